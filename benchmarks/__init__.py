@@ -1,0 +1,1 @@
+"""Speed ratios and simulation studies; each module writes a table in docs/figures."""

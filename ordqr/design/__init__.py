@@ -1,0 +1,1 @@
+"""Formula and DataFrame in, checked arrays out. The only code that knows patsy."""

@@ -1,0 +1,1 @@
+"""Samplers and solvers: arrays in, arrays out."""

@@ -1,0 +1,159 @@
+"""Run independent tasks through joblib, with a progress bar and a prompt Ctrl-C."""
+
+import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Output = TypeVar("Output")
+
+# joblib polls every 10 ms, so shorter work is quicker in the calling thread.
+WORTH_THREADS = 0.03
+# Starting worker processes takes about this long, so only longer work is given to them.
+WORTH_PROCESSES = 6.0
+
+_worker = threading.local()
+
+
+class _Cancelled(Exception):
+    """Another task failed or the user interrupted, so this one gives up."""
+
+
+class _Job:
+    """What the tasks of one call share. A copy sent to another process is inert."""
+
+    def __init__(self, bar: Any = None) -> None:
+        self.bar = bar
+        self.cancelled = False
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return _Job, ()
+
+
+def checkpoint(share: float = 0.0) -> None:
+    """Tell the bar that `share` more of the running task is done, and stop if cancelled."""
+    tasks = getattr(_worker, "tasks", None)
+    if not tasks:
+        return
+    job = tasks[0][0]
+    if job.cancelled:
+        raise _Cancelled
+    for _, siblings in tasks[1:]:
+        share /= siblings
+    _worker.reported += share
+    if job.bar is not None:
+        job.bar.update(share)
+
+
+def _run(function: Callable[[Item], Output], item: Item, job: _Job, siblings: int) -> Any:
+    """Run one task; return its output and the share of it that the bar has not been told of."""
+    tasks = _worker.__dict__.setdefault("tasks", [])
+    if not tasks:
+        _worker.reported = 0.0
+    tasks.append((job, siblings))
+    try:
+        checkpoint()
+        with one_blas_thread():
+            return function(item), 1.0 - (_worker.reported if job.bar is not None else 0.0)
+    finally:
+        tasks.pop()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  Its BLAS is a second library, found only once loaded.
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+_limit_lock = threading.Lock()
+_limits: list[Any] = []
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread: workers share the cores, and sums do not depend on n_jobs."""
+    with _limit_lock:
+        _limits.append(None if _limits else _blas().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            if (limit := _limits.pop()) is not None:
+                limit.restore_original_limits()
+
+
+def _progress_bar(total: int, label: str, progress: bool | None) -> Any:
+    if progress is False:
+        return None
+    from tqdm import tqdm
+
+    # Left to itself, the bar shows only to a person, not in a log file.
+    if progress is None and not (sys.stderr and sys.stderr.isatty()) and not _in_notebook():
+        return None
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    # The slack absorbs rounding in the sum of the shares.
+    return tqdm(
+        total=total + 1e-6, desc=label, bar_format=layout, leave=False, delay=0 if progress else 2
+    )
+
+
+def _in_notebook() -> bool:
+    return "ipykernel" in sys.modules
+
+
+def _workers(n_jobs: int | None, seconds: float) -> int:
+    backend, configured = joblib.parallel.get_active_backend()
+    if n_jobs is not None:
+        return n_jobs
+    if configured not in (None, 1):
+        return configured
+    chosen_by_user = not isinstance(backend, joblib.parallel.LokyBackend)
+    return -1 if chosen_by_user or seconds > WORTH_THREADS else 1
+
+
+def map_tasks(
+    function: Callable[[Item], Output],
+    items: Sequence[Item],
+    *,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    label: str = "Fitting",
+    seconds: float = 1.0,
+    holds_gil: bool = False,
+) -> list[Output]:
+    """Return ``[function(item) for item in items]``, computed in parallel where that pays.
+
+    `seconds` guesses the whole cost, and `holds_gil` says that the work is mostly Python and so
+    needs processes. A backend set with ``joblib.parallel_config`` overrides both. Tasks inside
+    a task run one after another. Long tasks should call `checkpoint` now and then.
+    """
+    if getattr(_worker, "tasks", None):
+        return [_run(function, item, _Job(), len(items))[0] for item in items]
+    processes = holds_gil and seconds > WORTH_PROCESSES
+    workers = _workers(n_jobs, 0.0 if holds_gil and not processes else seconds)
+    job = _Job(_progress_bar(len(items), label, progress))
+    if workers == 1 or len(items) == 1:
+        outputs: Any = (_run(function, item, job, 1) for item in items)
+    else:
+        pool = joblib.Parallel(
+            workers, prefer="processes" if processes else "threads", return_as="generator"
+        )
+        outputs = pool(joblib.delayed(_run)(function, item, job, 1) for item in items)
+    done = []
+    try:
+        for output, unreported in outputs:
+            done.append(output)
+            if job.bar is not None:
+                job.bar.update(unreported)
+    finally:
+        job.cancelled = True
+        if job.bar is not None:
+            job.bar.close()
+    return done

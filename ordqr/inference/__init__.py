@@ -1,0 +1,1 @@
+"""Covariances, the bootstrap, convergence and fit measures: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""One Model class per file: each picks an engine and records its output."""

@@ -1,0 +1,1 @@
+"""What the user holds: tables, prediction and saving."""
