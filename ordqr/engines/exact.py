@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, BoolArray, IntArray
-from ordqr.engines.basis import whiten_columns
+from ordqr._typing import Array, IntArray
+from ordqr.engines.exact_rows import Rows, count_strays, gather, sample, screen, whitened_rows
 from ordqr.engines.exact_simplex import (
     OPTIMAL,
     TIE,
@@ -20,25 +20,16 @@ from ordqr.engines.exact_simplex import (
     Program,
     Vertex,
     minimise,
-    scramble,
+    start_at,
 )
-from ordqr.engines.jit import fast_kernel, kernel
+from ordqr.engines.jit import kernel
 from ordqr.engines.parallel import checkpoint
 
 # Each sample has about this share of the rows of the next larger one.
-THINNING = 0.2
+THINNING = 0.125
 # The band reaches this many standard errors of the start's fitted values to either side.
 REACH = 2.5
 MAX_STEPS = 10_000_000
-
-
-class Rows(NamedTuple):
-    """Whitened rows, with their responses, weights and lengths ‖z‖."""
-
-    Z: Array
-    y: Array
-    weights: Array
-    norms: Array
 
 
 class Solution(NamedTuple):
@@ -68,74 +59,11 @@ class Solution(NamedTuple):
     steps: int
 
 
-@fast_kernel
-def _residuals(rows: Rows, theta: Array, tie: float, out: Array) -> None:
-    """Overwrite `out` with y − Zθ, and with zero where that is within `tie`·‖z‖."""
-    Z = rows.Z
-    for i in range(out.size):
-        value = rows.y[i]
-        for j in range(theta.size):
-            value -= Z[i, j] * theta[j]
-        out[i] = value if abs(value) > tie * rows.norms[i] else 0.0
-
-
-@fast_kernel
-def _merge(rows: Rows, residuals: Array, band: BoolArray, q: float) -> Array:
-    """Return the summed force of the rows outside the band."""
-    n, p = rows.Z.shape
-    pull, forces = np.zeros(p), np.empty(128)
-    for start in range(0, n, 128):
-        size = min(128, n - start)
-        for k in range(size):
-            i = start + k
-            force = rows.weights[i] * (q - 0.5 + math.copysign(0.5, residuals[i]))
-            forces[k] = 0.0 if band[i] else force
-        block = rows.Z[start : start + size]
-        for j in range(p):
-            total = 0.0
-            for k in range(size):
-                total += forces[k] * block[k, j]
-            pull[j] += total
-    return pull
-
-
-@kernel
-def _gather(rows: Rows, chosen: IntArray, q: float, pull: Array) -> Program:
-    m, p = chosen.size, pull.size
-    program = Program(np.empty((p, m)), np.empty(m), np.empty(m), np.empty(m), q, pull)
-    for k in range(m):
-        i = chosen[k]
-        program.y[k], program.weights[k] = rows.y[i], rows.weights[i]
-        program.norms[k] = rows.norms[i]
-        for j in range(p):
-            program.columns[j, k] = rows.Z[i, j]
-    return program
-
-
-@kernel
-def _start_at(theta: Array, m: int) -> Vertex:
-    p = theta.size
-    vertex = Vertex(np.empty(p), np.empty(p, np.int64), np.empty(m), np.empty(p))
-    for j in range(p):
-        vertex.theta[j], vertex.basis[j], vertex.forces[j] = theta[j], -1, 0.0
-    for i in range(m):
-        vertex.sides[i] = 1.0
-    return vertex
-
-
-@kernel
-def _draw_sample(rows: Rows, share: float) -> tuple[IntArray, Array]:
-    """Return about `share` of the rows and their new weights, favouring influential rows."""
-    n = rows.y.size
-    mean = 0.0
-    for i in range(n):
-        mean += rows.weights[i] * rows.norms[i] ** 2 / n
-    chosen, weights, count = np.empty(n, np.int64), np.empty(n), 0
-    for i in range(n):
-        chance = min(1.0, 0.5 * share * (1.0 + rows.weights[i] * rows.norms[i] ** 2 / mean))
-        chosen[count], weights[count] = i, rows.weights[i] / chance
-        count += scramble(i + n) < chance
-    return chosen[:count], weights[:count]
+class _Fit(NamedTuple):
+    vertex: Vertex
+    residuals: Array
+    bounded: bool
+    steps: int
 
 
 @kernel
@@ -143,21 +71,21 @@ def _refit_small(rows: Rows, q: float, theta: Array, counts: IntArray, out: Arra
     """Fit each row of `counts` as further weights. Leave `out` alone where the rank falls."""
     chosen, pull = np.empty(rows.y.size, np.int64), np.zeros(theta.size)
     for b in range(counts.shape[0]):
-        m = 0
+        m = np.int64(0)
         for i in range(chosen.size):
             chosen[m] = i
             m += counts[b, i] > 0
-        program, vertex = _gather(rows, chosen[:m], q, pull), _start_at(theta, m)
+        drawn, vertex = gather(rows, chosen[:m]), start_at(theta, m)
         for k in range(m):
-            program.weights[k] *= counts[b, chosen[k]]
-        if minimise(program, vertex, np.int64(MAX_STEPS))[0] == OPTIMAL:
+            drawn.weights[k] *= counts[b, chosen[k]]
+        if minimise(Program(drawn, q, pull), vertex, np.int64(MAX_STEPS))[0] == OPTIMAL:
             for j in range(theta.size):
                 out[b, j] = vertex.theta[j]
 
 
 def _run(program: Program, vertex: Vertex) -> tuple[int, int]:
     """Run the simplex method in spells short enough to interrupt."""
-    budget, total = 100 + int(1e9 / program.columns.size), 0
+    budget, total = 100 + int(1e9 / (1 + program.rows.columns.size)), 0
     while total < MAX_STEPS:
         status, steps = minimise(program, vertex, budget)
         total += steps
@@ -172,71 +100,68 @@ def _tie(theta: Array) -> float:
     return 4 * TIE * math.sqrt(theta @ theta)
 
 
-class _Fit(NamedTuple):
-    vertex: Vertex
-    residuals: Array
-    bounded: bool
-    steps: int
+def _cut(rows: Rows, theta: Array, share: float) -> float:
+    """Return the distance from the plane, per unit of ‖z‖, that holds `share` of the rows."""
+    if share > 0.6:
+        return 1e300
+    probe = slice(None, None, int(rows.y.size * share / 60) | 1)
+    distances = np.abs(rows.y[probe] - theta @ rows.columns[:, probe]) / rows.norms[probe]
+    rank = int(share * distances.size)
+    return max(np.partition(distances, rank)[rank], _tie(theta))
 
 
-def _finish(rows: Rows, q: float, start: Array, share: float) -> _Fit:
-    """Solve exactly on the `share` of rows nearest to `start`, adding rows until none strays."""
-    n, p = rows.Z.shape
-    before, after = np.empty(n), np.empty(n)
-    _residuals(rows, start, _tie(start), before)
-    probe = slice(None, None, (n // 2000) | 1)
-    distances = np.sort(np.abs(before[probe]) / rows.norms[probe])
-    band = np.zeros(n, bool)
-    theta, basis, sides, steps, widen = start, None, before, 0, True
+def _solve_band(rows: Rows, q: float, start: Array, share: float) -> _Fit:
+    """Solve on the `share` of rows nearest to `start`, and on any others that then change side."""
+    n = rows.y.size
+    sides, residuals = np.empty(n, np.int8), np.empty(n)
+    pull = screen(rows, q, start, _cut(rows, start, share), sides)
+    chosen = np.flatnonzero(sides == 0)
+    vertex, steps = start_at(start, chosen.size), 0
     while True:
-        if widen:
-            cut = distances[int(share * distances.size)] if share < 0.6 else np.inf
-            band |= np.abs(before) <= cut * rows.norms
-        chosen = np.flatnonzero(band)
-        program = _gather(rows, chosen, q, _merge(rows, before, band, q))
-        vertex = _start_at(theta, chosen.size)
-        if basis is not None:
-            vertex.basis[:] = np.searchsorted(chosen, basis)
-            vertex.sides[:] = np.copysign(1.0, sides[chosen])
-        status, taken = _run(program, vertex)
+        band = rows if chosen.size == n else gather(rows, chosen)
+        status, taken = _run(Program(band, q, pull), vertex)
         steps += taken
-        del program
-        if status == UNBOUNDED and chosen.size < n:
-            share, widen = 2 * share, True
-            continue
-        vertex.basis[:] = chosen[vertex.basis]
-        _residuals(rows, vertex.theta, _tie(vertex.theta), after)
-        strays = (np.sign(before) * after < 0) & ~band
-        count = np.count_nonzero(strays)
-        if count == 0:
-            after[vertex.basis] = 0.0
-            return _Fit(vertex, after, status == OPTIMAL, steps)
-        # Many strays mean that the plane ran away through too thin a band.
-        widen = count > chosen.size // 2
-        if widen:
-            share *= 2
-        else:
-            band |= strays
-            theta, basis, sides = vertex.theta, vertex.basis, after
+        if status == UNBOUNDED:
+            return _Fit(vertex, residuals, False, steps)
+        strays = count_strays(rows, vertex.theta, _tie(vertex.theta), sides, residuals)
+        if strays == 0:
+            vertex.basis[:] = chosen[vertex.basis]
+            residuals[vertex.basis] = 0.0
+            return _Fit(vertex, residuals, True, steps)
+        if strays > chosen.size:
+            # The plane ran away through too thin a band.
+            return _Fit(vertex, residuals, False, steps)
+        added = np.flatnonzero(np.signbit(residuals) != (sides < 0))
+        added = added[sides[added] != 0]
+        pull = pull - rows.columns[:, added] @ (rows.weights[added] * (q - (sides[added] < 0)))
+        sides[added] = 0
+        chosen = np.concatenate([chosen, added])
+        vertex = vertex._replace(sides=np.concatenate([vertex.sides, np.ones(added.size)]))
 
 
-def _band_share(rows: Rows, q: float, variance: float) -> float:
-    """Return the share of rows to keep, for a start whose error is that of 1/`variance` rows."""
-    n, p = rows.Z.shape
-    return 2 * REACH * math.sqrt(q * (1 - q) * p * variance) + (50 + 4 * p) / n
+def _solve_near(rows: Rows, q: float, start: Array, variance: float) -> _Fit:
+    """Solve from a start whose error is that of a fit to 1/`variance` rows."""
+    p, n = rows.columns.shape
+    share, steps = 2 * REACH * math.sqrt(q * (1 - q) * p * variance) + (50 + 4 * p) / n, 0
+    while True:
+        fit = _solve_band(rows, q, start, share)
+        steps += fit.steps
+        if fit.bounded or share > 0.6:
+            return fit._replace(steps=steps)
+        share *= 2.5
 
 
 def _is_unique(rows: Rows, q: float, fit: _Fit) -> bool:
     """Tell whether the rows on the plane could hold it even if they were slightly weaker."""
     slack = 1 - 1e-7
     forces = fit.vertex.forces
-    if (forces < q * slack).all() and (forces > (q - 1) * slack).all():
+    if forces.max() < q * slack and forces.min() > (q - 1) * slack:
         return True
-    tied = fit.residuals == 0
-    program = _gather(rows, np.flatnonzero(tied), q, _merge(rows, fit.residuals, tied, q))
-    program.y[:] = 0.0
-    program.weights[:] *= slack
-    return _run(program, _start_at(np.zeros(forces.size), program.y.size))[0] == OPTIMAL
+    tied = gather(rows, np.flatnonzero(fit.residuals == 0))
+    tied.y[:] = 0.0
+    tied.weights[:] *= slack
+    pull = rows.columns @ (rows.weights * (q - (fit.residuals < 0)) * (fit.residuals != 0))
+    return _run(Program(tied, q, pull), start_at(np.zeros(pull.size), tied.y.size))[0] == OPTIMAL
 
 
 class Problem:
@@ -259,39 +184,28 @@ class Problem:
     """
 
     def __init__(self, X: Array, y: Array, weights: Array | None = None) -> None:
-        n, p = X.shape
         self.X, self.y = X, y
-        Z, basis = whiten_columns(X)
-        # With an intercept, taking out the response's level keeps its digits for the residuals.
-        origin, level = np.zeros(p), 0.0
-        for j in np.flatnonzero(basis.standard == 0)[:1]:
-            some = y[:: 1 + n // 500]
-            level = np.partition(some, some.size // 2)[some.size // 2]
-            origin[j] = level / X[0, j]
-        self.basis = basis._replace(origin=origin)
-        weights = np.ones(n) if weights is None else weights / weights.mean()
-        norms = np.sqrt(np.einsum("ij,ij->i", Z, Z) + 1e-30)
-        self.rows = Rows(Z, y - level, weights, norms)
+        self.rows, self.basis = whitened_rows(X, y, weights)
         self._samples = [self.rows]
-        while (rows := self._samples[0]).y.size > max(1500, 150 * p):
-            chosen, weights = _draw_sample(rows, THINNING)
-            sample = Rows(rows.Z.take(chosen, 0), rows.y[chosen], weights.copy(), rows.norms[chosen])
-            self._samples.insert(0, sample)
+        while self._samples[0].y.size > max(1500, 200 * X.shape[1]):
+            self._samples.insert(0, sample(self._samples[0], THINNING))
+        # How uncertain the fit to each sample is, as the start for the next.
+        spreads = [part.weights @ part.weights / len(y) ** 2 for part in self._samples[:-1]]
+        self._variances = [math.inf, *spreads]
 
     def solve(self, q: float) -> Solution:
         """Return a minimiser of Σ wᵢρ(yᵢ − xᵢᵀβ) at the quantile q."""
-        theta, variance, steps = np.zeros(self.X.shape[1]), math.inf, 0
-        for rows in self._samples:
-            fit = _finish(rows, q, theta, _band_share(rows, q, variance))
+        theta, steps = np.zeros(self.X.shape[1]), 0
+        for rows, variance in zip(self._samples, self._variances, strict=True):
+            fit = _solve_near(rows, q, theta, variance)
             theta, steps = fit.vertex.theta, steps + fit.steps
-            variance = (1 - THINNING) * (rows.weights @ rows.weights) / rows.weights.sum() ** 2
         if not fit.bounded:
             raise ValueError("The columns of the design matrix are linearly dependent. Remove one.")
         on_plane = fit.vertex.basis
         coef = self.basis.to_user(theta)
         # One step of refinement in the user's own numbers removes the rounding of the whitening.
         gaps = self.y[on_plane] - self.X[on_plane] @ coef
-        coef += self.basis.matrix @ np.linalg.solve(self.rows.Z[on_plane], gaps)
+        coef += self.basis.matrix @ np.linalg.solve(self.rows.columns[:, on_plane].T, gaps)
         unique = _is_unique(self.rows, q, fit)
         return Solution(coef, theta, fit.residuals, on_plane, fit.vertex.forces, unique, steps)
 
@@ -308,9 +222,9 @@ class Problem:
             return self.basis.to_user(out)
         for b, count in enumerate(counts):
             drawn = np.flatnonzero(count)
-            Z, y, weights, norms = (array.take(drawn, 0) for array in self.rows)
-            rows = Rows(Z, y, weights * count[drawn], norms)
-            fit = _finish(rows, q, theta, _band_share(rows, q, 1 / n))
+            rows = gather(self.rows, drawn)
+            rows.weights[:] *= count[drawn]
+            fit = _solve_near(rows, q, theta, rows.weights @ rows.weights / n**2)
             if fit.bounded:
                 out[b] = fit.vertex.theta
         return self.basis.to_user(out)

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
+from ordqr.engines.exact_rows import Rows, combine, scramble
 from ordqr.engines.jit import fast_kernel, kernel
 from ordqr.engines.linalg import dot
 
@@ -24,12 +25,9 @@ TIE = 2e-14
 
 
 class Program(NamedTuple):
-    """The problem. `columns` is Zᵀ; `pull` is g, the summed force of rows that were left out."""
+    """The problem. `pull` is g, the summed force of the rows that were left out."""
 
-    columns: Array
-    y: Array
-    weights: Array
-    norms: Array
+    rows: Rows
     q: float
     pull: Array
 
@@ -54,29 +52,15 @@ class Vertex(NamedTuple):
 
 
 @kernel
-def scramble(index: int) -> float:
-    """Return a fixed number in [0, 1) that looks random, so that fits need no seed."""
-    bits = np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(bits >> np.uint64(11)) * 2.0**-53
-
-
-@fast_kernel
-def _combine(columns: Array, coef: Array, out: Array) -> None:
-    """Overwrite `out` with Z·coef, four columns to a pass."""
-    p, m = columns.shape
+def start_at(theta: Array, m: int) -> Vertex:
+    """Return the state of a solver that begins at θ, with an empty basis, on m rows."""
+    p = theta.size
+    vertex = Vertex(np.empty(p), np.empty(p, np.int64), np.empty(m), np.empty(p))
+    for j in range(p):
+        vertex.theta[j], vertex.basis[j], vertex.forces[j] = theta[j], -1, 0.0
     for i in range(m):
-        out[i] = 0.0
-    for j in range(0, p - 3, 4):
-        a, b, c, d = columns[j], columns[j + 1], columns[j + 2], columns[j + 3]
-        ca, cb, cc, cd = coef[j], coef[j + 1], coef[j + 2], coef[j + 3]
-        for i in range(m):
-            out[i] += ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
-    for j in range(p - p % 4, p):
-        a, ca = columns[j], coef[j]
-        for i in range(m):
-            out[i] += ca * a[i]
+        vertex.sides[i] = 1.0
+    return vertex
 
 
 @fast_kernel
@@ -94,21 +78,21 @@ def _exchange(edges: Array, slot: int, row: Array) -> None:
 
 
 @kernel
-def _place_plane(program: Program, vertex: Vertex, edges: Array) -> None:
+def _place_plane(rows: Rows, vertex: Vertex, edges: Array) -> None:
     """Invert the basis afresh, with pivoting, and put the plane through its rows."""
     theta, basis = vertex.theta, vertex.basis
     p = theta.size
-    rows, row = np.empty(p, np.int64), np.empty(p)
+    before, row = np.empty(p, np.int64), np.empty(p)
     for j in range(p):
-        rows[j], basis[j] = basis[j], -1
+        before[j], basis[j] = basis[j], -1
         for k in range(p):
             edges[j, k] = 1.0 if j == k else 0.0
-    for i in rows:
+    for i in before:
         if i < 0:
             continue
         for k in range(p):
-            row[k] = program.columns[k, i]
-        slot, largest = -1, 1e-15 * program.norms[i]
+            row[k] = rows.columns[k, i]
+        slot, largest = -1, 1e-15 * rows.norms[i]
         for j in range(p):
             if basis[j] < 0 and abs(dot(edges[j], row)) > largest:
                 slot, largest = j, abs(dot(edges[j], row))
@@ -120,9 +104,9 @@ def _place_plane(program: Program, vertex: Vertex, edges: Array) -> None:
     for _ in range(2):
         for j in range(p):
             if basis[j] >= 0:
-                gap = program.y[basis[j]]
+                gap = rows.y[basis[j]]
                 for k in range(p):
-                    gap -= program.columns[k, basis[j]] * theta[k]
+                    gap -= rows.columns[k, basis[j]] * theta[k]
                 for k in range(p):
                     theta[k] += gap * edges[j, k]
 
@@ -135,8 +119,9 @@ def _take_sides(
 
     Return the mean distance, and the size of the terms summed in the pull.
     """
-    y, sides, weights, norms = program.y, vertex.sides, program.weights, program.norms
-    _combine(program.columns, vertex.theta, work)
+    columns, y, weights, norms = program.rows
+    sides = vertex.sides
+    combine(columns, np.int64(0), vertex.theta, work)
     tie *= math.sqrt(dot(vertex.theta, vertex.theta))
     distance = size = 0.0
     for i in range(y.size):
@@ -148,7 +133,7 @@ def _take_sides(
         distance += gaps[i]
         size += abs(work[i]) * norms[i]
     for j in range(pull.size):
-        pull[j] = program.pull[j] + dot(program.columns[j], work)
+        pull[j] = program.pull[j] + dot(columns[j], work)
         size += abs(program.pull[j])
     return distance / y.size, size
 
@@ -200,7 +185,7 @@ def _line_search(
     −`need`. Rates below `least` are rounding.
     """
     nearness, mass, rows = scratch
-    count, room, bar = 0, 24, 0.0
+    count, room, bar = np.int64(0), 24, 0.0
     for i in range(rates.size):
         if rates[i] > bar * gaps[i] + least:
             nearness[count] = rates[i] / (gaps[i] + 1e-290)
@@ -234,8 +219,8 @@ def _steepest_edge(
         lift, length = dot(edges[j], pull), math.sqrt(dot(edges[j], edges[j]))
         fall = abs(lift) - rounding * length
         if i >= 0:
-            vertex.forces[j] = -lift / program.weights[i]
-            fall -= program.weights[i] * (1.0 - program.q if lift > 0.0 else program.q)
+            vertex.forces[j] = -lift / program.rows.weights[i]
+            fall -= program.rows.weights[i] * (1.0 - program.q if lift > 0.0 else program.q)
         if (filling or fall > 0.0) and max(fall, 0.0) / length > steepest:
             descent = max(fall, 0.0)
             slot, way, steepest = j, math.copysign(1.0, lift), descent / length
@@ -247,12 +232,12 @@ def _descend(
     program: Program, vertex: Vertex, tie: float, hair: float, limit: int
 ) -> tuple[int, int]:
     """Take up to `limit` steps from freshly computed numbers; return the status and the count."""
-    columns, weights, q, sides = program.columns, program.weights, program.q, vertex.sides
+    columns, weights, q, sides = program.rows.columns, program.rows.weights, program.q, vertex.sides
     p, m = columns.shape
     edges, pull, row = np.empty((p, p)), np.empty(p), np.empty(p)
     gaps, rates, crossed = np.empty(m), np.empty(m), np.empty(m, np.int64)
     scratch = (np.empty(m), np.empty(m), crossed)
-    _place_plane(program, vertex, edges)
+    _place_plane(program.rows, vertex, edges)
     distance, size = _take_sides(program, vertex, tie, gaps, rates, pull)
     hair *= distance if distance > 0.0 else 1.0
     for steps in range(limit):
@@ -262,7 +247,7 @@ def _descend(
         if steps == 0:
             for i in range(m):
                 gaps[i] += hair * (1.0 + scramble(i + limit))
-        _combine(columns, edges[slot], rates)
+        combine(columns, np.int64(0), edges[slot], rates)
         for i in range(m):
             rates[i] *= way * sides[i]
         least = 1e-13 * math.sqrt(p * dot(edges[slot], edges[slot]))
