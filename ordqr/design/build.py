@@ -1,0 +1,329 @@
+"""From a formula and a table, or from arrays, to a checked `Design`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array, BoolArray, IntArray
+from ordqr.design import checks, response
+from ordqr.design import formula as syntax
+from ordqr.design.frame import (
+    as_frame,
+    as_numbers,
+    column_or_values,
+    get_column,
+    is_missing,
+    lookalike_levels,
+    plain,
+)
+from ordqr.design.messages import counted, listed
+from ordqr.design.record import Design, Matrix, RandomTerm, group_codes
+from ordqr.design.terms import Terms
+from ordqr.exceptions import Note
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the data.
+
+    Attributes
+    ----------
+    response : str
+        ``"detect"`` is ordinal for an ordered Categorical or when `levels` is given.
+        ``"incomplete"`` is numeric, keeps the rows where the response is missing, and allows
+        several responses, as in ``y1 + y2 ~ x``.
+    extra : dict
+        Further one-sided formulas, by the name of their argument; None is passed over.
+    columns : dict
+        Further columns that every row needs, by argument: a name or values. Values are added to
+        the design's frame under the argument's name.
+    """
+
+    response: Literal["continuous", "ordinal", "detect", "incomplete"] = "continuous"
+    missing: str = "drop"
+    weights: Any = None
+    levels: Any = None
+    groups: Any = None
+    re_formula: str | None = None
+    extra: dict[str, str | None] = field(default_factory=dict)
+    columns: dict[str, Any] = field(default_factory=dict)
+
+
+def _add_column(frame: pd.DataFrame, value: Any, argument: str) -> str:
+    """Make sure that `frame` has the column that an argument names or holds; return its name."""
+    column = column_or_values(frame, value, argument)
+    if isinstance(value, str):
+        return value
+    name = column.name if isinstance(column.name, str) else argument
+    while name in frame.columns and not column.equals(frame[name]):
+        name = argument if name != argument and argument not in frame.columns else name + "_"
+    frame[name] = column.array
+    return name
+
+
+def _weights(frame: pd.DataFrame, reading: Reading) -> Array | None:
+    if reading.weights is None:
+        return None
+    weights = as_numbers(column_or_values(frame, reading.weights, "weights"), "weights")
+    checks.weights(weights)
+    return weights
+
+
+def _keep_rows(
+    n: int, missing: dict[str, BoolArray], weights: Array | None, reading: Reading
+) -> tuple[IntArray, dict[str, int]]:
+    """Return the positions of the usable rows, and a count of the others by reason."""
+    checks.choice("missing", reading.missing, ("drop", "raise"))
+    if weights is not None:
+        missing = {**missing, "weights": np.isnan(weights)}
+    counts = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
+    where = ", ".join(f"{name!r} ({counted(count, 'row')})" for name, count in counts.items())
+    if counts and reading.missing == "raise":
+        raise ValueError(f"There are missing values in {where}. Use missing='drop' to drop them.")
+    usable = np.ones(n, bool)
+    for name in counts:
+        usable &= ~missing[name]
+    dropped = {"missing": n - int(usable.sum())}
+    if weights is not None:
+        dropped["zero weight"] = int((usable & (weights == 0)).sum())
+        usable &= weights != 0
+    if not usable.any():
+        cause = "every weight is zero" if dropped.get("zero weight") else "the data is empty"
+        cause = f"values are missing in {where}" if dropped["missing"] == n > 0 else cause
+        raise ValueError(f"No rows are left to fit: {cause}.")
+    return np.flatnonzero(usable), {reason: count for reason, count in dropped.items() if count}
+
+
+def _response(
+    columns: dict[str, pd.Series], reading: Reading, notes: list[Note]
+) -> response.Response:
+    names = list(columns)
+    if len(names) != 1 and reading.response != "incomplete":
+        raise ValueError(
+            f"This model takes one response, not {listed(names)}. For their sum write "
+            "I(y1 + y2); for visits with dropout use ordqr.pmqr."
+        )
+    first = columns[names[0]]
+    declared = reading.levels is not None or response.is_ordered(first)
+    if reading.response == "ordinal" or (reading.response == "detect" and declared):
+        return response.ordinal(first, names[0], reading.levels, notes)
+    values = [response.continuous(column, name).y for name, column in columns.items()]
+    y = values[0] if len(values) == 1 else np.column_stack(values)
+    if reading.response != "incomplete":
+        checks.finite(y, names)
+    checks.varying_response(y, names)
+    return response.Response(y)
+
+
+def _random_term(
+    frame: pd.DataFrame, bar: syntax.Bar, effects: Matrix, notes: list[Note]
+) -> RandomTerm:
+    columns = [get_column(frame, name) for name in bar.factor]
+    for name, column in zip(bar.factor, columns, strict=True):
+        notes += lookalike_levels(plain(column), name)
+    term = RandomTerm(bar.factor, *group_codes(columns), effects, bar.correlated)
+    if len(term.labels) < 2:
+        raise ValueError(
+            f"{term.name!r} has only one group, so no variation between groups can be "
+            "estimated. Remove the random effects."
+        )
+    if len(term.labels) == len(frame):
+        raise ValueError(
+            f"Every group of {term.name!r} has one row, so its random effect cannot be told from "
+            "the error. Remove the random effects, or check the column."
+        )
+    checks.full_rank(effects.values, effects.names)
+    return term
+
+
+def _bars(frame: pd.DataFrame, bars: tuple[syntax.Bar, ...], reading: Reading) -> list[syntax.Bar]:
+    """Return one bar for each grouping factor, from the formula or from `groups`."""
+    if reading.groups is not None:
+        if bars:
+            raise ValueError("Give random effects in the formula or by groups=, not both.")
+        effects = syntax.one_sided(reading.re_formula or "1", "re_formula")
+        return [syntax.Bar(effects, (_add_column(frame, reading.groups, "groups"),), True)]
+    if reading.re_formula is not None:
+        raise ValueError("re_formula needs groups=, the column that identifies the groups.")
+    factors = [frozenset(bar.factor) for bar in bars]
+    for bar in bars:
+        if factors.count(frozenset(bar.factor)) > 1:
+            name = ":".join(bar.factor)
+            raise ValueError(
+                f"{name!r} has several random-effect terms. Write one: (1 + x | {name}), or "
+                f"(1 + x || {name}) for independent effects."
+            )
+    return list(bars)
+
+
+def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[str, Any]) -> Design:
+    """Read `data` through `formula`. Rows that lack a needed value go before any term is built."""
+    frame = as_frame(data)
+    parsed = syntax.parse(formula)
+    bars = _bars(frame, parsed.bars, reading)
+    left = Terms.read(parsed.response, frame, namespace)
+    if (
+        not left.codes
+        or len(syntax.split(parsed.response, "+")) != len(left.codes)
+        or any(len(syntax.split(parsed.response, operator)) > 1 for operator in "-*/:")
+    ):
+        raise ValueError(
+            f"Cannot read the response {parsed.response!r}. For arithmetic, write it inside I(...)."
+        )
+    extra = {k: syntax.one_sided(v, k) for k, v in reading.extra.items() if v is not None}
+    texts = [parsed.fixed, *extra.values(), *(bar.effects for bar in bars)]
+    sides = [Terms.read(text, frame, namespace) for text in texts]
+    if reused := [code for code in left.codes if code in sides[0].codes]:
+        raise ValueError(f"{reused[0]!r} is both the response and a predictor. Remove one.")
+
+    needed = [] if reading.response == "incomplete" else list(left.required)
+    needed += [name for side in sides for name in side.required]
+    needed += [name for bar in bars for name in bar.factor]
+    needed += [_add_column(frame, v, k) for k, v in reading.columns.items() if v is not None]
+    weights, n_input = _weights(frame, reading), len(frame)
+    missing = {name: is_missing(get_column(frame, name)) for name in dict.fromkeys(needed)}
+    kept, dropped = _keep_rows(n_input, missing, weights, reading)
+    frame = frame.take(kept)
+
+    notes: list[Note] = []
+    if reading.response == "incomplete":
+        left.required = []
+    for side in (left, *sides):
+        side.attach(frame, kept, n_input)
+    columns = {}
+    for code in left.codes:
+        name = syntax.column_name(code) if code.startswith("Q(") else code
+        # The column itself still knows its empty categories.
+        values = get_column(frame, name) if name in left.columns else left.evaluate(code)
+        values = values.data if hasattr(values, "contrast") else values
+        if np.shape(values) != (len(frame),):
+            raise ValueError(f"The response {code} must give one value for each row.")
+        columns[name] = pd.Series(values)
+        if reading.response != "incomplete" and (gaps := int(is_missing(columns[name]).sum())):
+            raise checks.not_finite(name, gaps)
+    y, levels = _response(columns, reading, notes)
+    fixed, *others = (Matrix(*side.build(notes), side) for side in sides)
+    checks.full_rank(fixed.values, fixed.names)
+    for matrix in others[: len(extra)]:
+        checks.full_rank(matrix.values, matrix.names)
+    effects = zip(bars, others[len(extra) :], strict=True)
+    random = tuple(_random_term(frame, bar, matrix, notes) for bar, matrix in effects)
+    return Design(
+        y,
+        tuple(columns),
+        fixed,
+        frame,
+        kept,
+        n_input,
+        None if weights is None else weights[kept],
+        levels,
+        random,
+        dict(zip(extra, others, strict=False)),
+        formula,
+        dropped,
+        tuple(dict.fromkeys(notes)),
+    )
+
+
+def _matrix(values: Any, rows: pd.DataFrame, argument: str, prefix: str) -> Matrix:
+    """Read an array or table of numbers. An array that is already right is not copied."""
+    if hasattr(values, "columns") or isinstance(values, pd.Series | dict):
+        table = as_frame(values.to_frame() if isinstance(values, pd.Series) else values, argument)
+        if hasattr(values, "index") and not table.index.equals(rows.index):
+            raise ValueError(
+                f"The indexes of endog and {argument} differ. Align them, or pass .to_numpy()."
+            )
+        names = tuple(map(str, table.columns))
+        columns = [as_numbers(get_column(table, name), str(name)) for name in table.columns]
+        array = np.column_stack(columns)
+    else:
+        try:
+            array = np.require(np.ma.filled(values, np.nan), float, ["C", "W"])
+        except (TypeError, ValueError):
+            raise ValueError(f"{argument} must be numeric. For factors, use a formula.") from None
+        array = array[:, None] if array.ndim == 1 else array
+        names = _numbered(array, prefix) if array.ndim == 2 and len(array) else ()
+    if array.ndim != 2 or len(array) != len(rows):
+        raise ValueError(
+            f"{argument} has shape {array.shape}, but endog has {counted(len(rows), 'row')}."
+        )
+    return Matrix(array, names)
+
+
+def _numbered(array: Array, prefix: str) -> tuple[str, ...]:
+    """Name columns as statsmodels does: const, x1, x2 and so on."""
+    names = [f"{prefix}{j + 1}" for j in range(array.shape[1])]
+    for j in np.flatnonzero((array[:64] == array[0]).all(axis=0)):
+        if array[0, j] != 0 and (array[:, j] == array[0, j]).all():
+            return (*names[:j], "const", *names[j:-1])
+    return tuple(names)
+
+
+def _endog_columns(endog: Any, exog: Any) -> pd.DataFrame:
+    if isinstance(endog, str):
+        raise ValueError("endog must hold the response's values. For a formula use from_formula.")
+    if isinstance(endog, pd.Series | pd.DataFrame):
+        table = endog.to_frame(endog.name or "y") if endog.ndim == 1 else endog
+        return table.rename(columns=str)
+    values = endog if isinstance(endog, pd.Categorical) else np.asarray(endog)
+    if np.ma.isMaskedArray(endog):
+        values = endog.astype(float).filled(np.nan)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"endog must have one value for each row, not shape {values.shape}.")
+    table = pd.DataFrame(values)
+    table.columns = ["y"] if table.shape[1] == 1 else [f"y{j + 1}" for j in table.columns]
+    if isinstance(exog, pd.DataFrame | pd.Series) and len(exog) == len(table):
+        table.index = exog.index
+    return table
+
+
+def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **extra: Any) -> Design:
+    """Read a model's array arguments; `extra` holds further matrices. A Design passes through."""
+    if isinstance(endog, Design):
+        return endog
+    if exog is None:
+        raise ValueError("exog is missing. Pass the design matrix, with a column of ones.")
+    responses = _endog_columns(endog, exog)
+    frame, n_input = pd.DataFrame(index=responses.index), len(responses)
+    matrices = {"exog": _matrix(exog, frame, "exog", "x")}
+    matrices |= {k: _matrix(v, frame, k, "x") for k, v in extra.items() if v is not None}
+    if exog_re is not None and reading.groups is None:
+        raise ValueError("exog_re needs groups=, the group of each row.")
+    bars = _bars(frame, (), reading)
+    if bars:
+        ones = Matrix(np.ones((n_input, 1)), ("Intercept",))
+        matrices["exog_re"] = ones if exog_re is None else _matrix(exog_re, frame, "exog_re", "z")
+    for argument, values in reading.columns.items():
+        if values is not None:
+            _add_column(frame, values, argument)
+
+    needed = [*frame.items(), *(responses.items() if reading.response != "incomplete" else ())]
+    missing = {name: is_missing(column) for name, column in needed}
+    for matrix in matrices.values():
+        # One cheap pass clears the usual case of no missing values.
+        if n_input and np.isnan(matrix.values.min()):
+            missing |= dict(zip(matrix.names, np.isnan(matrix.values).T, strict=True))
+    weights = _weights(frame, reading)
+    kept, dropped = _keep_rows(n_input, missing, weights, reading)
+    if dropped:
+        frame, responses = frame.take(kept), responses.take(kept)
+        matrices = {name: matrix.take(kept) for name, matrix in matrices.items()}
+
+    notes: list[Note] = []
+    y, levels = _response(dict(responses.items()), reading, notes)
+    random = tuple(_random_term(frame, bar, matrices.pop("exog_re"), notes) for bar in bars)
+    for matrix in matrices.values():
+        checks.full_rank(matrix.values, matrix.names)
+    design = Design(y, tuple(responses.columns), matrices.pop("exog"), frame, kept, n_input)
+    return replace(
+        design,
+        weights=None if weights is None else weights[kept],
+        levels=levels,
+        random=random,
+        extra=matrices,
+        dropped=dropped,
+        notes=tuple(notes),
+    )

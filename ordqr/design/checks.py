@@ -1,0 +1,148 @@
+"""Checks on arguments and on the finished arrays."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ordqr import config
+from ordqr._typing import Array
+from ordqr.design.messages import counted, listed
+
+
+def quantiles(q: Any) -> float | tuple[float, ...]:
+    """Return one quantile, or several in increasing order."""
+    if isinstance(q, set | frozenset):
+        q = list(q)
+    several = np.ndim(q) > 0
+    values = list(q) if several else [q.item() if isinstance(q, np.ndarray) else q]
+    if not values:
+        raise ValueError("q is empty. Give one quantile or several, such as q=[0.25, 0.5, 0.75].")
+    for value in values:
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise ValueError(f"q must be a number between 0 and 1, or several, not {value!r}.")
+        if not 0 < float(value) < 1:
+            hint = f" For {value:g}%, write q={value / 100:g}." if 1 < float(value) < 100 else ""
+            raise ValueError(f"q must lie strictly between 0 and 1, not {value:g}.{hint}")
+    # np.arange(0.1, 1, 0.1) should label its columns 0.3, not 0.30000000000000004.
+    values = sorted(float(f"{value:.15g}") for value in values)
+    if len(set(values)) < len(values):
+        raise ValueError(f"q repeats a value: {values}. List each quantile once.")
+    return tuple(values) if several else values[0]
+
+
+def choice(argument: str, value: Any, options: Sequence[str]) -> str:
+    """Return `value` if it is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{argument} must be one of {listed(options)}, not {value!r}.")
+    return value
+
+
+def whole_number(argument: str, value: Any, least: int) -> int:
+    """Return `value` if it is an integer no less than `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{argument} must be a whole number, at least {least}, not {value!r}.")
+    return int(value)
+
+
+def significance(alpha: Any) -> float:
+    """Return `alpha` if it can be one minus an interval's level."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
+    return float(alpha)
+
+
+def not_finite(name: str, count: int) -> ValueError:
+    """Return the error for a column or term with infinite or undefined values."""
+    return ValueError(
+        f"{name!r} is infinite or undefined in {counted(count, 'row')}. Mend those values or set "
+        "them to NaN to drop the rows; a term such as np.log(x) needs x in its range."
+    )
+
+
+def finite(values: Array, names: Sequence[str]) -> None:
+    """Refuse infinities and NaN, naming the first column that has any."""
+    bad = ~np.isfinite(values.reshape(len(values), -1))
+    if bad.any():
+        column = int(np.argmax(bad.any(axis=0)))
+        raise not_finite(names[column], int(bad[:, column].sum()))
+
+
+def weights(values: Array) -> None:
+    """Refuse weights that are negative or infinite."""
+    if (negative := int((values < 0).sum())) > 0:
+        raise ValueError(f"weights must not be negative, but are in {counted(negative, 'row')}.")
+    if np.isinf(values).any():
+        raise not_finite("weights", int(np.isinf(values).sum()))
+
+
+def design_size(rows: int, widths: dict[str, int]) -> None:
+    """Refuse, before it is allocated, a matrix above the limit or with a column for each row."""
+    widest = max(widths, key=widths.__getitem__, default="")
+    gigabytes = 8e-9 * rows * sum(widths.values())
+    advice = (
+        f"the term {widest} alone has up to {counted(widths.get(widest, 0), 'column')}. If it "
+        "identifies subjects, write (1 | id) for a random effect; if it is a number, convert it."
+    )
+    if gigabytes > config.max_design_gb:
+        raise ValueError(
+            f"The design matrix would take {gigabytes:.3g} GB of memory, above the limit of "
+            f"{config.max_design_gb:g} GB: {advice} To raise the limit, set "
+            "ordqr.config.max_design_gb."
+        )
+    if widths.get(widest, 0) >= rows > 100:
+        raise ValueError(f"There are {rows:,} rows, too few for the coefficients: {advice}")
+
+
+def full_rank(X: Array, names: Sequence[str]) -> None:
+    """Refuse a matrix with no columns, too few rows, non-finite values or collinear columns."""
+    n, p = X.shape
+    if p == 0:
+        raise ValueError("The model has no coefficients. Keep the intercept or add a term.")
+    if n <= p:
+        raise ValueError(
+            f"There are too few rows for the coefficients: {counted(n, 'row')} and "
+            f"{counted(p, 'coefficient')}. Use fewer terms or more data."
+        )
+    with np.errstate(all="ignore"):
+        gram = X.T @ X
+        size = np.sqrt(np.diag(gram))
+        cosines = gram / np.outer(size, size)
+    if np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > 1e-9:
+        return
+    finite(X, names)
+    largest = np.abs(X).max(axis=0)
+    for name, value in zip(names, largest, strict=True):
+        if value == 0:
+            raise ValueError(f"{name!r} is zero in every row used. Remove it, or merge its level.")
+        if not 1e-140 < value < 1e140:
+            raise ValueError(f"{name!r} is of size {value:.0e}, too extreme to square. Rescale it.")
+    _refuse_collinear(X, names, size)
+
+
+def _refuse_collinear(X: Array, names: Sequence[str], size: Array) -> None:
+    triangle = np.linalg.qr(X / size, mode="r")
+    # A column far from zero is close to the intercept without being a multiple of it.
+    varying = X.std(axis=0) * np.sqrt(len(X)) / size
+    for j in range(1, len(names)):
+        parts = np.linalg.solve(triangle[:j, :j], triangle[:j, j])
+        if abs(triangle[j, j]) < 1e-10 * varying[j] + 2e-14 * (1 + np.abs(parts).sum()):
+            involved = np.abs(parts) > 1e-7 * np.abs(parts).max()
+            others = [name for name, used in zip(names, involved, strict=False) if used]
+            raise ValueError(
+                f"The columns are collinear: {names[j]!r} is a linear combination of "
+                f"{listed(others)}, so their coefficients cannot be told apart. Remove one."
+            )
+
+
+def varying_response(y: Array, names: Sequence[str]) -> None:
+    """Refuse a response that is infinite somewhere, or has one value. NaN is left alone."""
+    for name, column in zip(names, y.reshape(len(y), -1).T, strict=True):
+        if np.isinf(column).any():
+            raise not_finite(name, int(np.isinf(column).sum()))
+        if np.fmin.reduce(column) == np.fmax.reduce(column):
+            raise ValueError(
+                f"The response {name!r} is constant ({np.fmin.reduce(column):g}) in the rows "
+                "used, so there is nothing to explain. Check the column and any filter on the rows."
+            )

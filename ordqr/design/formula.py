@@ -1,0 +1,136 @@
+"""The text of a formula: its sides, lme4's bars, and the slips that R users make."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+
+
+class Bar(NamedTuple):
+    """One term (effects | factor); `factor` holds the columns whose combinations are groups."""
+
+    effects: str
+    factor: tuple[str, ...]
+    correlated: bool
+
+
+class Formula(NamedTuple):
+    """A formula cut into the response, the fixed part and the bars."""
+
+    response: str
+    fixed: str
+    bars: tuple[Bar, ...]
+
+
+def _without_strings(text: str) -> str:
+    return STRING.sub(lambda match: "_" * len(match[0]), text)
+
+
+def _outline(text: str) -> str:
+    """Blank out strings and everything in brackets, keeping each character's position."""
+    outline, depth = [], 0
+    for character in _without_strings(text):
+        depth -= character in ")]}"
+        outline.append(character if depth == 0 else "_")
+        depth += character in "([{"
+    if depth:
+        raise ValueError(f"The brackets in the formula {text!r} do not match.")
+    return "".join(outline)
+
+
+def split(text: str, separator: str) -> list[str]:
+    """Split at each `separator` that is outside brackets and strings."""
+    cuts = [match.span() for match in re.finditer(re.escape(separator), _outline(text))]
+    starts, ends = [0] + [end for _, end in cuts], [start for start, _ in cuts] + [len(text)]
+    return [text[start:end].strip() for start, end in zip(starts, ends, strict=True)]
+
+
+def refuse_unquoted(text: str, columns: Iterable[Any]) -> None:
+    """Refuse a formula that spells out a column whose name Python cannot read."""
+    code = _without_strings(text)
+    for name in columns:
+        is_odd = isinstance(name, str) and not name.isidentifier() and re.search(r"[^\W\d]", name)
+        if is_odd and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", code):
+            raise ValueError(
+                f"The column {name!r} is not a valid Python name. In the formula, write "
+                f'Q("{name}"), or rename the column.'
+            )
+
+
+def refuse_r_syntax(text: str, columns: Iterable[Any]) -> None:
+    """Refuse R's spellings, which Python would misread or report obscurely."""
+    code = _without_strings(text)
+    if power := re.search(r"([\w.]*)\)?\s*\^\s*([\w.]*)", code):
+        base, exponent = power[1] or "x", power[2] or "2"
+        raise ValueError(
+            f"In a formula '^' is Python's exclusive or, not a power: see {text!r}. Write "
+            f"I({base}**{exponent}) for a power, and (a + b)**2 for all two-way interactions."
+        )
+    if "`" in code:
+        raise ValueError('Formulas do not take backticks. Write Q("my name") for `my name`.')
+    refuse_unquoted(text, [c for c in columns if isinstance(c, str) and re.fullmatch(r"[\w.]+", c)])
+    if re.search(r"(^|[~+])\s*\.\s*($|[-+])", code):
+        raise ValueError("Formulas do not take '.' for all other columns. List them by name.")
+
+
+def column_name(text: str) -> str:
+    """Read a column's name, bare or wrapped in Q("...") or C(...)."""
+    text = text.strip()
+    if wrapped := re.fullmatch(r"C\((.*)\)", text):
+        return column_name(wrapped[1])
+    quoted = re.fullmatch(r"""Q\(\s*(["'])(.*)\1\s*\)""", text)
+    return quoted[2] if quoted else text
+
+
+def _read_bar(inside: str) -> list[Bar]:
+    correlated = "||" not in _outline(inside)
+    parts = split(inside, "|" if correlated else "||")
+    if len(parts) != 2 or not all(parts) or "+" in _outline(parts[1]):
+        raise ValueError(f"Cannot read ({inside}). Write random effects as (1 + x | group).")
+    bars, factor = [], []
+    for level in split(parts[1], "/"):
+        factor += [column_name(name) for name in split(level, ":")]
+        bars.append(Bar(parts[0], tuple(factor), correlated))
+    return bars
+
+
+def refuse_stray_bar(code: str) -> None:
+    """Refuse a term that patsy would fit as a bitwise or."""
+    if "|" in _outline(code):
+        raise ValueError(
+            f"Cannot read {code!r}. Random effects are a term of their own in the main formula, "
+            "in parentheses: y ~ x + (1 | group). For a logical or, write I(a | b)."
+        )
+
+
+def one_sided(text: Any, argument: str) -> str:
+    """Return the right side of a formula that must have no response."""
+    if not isinstance(text, str):
+        raise ValueError(f"{argument} must be a formula such as '~ x', not {text!r}.")
+    *left, right = split(text, "~")
+    if any(left) or not right:
+        raise ValueError(f"{argument} takes terms and no response, such as '~ x', not {text!r}.")
+    return right
+
+
+def parse(text: Any) -> Formula:
+    """Cut a two-sided formula up."""
+    if not isinstance(text, str):
+        raise ValueError(
+            f"formula must be text such as 'y ~ x', not {type(text).__name__}. "
+            "For arrays, call the model class: EMQuantReg(endog, exog)."
+        )
+    sides = split(" ".join(text.splitlines()), "~")
+    if len(sides) != 2 or not all(sides):
+        raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
+    fixed, bars = [], []
+    for term in split(sides[1], "+"):
+        head, *removed = split(term, "-")
+        if re.fullmatch(r"\(_*\)", _outline(head)) and "|" in _outline(head[1:-1]):
+            bars += _read_bar(head[1:-1])
+            if removed:
+                fixed.append(" - ".join(["", *removed]))
+        else:
+            fixed.append(term)
+    return Formula(sides[0], " + ".join(fixed).replace("+  -", "-").strip() or "1", tuple(bars))

@@ -1,0 +1,244 @@
+"""Users' tables and columns, brought to the few plain types that the rest of the code knows."""
+
+import re
+from collections.abc import Mapping
+from datetime import date, time, timedelta
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from ordqr._typing import BoolArray, IntArray
+from ordqr.design.messages import counted, folded, listed, unknown_column
+from ordqr.exceptions import Note
+
+NUMBER = re.compile(r"[<>≤≥~(]?\s*[-+−]?[$€£¥]?\s*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?")
+DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}([ T]\d.*)?")
+MISSING_MARKS = {"n/a", "na", "n.a.", "nan", "null", ".", "-", "--", "?", "missing", "#n/a"}
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    """Return `data` as a DataFrame that may gain columns without changing the user's."""
+    if isinstance(data, pd.DataFrame):
+        frame = data.copy(deep=False)
+    elif type(data).__module__.startswith("polars"):
+        data = data.collect() if hasattr(data, "collect") else data
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in data})
+    elif isinstance(data, Mapping):
+        columns = {name: [v] if np.ndim(v) == 0 else v for name, v in data.items()}
+        sizes = {name: len(values) for name, values in columns.items()}
+        if len(set(sizes.values())) > 1:
+            raise ValueError(f"The columns of {what} differ in length: {sizes}.")
+        frame = pd.DataFrame(columns)
+    elif isinstance(data, np.ndarray) and data.dtype.names:
+        frame = pd.DataFrame(data)
+    elif hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+    else:
+        raise ValueError(
+            f"{what} must be a DataFrame or a dict of columns, not {type(data).__name__}."
+        )
+    if isinstance(frame.columns, pd.MultiIndex):
+        raise ValueError(f"{what} has several rows of column names. Flatten them to one.")
+    return frame
+
+
+def _from_polars(column: Any) -> Any:
+    """Convert one polars column without needing pyarrow."""
+    if hasattr(column.dtype, "categories") and type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), list(column.dtype.categories), ordered=True)
+    if column.dtype.is_integer() and column.null_count():
+        return pd.array(column.to_list(), dtype="Int64")
+    return column.to_numpy() if column.dtype.is_numeric() else column.to_list()
+
+
+def row_index(data: Any, rows: int) -> pd.Index:
+    """Return the index that predictions for `data` carry."""
+    is_pandas = isinstance(data, pd.DataFrame | pd.Series) and len(data) == rows
+    return data.index if is_pandas else pd.RangeIndex(rows)
+
+
+def get_column(frame: pd.DataFrame, name: Any, where: str = "the data") -> pd.Series:
+    """Return one column, or a named level of the index."""
+    if name in frame.columns:
+        column = frame[name]
+        if isinstance(column, pd.DataFrame):
+            raise ValueError(
+                f"{column.shape[1]} columns of {where} are named {name!r}. "
+                "Rename or drop the duplicates."
+            )
+        return column
+    if name is not None and name in frame.index.names:
+        return pd.Series(frame.index.get_level_values(name), frame.index, name=name)
+    raise unknown_column(name, frame.columns, where)
+
+
+def has_column(frame: pd.DataFrame, name: str) -> bool:
+    """Tell whether `get_column` would find `name`."""
+    return name in frame.columns or name in frame.index.names
+
+
+def column_or_values(frame: pd.DataFrame, value: Any, argument: str) -> pd.Series:
+    """Read an argument that is a column's name, or one value for each row."""
+    if isinstance(value, str):
+        return get_column(frame, value)
+    if np.ndim(value) != 1 or len(value) != len(frame):
+        raise ValueError(
+            f"{argument} must be a column's name or one value for each of the "
+            f"{counted(len(frame), 'row')}, but has shape {np.shape(value)}."
+        )
+    if not isinstance(value, pd.Series):
+        values = value if isinstance(value, pd.Categorical | np.ndarray) else list(value)
+        return pd.Series(values, frame.index, name=argument)
+    if value.index.equals(frame.index):
+        return value
+    if value.index.is_unique and frame.index.is_unique and value.index.isin(frame.index).all():
+        return value.reindex(frame.index)
+    raise ValueError(
+        f"The index of {argument} does not match the data's. "
+        "To pair the rows by position, pass it with .to_numpy()."
+    )
+
+
+def is_missing(column: pd.Series) -> BoolArray:
+    """Mark missing values. Blank text counts: Stata and SPSS have no other kind for text."""
+    if types.is_float_dtype(column.dtype):
+        return np.isnan(column.to_numpy(dtype=float, na_value=np.nan))
+    missing = column.isna().to_numpy()
+    if column.dtype.kind in "biumMc":
+        return missing
+    codes, values = _factorize(column)
+    blank = np.array([isinstance(value, str) and not value.strip() for value in values] + [True])
+    return missing | blank[codes]
+
+
+def _factorize(column: pd.Series) -> tuple[IntArray, Any]:
+    try:
+        return pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        raise ValueError(
+            f"{column.name!r} holds lists or other containers. Give each row one value."
+        ) from None
+
+
+def plain(column: pd.Series) -> pd.Series:
+    """Convert a column with no missing values to float64, int64, bool, dates or a Categorical."""
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        column = column.cat.remove_unused_categories()
+        return column.cat.rename_categories(pd.Index(column.cat.categories.tolist()))
+    if types.is_bool_dtype(dtype):
+        return column.astype(bool)
+    if types.is_integer_dtype(dtype):
+        # Stata's one-byte integers would overflow in I(x**2).
+        return column.astype(np.int64)
+    if types.is_float_dtype(dtype):
+        return column.astype(np.float64)
+    if dtype.kind in "mM":
+        return column
+    codes, uniques = _factorize(column)
+    values = list(uniques)
+    for kinds, target in (
+        (bool | np.bool_, bool),
+        (Integral, np.int64),
+        (Real | Decimal, np.float64),
+    ):
+        if all(isinstance(value, kinds) for value in values):
+            return pd.Series(np.array(values, target)[codes], column.index, name=column.name)
+    if any(isinstance(value, complex) for value in values):
+        raise ValueError(f"{column.name!r} holds complex numbers. Use their real part or size.")
+    labels = pd.Categorical.from_codes(codes, pd.Index(values))
+    if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
+        order = column.array.__arrow_array__().combine_chunks().dictionary.to_pylist()
+        labels = labels.reorder_categories([v for v in order if v in values], ordered=True)
+    else:
+        labels = labels.reorder_categories(sorted(values, key=_sort_key))
+    return pd.Series(labels, column.index, name=column.name)
+
+
+def _sort_key(value: Any) -> tuple[bool, Any]:
+    return (False, value) if isinstance(value, Real) else (True, str(value))
+
+
+def is_factor(column: Any) -> bool:
+    """Tell whether a plain column is a Categorical."""
+    return isinstance(column.dtype, pd.CategoricalDtype)
+
+
+def refuse_disguised_numbers(column: pd.Series, name: str, factor_hint: bool = True) -> None:
+    """Refuse dates, and text that is mostly numbers, in a plain column used as it stands."""
+    values = list(column.cat.categories[:2000]) if is_factor(column) else []
+    as_factor = f" To use it as a factor, write C({_quoted(name)})." if factor_hint else ""
+    if column.dtype.kind in "mM" or any(
+        isinstance(value, date | time | timedelta | pd.Period) for value in values
+    ):
+        raise ValueError(
+            f"{name!r} holds dates or times, which have no natural unit. Make a number of it "
+            f"first, such as (data[{name!r}] - data[{name!r}].min()).dt.days.{as_factor}"
+        )
+    text = [value.strip() for value in values if isinstance(value, str)]
+    if 2 * sum(bool(DATE.fullmatch(value)) for value in text) > len(values):
+        raise ValueError(
+            f"{name!r} holds dates as text, such as {text[0]!r}. Read them with pd.to_datetime "
+            f"and make a number of them, such as days since the first.{as_factor}"
+        )
+    words = [value for value in text if not NUMBER.fullmatch(value)]
+    real_words = [word for word in words if word.casefold() not in MISSING_MARKS]
+    numbers = len(values) - len(words) - sum(not isinstance(v, str | Real) for v in values)
+    if text and numbers > len(real_words):
+        odd = words or [value for value in text if not _is_float(value)] or text
+        raise ValueError(
+            f"{name!r} is text with {counted(len(column.cat.categories), 'distinct value')}, "
+            f"such as {listed(odd[:3])}. If these are numbers, {_number_fix(odd)}.{as_factor}"
+        )
+
+
+def _is_float(text: str) -> bool:
+    return not np.isnan(pd.to_numeric(text, errors="coerce"))
+
+
+def _number_fix(examples: list[str]) -> str:
+    first = examples[0]
+    if not NUMBER.fullmatch(first):
+        return f"read the file with na_values={examples[:3]}, or use pd.to_numeric(errors='coerce')"
+    if _is_float(first):
+        return "convert them with pd.to_numeric"
+    if re.search(r"[%$€£¥<>]", first):
+        return "strip the symbols with .str.replace and convert them with pd.to_numeric"
+    return "read the file with the right decimal= and thousands=, such as decimal=','"
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f'Q("{name}")'
+
+
+def as_numbers(column: pd.Series, name: str) -> np.ndarray:
+    """Return a column that must be numeric as floats, with NaN where it is missing."""
+    present = ~is_missing(column)
+    values = plain(column if present.all() else column[present])
+    refuse_disguised_numbers(values, name, factor_hint=False)
+    if is_factor(values) and not types.is_numeric_dtype(values.cat.categories):
+        raise ValueError(f"{name!r} must be numeric, but holds {listed(values.cat.categories)}.")
+    numbers = np.full(len(column), np.nan)
+    numbers[present] = values.to_numpy(dtype=float)
+    return numbers
+
+
+def lookalike_levels(column: pd.Series, name: str) -> list[Note]:
+    """Warn of levels that differ only in case or spaces."""
+    alike: dict[str, list[Any]] = {}
+    for level in column.cat.categories if is_factor(column) else ():
+        alike.setdefault(folded(level), []).append(level)
+    clashes = [level for levels in alike.values() if len(levels) > 1 for level in levels]
+    if not clashes:
+        return []
+    return [
+        Note(
+            f"{name!r} has levels that differ only in case or spaces, and they were kept apart: "
+            f"{listed(clashes)}. If they mean the same, clean the column with "
+            ".str.strip().str.lower()."
+        )
+    ]

@@ -1,0 +1,308 @@
+"""The checked arrays that a model holds, with what it takes to read new rows the same way."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design.frame import (
+    as_frame,
+    as_numbers,
+    column_or_values,
+    get_column,
+    is_factor,
+    is_missing,
+    plain,
+)
+from ordqr.design.messages import counted, listed
+from ordqr.design.terms import Terms
+from ordqr.exceptions import Note
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """Named columns; `terms` is their formula, or None if the user gave an array."""
+
+    values: Array
+    names: tuple[str, ...]
+    terms: Terms | None = None
+
+    def new(self, newdata: Any) -> Array:
+        """Return the same columns for new rows, with NaN in those that lack a value."""
+        if self.terms is not None:
+            return self.terms.new(newdata)
+        if hasattr(newdata, "columns") or isinstance(newdata, dict):
+            frame = as_frame(newdata, "newdata").rename(columns=str)
+            numbered = all(name in ("const", "Intercept") or name[0] == "x" for name in self.names)
+            if not numbered or set(self.names) & set(frame.columns):
+                columns = [as_numbers(get_column(frame, n, "newdata"), n) for n in self.names]
+                return np.column_stack(columns)
+        values = np.asarray(newdata, dtype=float)
+        if values.ndim == 1:
+            values = values[:, None] if len(self.names) == 1 else values[None, :]
+        if values.ndim != 2 or values.shape[1] != len(self.names):
+            raise ValueError(
+                f"newdata has shape {values.shape}, but needs the columns {listed(self.names)}."
+            )
+        return values
+
+    def take(self, rows: IntArray) -> "Matrix":
+        """Return these rows, without the formula."""
+        return Matrix(self.values[rows], self.names)
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """The random effects on one grouping factor.
+
+    Attributes
+    ----------
+    factor : tuple of str
+        The columns whose combinations are the groups.
+    codes : ndarray
+        Each row's position in `labels`. Rows are in the user's order, not sorted by group.
+    labels : Index
+        The groups, sorted; a MultiIndex if `factor` has several columns.
+    effects : Matrix
+        The columns that the random effects multiply.
+    correlated : bool
+        False if the formula asked for independent effects.
+    """
+
+    factor: tuple[str, ...]
+    codes: IntArray
+    labels: pd.Index
+    effects: Matrix
+    correlated: bool = True
+
+    @property
+    def name(self) -> str:
+        """The factor, as a formula spells it."""
+        return ":".join(self.factor)
+
+    @property
+    def Z(self) -> Array:
+        """The values of `effects`."""
+        return self.effects.values
+
+    def new_codes(self, newdata: Any) -> IntArray:
+        """Return each new row's position in `labels`: −1 for a new group, −2 for a missing id."""
+        frame = as_frame(newdata, "newdata")
+        columns = [get_column(frame, name, "newdata") for name in self.factor]
+        known = ~np.any([is_missing(column) for column in columns], axis=0)
+        keys = [plain(column[known]).tolist() for column in columns]
+        position = {label: code for code, label in enumerate(self.labels)}
+        wanted = keys[0] if len(keys) == 1 else list(zip(*keys, strict=True))
+        spelled = {str(label) for label in position}
+        for key in set(wanted) - set(position):
+            if str(key) in spelled:
+                raise ValueError(
+                    f"{self.name!r} in newdata has the id {key!r}, which the fit knows as another "
+                    "type (text against number). Give the column the type it had in the fit."
+                )
+        codes = np.full(len(frame), -2)
+        codes[known] = [position.get(key, -1) for key in wanted]
+        return codes
+
+
+def group_codes(columns: list[pd.Series]) -> tuple[IntArray, pd.Index]:
+    """Code the combinations of columns with no missing values, in sorted order."""
+    coded = [pd.factorize(plain(column), sort=True) for column in columns]
+    labels = [
+        pd.Index(list(values), name=c.name) for (_, values), c in zip(coded, columns, strict=True)
+    ]
+    if len(columns) == 1:
+        return coded[0][0].astype(np.int64), labels[0]
+    keys, codes = np.unique([codes for codes, _ in coded], axis=1, return_inverse=True)
+    levels = [values[key] for values, key in zip(labels, keys, strict=True)]
+    return codes.ravel().astype(np.int64), pd.MultiIndex.from_arrays(levels)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The rows that a model fits. Every array has one entry for each of them, in the user's order.
+
+    Attributes
+    ----------
+    y : ndarray
+        Numbers; or the codes 0 to C − 1 of `levels`; or one column for each of `responses`.
+        It holds NaN only where the model asked to keep incomplete responses.
+    weights : ndarray or None
+        As the user gave them. All are positive: rows of weight zero are dropped.
+    extra : dict
+        The matrices of further formulas, by the name of their argument.
+    frame : DataFrame
+        Every column of the user's data for these rows, with the user's index.
+    kept : ndarray
+        The positions of these rows among the user's `n_input`.
+    dropped : dict
+        How many rows were left out, by reason.
+    """
+
+    y: Array
+    responses: tuple[str, ...]
+    fixed: Matrix
+    frame: pd.DataFrame
+    kept: IntArray
+    n_input: int
+    weights: Array | None = None
+    levels: pd.Index | None = None
+    random: tuple[RandomTerm, ...] = ()
+    extra: dict[str, Matrix] = field(default_factory=dict)
+    formula: str | None = None
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: tuple[Note, ...] = ()
+
+    @property
+    def X(self) -> Array:
+        """The design matrix, C-contiguous."""
+        return self.fixed.values
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of its columns."""
+        return self.fixed.names
+
+    @property
+    def index(self) -> pd.Index:
+        """The user's index."""
+        return self.frame.index
+
+    @property
+    def relative_weights(self) -> Array:
+        """The weights scaled to mean 1, so that their unit does not matter."""
+        return np.ones(len(self.y)) if self.weights is None else self.weights / self.weights.mean()
+
+    @property
+    def outer_groups(self) -> IntArray | None:
+        """Each row's group under the grouping factor with the fewest groups, if there is one."""
+        return min(self.random, key=lambda term: len(term.labels)).codes if self.random else None
+
+    @property
+    def formulas(self) -> list[Terms]:
+        """The formula behind each of the matrices that has one."""
+        matrices = [self.fixed, *self.extra.values(), *(term.effects for term in self.random)]
+        return [matrix.terms for matrix in matrices if matrix.terms is not None]
+
+    @property
+    def predictors(self) -> list[str]:
+        """The columns of the data that enter the fixed part."""
+        if self.fixed.terms is not None:
+            return self.fixed.terms.columns
+        return [n for n, column in zip(self.names, self.X.T, strict=True) if np.ptp(column) > 0]
+
+    def default_predictor(self) -> str:
+        """Return the predictor to plot along when the user names none."""
+        if not self.predictors:
+            raise ValueError("The model has no predictor to plot along.")
+        return self.predictors[0]
+
+    def varies(self, name: str) -> bool:
+        """Tell whether a column can be plotted against."""
+        column = self.column(name)
+        return column.dtype.kind not in "mM" and column.nunique() > 1
+
+    def column(self, name: Any) -> pd.Series:
+        """Return any column of the data, or of the design matrix, for the fitted rows."""
+        if name not in self.frame.columns and name in self.names:
+            return pd.Series(self.X[:, self.names.index(name)], self.index, name=name)
+        if self.formula is None and name not in self.frame.columns:
+            return get_column(pd.DataFrame(columns=[*self.names, *self.frame.columns]), name)
+        return get_column(self.frame, name)
+
+    def predictor(self, name: Any) -> tuple[pd.Series, IntArray]:
+        """Return a column to plot against, as floats or a Categorical, and the rows that have it."""
+        column = self.column(name)
+        rows = np.flatnonzero(~is_missing(column))
+        values = plain(column.iloc[rows])
+        if values.dtype.kind in "mM":
+            raise ValueError(f"{name!r} holds dates or times. Make a number of it to plot by it.")
+        if values.nunique() < 2:
+            raise ValueError(f"{name!r} does not vary over the fitted rows, so there is no plot.")
+        in_formula = self.fixed.terms is not None and name in self.fixed.terms.factors
+        if is_factor(values) or in_formula or values.nunique() == 2:
+            return values.astype("category"), rows
+        checks.finite(values.to_numpy(float), [name])
+        return values.astype(float), rows
+
+    def grid(self, name: str, points: int = 100) -> pd.DataFrame:
+        """Return new rows that run over one predictor, the others at their median or mode."""
+        values, _ = self.predictor(name)
+        if name not in self.predictors:
+            raise ValueError(
+                f"{name!r} is not in the model, whose predictors are {listed(self.predictors)}."
+            )
+        terms = self.fixed.terms
+        rows = pd.DataFrame(self.X, columns=self.names) if terms is None else terms.rows
+        steps = values.cat.categories if is_factor(values) else None
+        grid = {name: np.linspace(values.min(), values.max(), points) if steps is None else steps}
+        for other, column in rows.drop(columns=name).items():
+            numeric = column.dtype.kind in "fi" and (terms is None or other not in terms.factors)
+            grid[other] = column.quantile(0.5, "lower") if numeric else column.mode().iloc[0]
+        return pd.DataFrame(grid)
+
+    def clusters(self, groups: Any) -> IntArray:
+        """Code a column's name, or one id for each row of the data or each fitted row."""
+        if isinstance(groups, str):
+            column = self.column(groups)
+        elif np.ndim(groups) == 1 and len(groups) == self.n_input != len(self.kept):
+            by_label = isinstance(groups, pd.Series) and groups.index.is_unique
+            if by_label and self.index.isin(groups.index).all():
+                column = groups.loc[self.index]
+            else:
+                column = pd.Series(np.asarray(groups)[self.kept], name="groups")
+        else:
+            column = column_or_values(self.frame, groups, "groups")
+        if missing := int(is_missing(column).sum()):
+            raise ValueError(
+                f"The groups {column.name!r} are missing in {counted(missing, 'fitted row')}. "
+                "Drop those rows from the data first, or give each an id of its own."
+            )
+        codes, labels = group_codes([column])
+        if len(labels) < 2:
+            raise ValueError(f"The groups {column.name!r} have one value; two or more are needed.")
+        return codes
+
+    def take(self, rows: IntArray, copies: IntArray | None = None) -> "Design":
+        """Return these rows, for refitting: the arrays alone, without formulas or other columns.
+
+        Rows of one group that differ in `copies` are put in different groups.
+        """
+        random = []
+        for term in self.random:
+            keys = term.codes[rows]
+            if copies is not None:
+                keys = keys + len(term.labels) * copies
+            labels, codes = np.unique(keys, return_inverse=True)
+            effects = term.effects.take(rows)
+            random.append(replace(term, codes=codes, labels=pd.Index(labels), effects=effects))
+        return Design(
+            self.y[rows],
+            self.responses,
+            self.fixed.take(rows),
+            pd.DataFrame(index=pd.RangeIndex(len(rows))),
+            np.arange(len(rows)),
+            len(rows),
+            None if self.weights is None else self.weights[rows],
+            self.levels,
+            tuple(random),
+            {name: matrix.take(rows) for name, matrix in self.extra.items()},
+        )
+
+    def resample(self, counts: IntArray, units: IntArray | None = None) -> "Design":
+        """Return a bootstrap sample that has unit k, a row or a group, `counts[k]` times.
+
+        A group drawn twice counts as two. A sample that cannot be fitted raises ValueError.
+        """
+        repeats = counts if units is None else counts[units]
+        rows = np.repeat(np.arange(len(self.y)), repeats)
+        sample = self.take(rows, np.arange(len(rows)) - (np.cumsum(repeats) - repeats)[rows])
+        checks.full_rank(sample.X, sample.names)
+        if self.levels is not None:
+            sizes = np.bincount(sample.y.astype(int), minlength=len(self.levels))
+            if not sizes.all():
+                raise ValueError(f"No row has the category {listed(self.levels[sizes == 0])}.")
+        return sample

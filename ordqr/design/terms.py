@@ -1,0 +1,348 @@
+"""One side of a formula, turned into a matrix for the fitted rows and again for new ones."""
+
+import copy
+import re
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import prod
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+import patsy
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design import formula as syntax
+from ordqr.design.frame import (
+    as_frame,
+    as_numbers,
+    column_or_values,
+    get_column,
+    has_column,
+    is_factor,
+    is_missing,
+    lookalike_levels,
+    plain,
+    refuse_disguised_numbers,
+)
+from ordqr.design.messages import listed, unknown_column
+from ordqr.design.namespace import BUILT_IN, Importable, by_name, names_in
+from ordqr.exceptions import Note
+
+MENDS_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
+KEEP_MISSING = patsy.NAAction(NA_types=[])
+
+
+class _CallableColumn(pd.Series):
+    """A column named like a function that the formula also calls, as in ``C + C(g)``."""
+
+    function: Any = None
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+@contextmanager
+def _explained(what: str) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except patsy.PatsyError as error:
+        term = f" in {error.origin.relevant_code()}" if error.origin else ""
+        if "expected levels" in error.message:
+            raise ValueError(
+                f"There is a level{term} that the fit has not seen: {error.message}. "
+                "Drop those rows or recode them."
+            ) from None
+        raise ValueError(f"Cannot {what}{term}: {error.message}") from error
+
+
+@dataclass(eq=False)
+class Terms:
+    """A one-sided formula with all that it needs to be evaluated again.
+
+    patsy's own design objects do not pickle. They are rebuilt on first use from `rows`, the
+    fitted rows, which gives stateful terms such as ``bs()`` the state that they had.
+
+    Attributes
+    ----------
+    columns : list of str
+        The columns that the formula reads.
+    required : list of str
+        Those in which a missing value makes the row unusable.
+    factors : list of str
+        Those that enter as factors.
+    variables : dict
+        The caller's objects that the formula names. None marks one that could not be saved.
+    slices : dict
+        For each term, its first column in the matrix and the one after its last.
+    probe : ndarray
+        Some rows of the fitted matrix, to check a rebuilt one against.
+    """
+
+    text: str
+    columns: list[str]
+    required: list[str]
+    variables: dict[str, Any]
+    factors: list[str] = field(default_factory=list)
+    rows: Any = None
+    slices: dict[str, tuple[int, int]] = field(default_factory=dict)
+    probe: Any = None
+
+    @classmethod
+    def read(cls, text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> "Terms":
+        """Look up every name in `text`. The caller's own per-row arrays are added to `frame`."""
+        syntax.refuse_r_syntax(text, frame.columns)
+        terms = cls(text, [], [], {})
+        try:
+            for code in terms.codes:
+                syntax.refuse_stray_bar(code)
+                terms._look_up(code, frame, namespace)
+        except (ValueError, SyntaxError) as error:
+            syntax.refuse_unquoted(text, frame.columns)
+            if isinstance(error, ValueError):
+                raise
+            raise ValueError(f"Cannot read the formula {text!r}: {error.msg}.") from None
+        return terms
+
+    def _look_up(self, code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
+        names = names_in(code)
+        for name in names.called:
+            if callable(namespace.get(name)):
+                self.variables[name] = by_name(namespace[name])
+            elif name not in BUILT_IN:
+                hint = f"np.{name}(...)" if hasattr(np, name) else "C(x) for a factor, or define it"
+                raise ValueError(f"The formula calls {name}(), which is not defined. Write {hint}.")
+        for name in names.values + names.quoted:
+            value = namespace.get(name)
+            shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
+            if not has_column(frame, name) and shape == (len(frame),):
+                frame[name] = column_or_values(frame, value, name)
+            if has_column(frame, name):
+                get_column(frame, name)
+                self.columns += [name] * (name not in self.columns)
+                if name not in self.required and not MENDS_MISSING.search(code):
+                    self.required.append(name)
+            elif name == syntax.column_name(code) and not (shape and shape[0] == len(frame)):
+                raise unknown_column(name, frame.columns)
+            elif name in namespace:
+                is_data = isinstance(value, list | dict | np.ndarray | pd.Series)
+                self.variables[name] = copy.copy(value) if is_data else by_name(value)
+            elif name not in BUILT_IN:
+                raise unknown_column(name, frame.columns)
+
+    @cached_property
+    def _description(self) -> Any:
+        with _explained("read the formula"):
+            return patsy.ModelDesc.from_formula(self.text)
+
+    @property
+    def codes(self) -> list[str]:
+        """The Python expression of each factor."""
+        terms = self._description.rhs_termlist
+        return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+
+    @cached_property
+    def _environment(self) -> Any:
+        variables = {"np": np}
+        for name, value in self.variables.items():
+            if value is None:
+                value = getattr(sys.modules.get("__main__"), name, None)
+            if value is None:
+                raise ValueError(
+                    f"The formula uses {name!r}, which is code and so was not saved. Define it "
+                    f"before loading, or pass ordqr.load(path, namespace={{{name!r}: {name}}})."
+                )
+            variables[name] = value.resolve() if isinstance(value, Importable) else value
+        return patsy.EvalEnvironment([variables])
+
+    def _data(self, rows: pd.DataFrame) -> Any:
+        called = {name for code in self.codes for name in names_in(code).called}
+        if not called & set(rows.columns):
+            return rows
+        data = dict(rows.items())
+        for name in called & set(data):
+            data[name] = _CallableColumn(data[name])
+            data[name].function = self._environment.namespace.get(name, BUILT_IN.get(name))
+        return data
+
+    def attach(self, frame: pd.DataFrame, kept: IntArray, n_input: int) -> None:
+        """Remember `frame`, the rows at positions `kept` of the user's data, as the fitted rows."""
+        self.rows = self._plain_rows(frame)
+        for name, value in self.variables.items():
+            if np.ndim(value) == 2 and len(value) == n_input:
+                self.variables[name] = np.asarray(value)[kept]
+
+    def _plain_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
+        columns = {}
+        for name in self.columns:
+            column = get_column(frame, name).reset_index(drop=True)
+            if name in self.required:
+                column = plain(column)
+            elif pd.api.types.is_numeric_dtype(column.dtype):
+                column = pd.Series(as_numbers(column, name))
+            columns[name] = column
+        return pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
+
+    def evaluate(self, code: str) -> Any:
+        """Return the values of one factor on the fitted rows."""
+        if (name := _bare(code)) in self.columns:
+            return self.rows[name]
+        factor, data = patsy.EvalFactor(code), self._data(self.rows)
+        state: dict[str, Any] = {}
+        with _explained(f"evaluate {code}"):
+            for number in range(factor.memorize_passes_needed(state, self._environment)):
+                factor.memorize_chunk(state, number, data)
+                factor.memorize_finish(state, number)
+            return factor.eval(state, data)
+
+    def _width(self, code: str, notes: list[Note]) -> int:
+        """Check one factor, and return how many columns it takes up in an interaction."""
+        values = self.evaluate(code)
+        explicit = hasattr(values, "contrast")
+        values = values.data if explicit else values
+        if np.ndim(values) == 0 or len(values) != len(self.rows):
+            raise ValueError(f"{code} must give one value for each row of the data.")
+        if np.ndim(values) == 2:
+            return np.shape(values)[1]
+        column, name = pd.Series(values, name=code), syntax.column_name(code)
+        if column.dtype.kind in "fiu" and not explicit:
+            return 1
+        if (missing := is_missing(column)).any():
+            raise checks.not_finite(code, int(missing.sum()))
+        column = plain(column)
+        if not explicit:
+            refuse_disguised_numbers(column, name)
+        notes += lookalike_levels(column, name)
+        names = names_in(code)
+        if explicit or name in self.columns:
+            first = (names.values + names.quoted)[:1]
+            self.factors += [n for n in first if n in self.columns and self.rows[n].equals(column)]
+        if (levels := column.nunique()) < 2:
+            raise ValueError(
+                f"{name!r} has the single value {listed(column[:1])} in the rows used, so it has "
+                "no effect to estimate. Remove it from the formula."
+            )
+        return levels
+
+    def build(self, notes: list[Note]) -> tuple[Array, tuple[str, ...]]:
+        """Return the matrix of the fitted rows and its names, adding any doubts to `notes`."""
+        widths = {code: self._width(code, notes) for code in self.codes}
+        termlist = self._description.rhs_termlist
+        checks.design_size(
+            len(self.rows),
+            {term.name(): prod(widths[f.code] for f in term.factors) for term in termlist},
+        )
+        if self._is_plain:
+            names = tuple(term.name() for term in termlist)
+            self.slices = {name: (j, j + 1) for j, name in enumerate(names)}
+        else:
+            names = tuple(self._info.column_names)
+            self.slices = {n: (s.start, s.stop) for n, s in self._info.term_name_slices.items()}
+        matrix = self._matrix(self.rows)
+        self.probe = matrix[self._probe_rows].copy()
+        return matrix, names
+
+    @property
+    def _probe_rows(self) -> slice:
+        return slice(1, None, 2 + len(self.rows) // 200)
+
+    @cached_property
+    def _is_plain(self) -> bool:
+        """Whether each term is one numeric column, which needs no help from patsy."""
+        terms = self._description.rhs_termlist
+        return (
+            all(len(term.factors) == (j > 0) for j, term in enumerate(terms))
+            and all(_bare(code) in self.columns for code in self.codes)
+            and all(dtype.kind in "fi" for dtype in self.rows.dtypes)
+        )
+
+    @cached_property
+    def _info(self) -> Any:
+        data = self._data(self.rows)
+        with _explained("evaluate the formula"):
+            return patsy.design_matrix_builders(
+                [self._description.rhs_termlist],
+                lambda: iter([data]),
+                self._environment,
+                KEEP_MISSING,
+            )[0]
+
+    def _matrix(self, rows: pd.DataFrame) -> Array:
+        if not self._description.rhs_termlist:
+            return np.empty((len(rows), 0))
+        if self._is_plain:
+            columns = [np.ones(len(rows)), *(rows[_bare(code)].to_numpy() for code in self.codes)]
+            return np.ascontiguousarray(np.array(columns, dtype=float).T)
+        with _explained("evaluate the formula"):
+            (matrix,) = patsy.build_design_matrices([self._info], self._data(rows), KEEP_MISSING)
+        return np.ascontiguousarray(matrix, dtype=float)
+
+    @cached_property
+    def _repeats(self) -> bool:
+        """Whether some fitted rows, evaluated alone, come out as they did in the fit."""
+        again = self._matrix(self.rows.iloc[self._probe_rows])
+        slack = 1e-8 * np.abs(self.probe).max(axis=0, initial=0.0)
+        return again.shape == self.probe.shape and bool((np.abs(again - self.probe) <= slack).all())
+
+    def new(self, newdata: Any) -> Array:
+        """Return the matrix of new rows, with NaN in those that lack a value."""
+        frame = as_frame(newdata, "newdata")
+        usable = np.ones(len(frame), bool)
+        for name in self.columns:
+            missing = is_missing(get_column(frame, name, "newdata"))
+            usable &= ~missing | (name not in self.required)
+        if not self._repeats:
+            raise ValueError(
+                f"Cannot predict from {self.text!r}: a term depends on other rows, as "
+                "x - x.mean() does, or on a function that has changed since the fit. Use "
+                "center(x) or standardize(x), or compute the column before fitting."
+            )
+        matrix = np.full((len(frame), self.probe.shape[1]), np.nan)
+        if usable.any():
+            rows = self._plain_rows(frame[usable])
+            for name in self.required:
+                rows[name] = self._like_fitted(rows[name], name)
+            matrix[usable] = self._matrix(rows)
+        if (infinite := np.isinf(matrix).any(axis=0)).any():
+            term = next(n for n, (a, b) in self.slices.items() if infinite[a:b].any())
+            raise checks.not_finite(term, int(np.isinf(matrix).any(axis=1).sum()))
+        return matrix
+
+    def _like_fitted(self, column: pd.Series, name: str) -> Any:
+        fitted = self.rows[name]
+        if name not in self.factors and not is_factor(fitted):
+            is_text = is_factor(column) and fitted.dtype.kind in "fi"
+            return as_numbers(column, name) if is_text or column.dtype == bool else column
+        levels = fitted.cat.categories if is_factor(fitted) else pd.Index(np.unique(fitted))
+        position = {level: code for code, level in enumerate(levels)}
+        codes, values = pd.factorize(column)
+        if unseen := [value for value in values if value not in position]:
+            raise ValueError(
+                f"{name!r} in newdata has {listed(unseen)}, which the fit has not seen: its "
+                f"levels are {listed(levels)}. Drop those rows or recode them."
+            )
+        codes = np.array([position[value] for value in values])[codes]
+        if is_factor(fitted):
+            return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
+        return levels.to_numpy()[codes]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        state["variables"] = {
+            name: joblib.wrap_non_picklable_objects(value, keep_wrapper=False)
+            if callable(value)
+            else value
+            for name, value in self.variables.items()
+        }
+        return state
+
+
+def _bare(code: str) -> str | None:
+    """Return the column that `code` names outright, if it does."""
+    return None if code.startswith("C(") else syntax.column_name(code)
