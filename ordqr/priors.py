@@ -156,3 +156,15 @@ class InverseGamma:
 
 
 Prior = NormalPrior | LassoPrior | SpikeSlabPrior | None
+
+
+def check_priors(prior: Any, sigma: Any, names: tuple[str, ...]) -> None:
+    """Refuse a `prior` that does not suit the coefficients `names`, or a bad `sigma`."""
+    if not isinstance(prior, Prior):
+        raise ValueError(
+            f"prior must be None, a NormalPrior, a LassoPrior or a SpikeSlabPrior, not {prior!r}."
+        )
+    if isinstance(prior, NormalPrior):
+        prior.moments(names)
+    if sigma is not None and not isinstance(sigma, InverseGamma):
+        require_positive("sigma, unless it is an InverseGamma,", sigma)

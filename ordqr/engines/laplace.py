@@ -11,7 +11,7 @@ import numpy as np
 
 from ordqr._typing import Array
 from ordqr.engines.jit import kernel
-from ordqr.priors import InverseGamma, require_positive
+from ordqr.priors import InverseGamma
 
 
 def check_loss(u: Array, q: float) -> Array:
@@ -69,7 +69,6 @@ def sigma_prior(sigma: Any, unit: float = 1.0) -> SigmaPrior:
         return SigmaPrior()
     if isinstance(sigma, InverseGamma):
         return SigmaPrior(float(sigma.shape), float(sigma.scale / unit))
-    require_positive("sigma, unless it is an InverseGamma,", sigma)
     return SigmaPrior(fixed=float(sigma / unit))
 
 

@@ -15,7 +15,7 @@ from ordqr.engines.basis import Basis
 from ordqr.engines.jit import kernel
 from ordqr.engines.laplace import draw_mixing_weight
 from ordqr.engines.linalg import cholesky, dot, draw_normal, solve_lower
-from ordqr.priors import LassoPrior, NormalPrior, Prior, SpikeSlabPrior
+from ordqr.priors import LassoPrior, NormalPrior, Prior
 
 FLAT, NORMAL, LASSO, SPIKE_SLAB = range(4)
 
@@ -50,13 +50,9 @@ def coef_prior(prior: Prior, basis: Basis, names: tuple[str, ...]) -> CoefPrior:
         return flat._replace(kind=NORMAL, precision=root.T @ root, shift=root.T @ centre)
     if isinstance(prior, LassoPrior):
         kind, hyper = LASSO, [prior.shape, prior.rate]
-    elif isinstance(prior, SpikeSlabPrior):
+    else:
         log_odds = math.log(prior.inclusion / (1 - prior.inclusion))
         kind, hyper = SPIKE_SLAB, [prior.spike**2, prior.slab**2, log_odds]
-    else:
-        raise ValueError(
-            f"prior must be None, a NormalPrior, a LassoPrior or a SpikeSlabPrior, not {prior!r}."
-        )
     shrunk = basis.standard > 0
     size = basis.standard[shrunk] if prior.standardize else np.ones(shrunk.sum())
     return flat._replace(

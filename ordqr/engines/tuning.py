@@ -53,3 +53,22 @@ class RandomWalk:
         # The window corrects the shape; the acceptance rate alone corrects the volume.
         volume = np.linalg.slogdet(factor)[1] - np.linalg.slogdet(self.factor)[1]
         self.factor = factor * np.exp(-volume / len(factor))
+
+
+def autocorrelation_time(draws: Array) -> float:
+    """Return a rough count of steps per independent draw, for the slowest column of one chain."""
+    n = len(draws)
+    centred = draws - draws.mean(axis=0)
+    power = np.abs(np.fft.rfft(centred, 2 * n, axis=0)) ** 2
+    covariance = np.fft.irfft(power, axis=0)[: n // 2]
+    if not covariance[0].all():
+        return float(n)
+    correlation = covariance / covariance[0]
+    # Beyond the first lag that is lost in noise, the sum would only gather more noise.
+    clear = np.minimum.accumulate(correlation > 1 / np.sqrt(n), axis=0)
+    return float(2 * (correlation * clear).sum(axis=0).max() - 1)
+
+
+def pilot_stride(time: float) -> int:
+    """Return how many steps to take per draw, so that about one draw in three is effective."""
+    return int(np.clip(np.ceil(time / 3), 1, 100))

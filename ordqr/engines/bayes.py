@@ -1,0 +1,37 @@
+"""Sample a `LaplacePosterior` by the method that the user chose."""
+
+from functools import partial
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.bayes_posterior import LaplacePosterior, normal_approximation
+from ordqr.engines.bayes_published import GibbsChain, WalkChain
+from ordqr.engines.bayes_sweep import SweepChain, tune
+from ordqr.engines.chains import Chain, Draws, RunOptions, advance_in_blocks, run_chains
+from ordqr.engines.priors import SPIKE_SLAB
+from ordqr.engines.tuning import autocorrelation_time, pilot_stride
+
+
+def _strided_gibbs(
+    posterior: LaplacePosterior, centre: Array, factor: Array, stride: int, rng: np.random.Generator
+) -> Chain:
+    chain = GibbsChain(posterior, centre, factor, rng)
+    chain.stride, chain.default_warmup = stride, 100
+    return chain
+
+
+def sample(posterior: LaplacePosterior, run: RunOptions) -> Draws:
+    """Return draws (chain, draw, ...) of ``"theta"``, ``"sigma"`` and the total ``"loss"``."""
+    guess = normal_approximation(posterior)
+    if run.method != "auto":
+        published = GibbsChain if run.method == "gibbs" else WalkChain
+        return run_chains(partial(published, posterior, *guess), run).draws
+    if posterior.prior.kind == SPIKE_SLAB:
+        # Spikes lie along the coefficients' axes, not the posterior's; Gibbs jumps in and out.
+        pilot = advance_in_blocks(GibbsChain(posterior, *guess, run.rng()), 2000)["theta"][200:]
+        time = autocorrelation_time(np.hstack([pilot, pilot @ posterior.prior.rows.T]))
+        start = partial(_strided_gibbs, posterior, *guess, pilot_stride(1.5 * time))
+        return run_chains(start, run).draws
+    geometry = tune(posterior, *guess, run.rng())
+    return run_chains(partial(SweepChain, posterior, geometry), run).draws

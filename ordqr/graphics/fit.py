@@ -1,0 +1,104 @@
+"""Plots of fitted curves, coefficients and residuals."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.graphics.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    level_ticks,
+    panels,
+    quantile_colours,
+    text,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MOST_POINTS = 20_000
+
+
+def scatter(x: Any, y: Any, ax: "Axes", jitter: float = 0.0) -> None:
+    """Draw data as grey dots: an even sample of them, if there are very many."""
+    step = 1 + len(x) // MOST_POINTS
+    x, y = np.asarray(x, dtype=float)[::step], np.asarray(y, dtype=float)[::step]
+    x = x + np.random.default_rng(0).uniform(-jitter, jitter, len(x))
+    opacity = float(np.clip(12 / np.sqrt(len(x)), 0.12, 0.5))
+    ax.scatter(x, y, s=12, color=GREY, alpha=opacity, linewidths=0, rasterized=len(x) > 2000)
+
+
+def curves(
+    x: pd.Series,
+    y: pd.Series,
+    grid: pd.Series,
+    predictions: dict[float, pd.DataFrame],
+    others_held: bool,
+    alpha: float,
+    ax: Any,
+) -> "Figure":
+    """Draw the data, and each quantile's prediction table along `grid`."""
+    figure, ax = axes(ax)
+    is_factor = x.dtype == "category"
+    scatter(x.cat.codes if is_factor else x, y, ax, 0.25 * is_factor)
+    count = len(predictions)
+    for k, ((q, table), colour) in enumerate(
+        zip(predictions.items(), quantile_colours(count), strict=True)
+    ):
+        style = {"color": colour, "label": f"q = {q:g}"}
+        if is_factor:
+            places = np.arange(len(grid)) + 0.5 * ((k + 0.5) / count - 0.5)
+            ax.vlines(places, table.ci_lower, table.ci_upper, color=colour)
+            ax.plot(places, table.predicted, "o", **style)
+        else:
+            ax.fill_between(grid, table.ci_lower, table.ci_upper, color=colour, alpha=0.2, lw=0)
+            ax.plot(grid, table.predicted, **style)
+    if is_factor:
+        level_ticks(ax, grid)
+    title = f"Fitted quantile{'s' * (count > 1)} with {100 * (1 - alpha):g}% intervals"
+    held = "\nOther predictors at their median or commonest level" * others_held
+    ax.set_title(title + held, fontsize="medium")
+    ax.set(xlabel=text(grid.name), ylabel=text(y.name))
+    ax.legend(reverse=True, ncols=1 + count // 10, fontsize="small")
+    return figure
+
+
+def residuals(fitted: Array, values: Array, q: float, ax: "Axes") -> None:
+    """Draw residuals against the fit, with their running q-th quantile, which should be zero."""
+    scatter(fitted, values, ax)
+    ax.axhline(0, color="black", linewidth=0.8)
+    bins = int(np.clip(len(values) * min(q, 1 - q) / 10, 1, 12))
+    parts = np.array_split(np.argsort(fitted), bins)
+    running = [(np.median(fitted[part]), np.quantile(values[part], q)) for part in parts]
+    ax.plot(*np.transpose(running), "o-", color=RED, markersize=4, label=f"Quantile {q:g}, by bin")
+    ax.set(xlabel="Fitted quantile", ylabel="Residual")
+    ax.set_title("Residuals", fontsize="medium")
+    ax.legend(fontsize="small")
+
+
+def coefficients(
+    params: pd.DataFrame, ends: Array, reference: Array | None, band: str, fig: Any
+) -> "Figure":
+    """Draw each row of `params` against q; `ends` is (quantile, coefficient, lower or upper)."""
+    figure, all_axes = panels(len(params), fig, size=(3.8, 2.9))
+    q = params.columns.to_numpy(float)
+    for j, ax in enumerate(all_axes):
+        ax.plot(q, params.iloc[j], "o-", color=BLUE, markersize=4, label="Estimate")
+        ax.fill_between(q, ends[:, j, 0], ends[:, j, 1], color=BLUE, alpha=0.2, lw=0, label=band)
+        if reference is not None:
+            ax.axhline(reference[j], color=RED, linestyle="--", label="Least squares")
+        if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
+            ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        ax.set(xlabel="Quantile q", ylabel="Coefficient")
+        ax.set_title(text(params.index[j]), fontsize="medium")
+    handles = all_axes[0].get_legend_handles_labels()
+    if fig is None:
+        figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
+    else:
+        all_axes[0].legend(*handles, fontsize="small")
+    return figure

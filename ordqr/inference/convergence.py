@@ -1,0 +1,75 @@
+"""Convergence diagnostics for draws of shape (parameter, chain, draw)."""
+
+import numpy as np
+from arviz_stats.base import array_stats
+
+from ordqr._typing import Array
+
+MOST_R_HAT = 1.01
+LEAST_ESS = 400
+
+
+def _standardized(draws: Array) -> Array:
+    """Centre and scale each parameter, and cut a single chain in two so that R-hat exists."""
+    if draws.shape[1] == 1:
+        half = draws.shape[2] // 2
+        draws = draws[:, 0, : 2 * half].reshape(len(draws), 2, half)
+    centred = draws - draws.mean(axis=(1, 2), keepdims=True)
+    return centred / (centred.std(axis=(1, 2), keepdims=True) + 1e-300)
+
+
+def diagnose(draws: Array) -> dict[str, Array]:
+    """Return bulk and tail ESS, rank-normalised R-hat and the MCSE of the mean.
+
+    These follow Vehtari et al. (2021). A parameter that never moved gets NaN.
+    """
+    table = np.full((4, len(draws)), np.nan)
+    moved = np.ptp(draws, axis=(1, 2)) > 0
+    z = _standardized(draws[moved])
+    if moved.any() and z.shape[2] >= 4:
+        with np.errstate(all="ignore"):
+            table[:, moved] = (
+                array_stats.ess(z),
+                array_stats.ess(z, method="tail", prob=(0.05, 0.95)),
+                array_stats.rhat(z),
+                array_stats.mcse(z) * draws[moved].std(axis=(1, 2)),
+            )
+    return dict(zip(("ess_bulk", "ess_tail", "r_hat", "mcse"), table, strict=True))
+
+
+def plainly_converged(draws: Array) -> bool:
+    """Tell, without the cost of ranking, whether `diagnose` would pass by a wide margin."""
+    _, chains, length = draws.shape
+    if chains * length < 10 * LEAST_ESS or length < 400 or not np.ptp(draws, axis=(1, 2)).all():
+        return False
+    z = _standardized(draws)
+    # With tails this light, ranks tell the same story as values.
+    if not (np.abs(z).max() < 10 and np.abs(z).mean(axis=(1, 2)).min() > 0.7):
+        return False
+    # The means of 16 batches to a chain vary no more than they would with a good ESS.
+    batches = z[:, :, : z.shape[2] // 16 * 16].reshape(len(z), -1, z.shape[2] // 16)
+    ess = batches.shape[1] / batches.mean(axis=2).var(axis=1, ddof=1)
+    r_hat = array_stats.rhat(np.concatenate([z, np.abs(z)]), method="split")
+    return bool(ess.min() > 4 * LEAST_ESS and r_hat.max() < 1 + (MOST_R_HAT - 1) / 2.5)
+
+
+def mpsrf(draws: Array) -> float:
+    """Return the multivariate potential scale reduction factor of Brooks and Gelman (1998).
+
+    It is on the scale of R-hat: the square root of their (n − 1)/n + (m + 1)/m·λ.
+    """
+    z = _standardized(draws)
+    p, chains, length = z.shape
+    means = z.mean(axis=2)
+    within = (z - means[:, :, None]).reshape(p, -1)
+    values, vectors = np.linalg.eigh(within @ within.T / (chains * (length - 1)))
+    # Reported parameters can be functions of one another; those directions carry nothing.
+    free = values > 1e-12 * values[-1]
+    whitened = (vectors[:, free] / np.sqrt(values[free])).T @ means
+    largest = np.linalg.eigvalsh(np.atleast_2d(np.cov(whitened)))[-1]
+    return float(np.sqrt((length - 1) / length + (chains + 1) / chains * largest))
+
+
+def autocorrelations(draws: Array, lags: int) -> Array:
+    """Return each chain's autocorrelation at lags 0 to `lags`, along the last axis."""
+    return array_stats.autocorr(draws)[..., : lags + 1]

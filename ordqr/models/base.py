@@ -1,0 +1,370 @@
+"""What every model shares: reading data, fitting one or several quantiles, and refitting."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import arguments, build, checks
+from ordqr.design.messages import listed
+from ordqr.design.namespace import caller_namespace
+from ordqr.design.record import Design
+from ordqr.engines.basis import whiten_columns
+from ordqr.engines.chains import RunOptions
+from ordqr.engines.parallel import map_tasks, one_blas_thread
+from ordqr.exceptions import Note, warn
+from ordqr.inference import sandwich
+from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.results.base import QuantileResults
+from ordqr.results.estimate import Estimate
+from ordqr.results.process import QuantileProcessResults
+from ordqr.results.summary import label
+
+READING_KEYWORDS = ("missing", "weights", "levels", "groups", "re_formula")
+
+
+class QuantileModel(Model):
+    """The base of every model: a checked design, the quantiles, and settings.
+
+    A subclass takes ``(endog, exog, q, *, ...)``, where `endog` may be a finished design, and
+    passes on as `settings` every keyword that the design does not absorb. It can then be rebuilt
+    from those three things, which is how it is pickled, saved and refitted.
+
+    Attributes
+    ----------
+    design : Design
+    q : float or tuple of float
+    settings : dict
+    notes : list of Note
+        Doubts and remarks that hold for every fit of this model.
+    """
+
+    title: ClassVar[str]
+    _results_class: ClassVar[type[QuantileResults]]
+    _process_class: ClassVar[type[QuantileProcessResults]] = QuantileProcessResults
+    _methods: ClassVar[tuple[str, ...]] = ("auto",)
+    _cov_types: ClassVar[tuple[str, ...]] = ("robust", "cluster")
+    # How `from_formula` reads the response, and whether the model takes weights and groups.
+    _response: ClassVar[Any] = "continuous"
+    _weighted: ClassVar[bool] = True
+    _grouped: ClassVar[bool] = False
+
+    def __init__(self, design: Design, q: Any, **settings: Any) -> None:
+        self.q = checks.quantiles(q)
+        self.design, self.settings = design, settings
+        self.notes: list[Note] = list(design.notes)
+        name = type(self).__name__
+        if design.random and not self._grouped:
+            raise ValueError(
+                f"{name} does not take random effects or groups, such as (1 | "
+                f"{design.random[0].name}). ordqr.bqr, ordqr.oqr and ordqr.qrem do."
+            )
+        if self._grouped and not design.random:
+            raise ValueError(
+                f"{name} needs groups: write (1 | id) in the formula, or pass groups=."
+            )
+        if design.weights is not None and not self._weighted:
+            raise ValueError(f"{name} does not take weights. Leave them out, or use ordqr.qrem.")
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls, formula: str, data: Any, q: Any = 0.5, *, eval_env: Any = None, **keywords: Any
+    ) -> Self:
+        """Make the model from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, with lme4's bars for random effects. It is Python code, and sees the
+            caller's functions and variables.
+        data : DataFrame, dict of columns or polars frame
+        q : float or sequence of float
+        eval_env : dict, optional
+            Names for the formula to see in place of the caller's.
+        **keywords
+            Those of the class. `weights` and `groups` may name columns, and `re_formula` gives
+            the random effects that go with `groups`.
+        """
+        checks.quantiles(q)
+        reading = cls._reading(keywords)
+        return cls(
+            build.from_formula(formula, data, reading, caller_namespace(eval_env)), q=q, **keywords
+        )
+
+    @classmethod
+    def _reading(cls, keywords: dict[str, Any]) -> build.Reading:
+        """Take the keywords that say how to read the data out of `keywords`."""
+        if cls._response not in ("ordinal", "detect") and keywords.get("levels") is not None:
+            raise TypeError(
+                f"{cls.__name__} takes no levels. Use ordqr.oqr for an ordinal response."
+            )
+        taken = {key: keywords.pop(key) for key in READING_KEYWORDS if key in keywords}
+        return build.Reading(cls._response, **taken)
+
+    @classmethod
+    def _rebuild(cls, design: Design, q: Any, settings: dict[str, Any]) -> Self:
+        return cls(design, q=q, **settings)
+
+    def __reduce__(self) -> tuple[Any, tuple]:
+        return self._rebuild, (self.design, self.q, self.settings)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.description}, q={self.q}; call .fit()>"
+
+    endog = property(lambda self: self.design.y, doc="The response.")
+    exog = property(lambda self: self.design.X, doc="The design matrix.")
+    weights = property(lambda self: self.design.weights, doc="The weights, or None.")
+    formula = property(lambda self: self.design.formula, doc="The formula, or None.")
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the response."""
+        return ", ".join(self.design.responses)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the design matrix's columns."""
+        return list(self.design.names)
+
+    @property
+    def description(self) -> str:
+        """The formula, or for arrays the like of one."""
+        return self.design.formula or f"{self.endog_names} ~ {' + '.join(self.design.names)}"
+
+    @property
+    def param_index(self) -> pd.Index:
+        """The index of ``params``."""
+        return pd.Index(self.design.names)
+
+    @property
+    def param_names(self) -> list[str]:
+        """The coefficients' names, as ``t_test`` reads them."""
+        return [label(key) for key in self.param_index]
+
+    @property
+    def data(self) -> Any:
+        """The names that statsmodels' tests and tables look for."""
+        names = self.param_names
+        return SimpleNamespace(
+            param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
+        )
+
+    @cached_property
+    def _constant(self) -> np.ndarray:
+        """For each column of the design matrix, whether it is the intercept."""
+        return np.ptp(self.design.X, axis=0) == 0
+
+    @property
+    def k_constant(self) -> int:
+        """1 if the model has an intercept, else 0."""
+        return int(self._constant.any())
+
+    def _positions(self, names: str | Sequence[str] | None) -> list[int]:
+        """Return where these coefficients are in ``params``; None means all the slopes."""
+        known = self.param_names
+        if names is None:
+            return np.flatnonzero(~np.resize(self._constant, len(known))).tolist()
+        names = [names] if isinstance(names, str) else [label(name) for name in names]
+        if unknown := [name for name in names if name not in known]:
+            raise ValueError(
+                f"There is no coefficient {listed(unknown)}. Choose from {listed(known, 20)}."
+            )
+        return [known.index(name) for name in names]
+
+    def _options(
+        self, method: str, cov_type: str, cov_kwds: Any, work: tuple[Any, Any, Any], **rest: Any
+    ) -> RunOptions:
+        """Check the arguments of ``fit``; `work` is (seed, n_jobs, progress)."""
+        return RunOptions(
+            checks.choice("method", method, self._methods),
+            checks.choice("cov_type", cov_type, self._cov_types),
+            arguments.cluster_codes(self.design, cov_type, cov_kwds),
+            **arguments.work_arguments(*work),
+            **rest,
+        )
+
+    def _fit(self, options: RunOptions) -> Any:
+        several = isinstance(self.q, tuple)
+        with one_blas_thread():
+            estimates = self._estimate_all(tuple(np.atleast_1d(self.q).tolist()), options)
+            results = self._wrap(estimates, several)
+            warn(results._notes())
+        return results
+
+    def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
+        fits = [self._results_class(self, estimate) for estimate in estimates]
+        return self._process_class(self, fits) if several else fits[0]
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        """Fit one quantile. Doubts go in the estimate's notes; nothing is warned here."""
+        raise NotImplementedError
+
+    def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+        """Fit each quantile from the same seed, so that it equals that quantile fitted alone."""
+        if len(quantiles) == 1:
+            return [self._estimate(quantiles[0], options)]
+        task = partial(self._estimate, options=options)
+        return map_tasks(task, quantiles, n_jobs=options.n_jobs, progress=options.progress)
+
+    def _units(self, estimate: Estimate) -> IntArray | None:
+        """Return each row's group for the bootstrap, or None to resample rows."""
+        clusters = estimate.options.clusters
+        return self.design.outer_groups if clusters is None else clusters
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        """Return the bootstrap's way to refit: by default, `_refit` on each resampled design."""
+        bare = self._rebuild(
+            self.design.take(np.arange(len(self.design.y))), estimate.q, self.settings
+        )
+        return Refit(
+            partial(one_by_one, partial(bare._replicate, replace(estimate, draws={}), units))
+        )
+
+    def _replicate(
+        self, estimate: Estimate, units: IntArray | None, counts: IntArray, rng: np.random.Generator
+    ) -> Array:
+        model = self._rebuild(self.design.resample(counts, units), estimate.q, self.settings)
+        quiet = {"n_jobs": 1, "progress": False, "seed": arguments.fixed_seed(rng)}
+        options = replace(estimate.options, cov_type=self._cov_types[0], clusters=None, **quiet)
+        return model._refit(estimate, options)
+
+    def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
+        """Return the coefficients for this model's design, a resample of the one in `estimate`."""
+        return self._estimate(estimate.q, options).params
+
+    def _influence(self, estimate: Estimate) -> Array:
+        """Return each independent unit's effect on the coefficients, as (unit, coefficient)."""
+        raise ValueError(
+            f"{type(self).__name__} has no joint covariance across quantiles of its own. Call "
+            "bootstrap() first."
+        )
+
+    def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
+        """Return the covariance of all the quantiles' coefficients, one quantile after another."""
+        influence = np.hstack([self._influence(estimate) for estimate in estimates])
+        return self._match_blocks(influence.T @ influence, estimates)
+
+    def _match_blocks(self, joint: Array, estimates: Sequence[Estimate]) -> Array:
+        try:
+            return sandwich.with_diagonal_blocks(joint, [np.asarray(e.cov) for e in estimates])
+        except np.linalg.LinAlgError:
+            raise ValueError(
+                "There are too few groups for a joint covariance of this many coefficients."
+            ) from None
+
+    def _least_squares(self) -> Array | None:
+        """Return the least-squares coefficients, where they are on the same scale as ours."""
+        design = self.design
+        if design.levels is not None or design.y.ndim > 1 or np.isnan(design.y).any():
+            return None
+        root = np.sqrt(design.relative_weights)
+        Z, basis = whiten_columns(design.X * root[:, None])
+        return basis.to_user(design.y * root @ Z / len(Z))
+
+
+class IndependentRowsModel(QuantileModel):
+    """A continuous response without random effects.
+
+    Its estimates hold ``extras["bread"]``, a matrix B such that the coefficients move by B times
+    the check loss's total score, Σ w·x·(q − 1[u<0]) with weights of mean 1.
+    """
+
+    @property
+    def _weighted_rows(self) -> Array:
+        return self.design.X * self.design.relative_weights[:, None]
+
+    def _influence(self, estimate: Estimate) -> Array:
+        residuals = self.design.y - self.design.X @ estimate.params
+        rows = self._weighted_rows @ estimate.extras["bread"].T
+        scores = sandwich.check_scores(rows, residuals, estimate.q)
+        return sandwich.cluster_sums(scores, estimate.options.clusters)
+
+    def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
+        if estimates[0].options.clusters is not None:
+            return super()._joint_cov(estimates)
+        # The scores at q and r have covariance (min(q, r) − qr)·XᵀW²X (Koenker, 2005).
+        triangle = np.linalg.qr(self._weighted_rows, mode="r")
+        roots = [(e.q, e.extras["bread"] @ triangle.T) for e in estimates]
+        joint = np.block([[(min(q, r) - q * r) * a @ b.T for r, b in roots] for q, a in roots])
+        return self._match_blocks(joint, estimates)
+
+
+def cluster_df(options: RunOptions) -> int | None:
+    """Return the degrees of freedom of cluster intervals, or None without clusters."""
+    return None if options.clusters is None else int(options.clusters.max())
+
+
+class BayesianModel(QuantileModel):
+    """The base of the models that are fitted by Markov chains."""
+
+    _cov_types = ("robust", "cluster", "posterior")
+    _default_draws: ClassVar[int] = 2000
+    # One short chain gives a bootstrap replicate's posterior mean.
+    _refit_draws: ClassVar[int] = 300
+
+    def fit(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        *,
+        draws: int | None = None,
+        chains: int = 4,
+        warmup: int | None = None,
+        thin: int = 1,
+        seed: Any = None,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        method : str
+            ``"auto"`` is the fastest engine. The class lists the published samplers.
+        draws : int, optional
+            Kept draws per chain; 2,000 unless the class says otherwise.
+        chains : int
+        warmup : int, optional
+            Steps discarded from each chain. The default suits the engine.
+        thin : int
+            Keep one step in this many.
+        seed : int or Generator, optional
+            The same seed gives the same numbers, whatever `n_jobs` is.
+        cov_type : {"robust", "cluster", "posterior"}, optional
+            The kind of standard errors and intervals; robust unless the class says otherwise.
+            Under a working likelihood, posterior intervals are too narrow.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}`` for ``cov_type="cluster"``.
+        n_jobs : int, optional
+            Workers for joblib. The default uses every core when that pays.
+        progress : bool, optional
+            Force the progress bar on or off. By default it appears after two seconds.
+
+        Returns
+        -------
+        results
+            Of one quantile, or a `QuantileProcessResults` if `q` is a sequence.
+        """
+        draws = self._default_draws if draws is None else draws
+        lengths = arguments.chain_arguments(draws, chains, warmup, thin)
+        cov_type = self._cov_types[0] if cov_type is None else cov_type
+        return self._fit(
+            self._options(method, cov_type, cov_kwds, (seed, n_jobs, progress), **lengths)
+        )
+
+    def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
+        short = {
+            "method": "auto",
+            "chains": 1,
+            "draws": self._refit_draws,
+            "warmup": None,
+            "thin": 1,
+        }
+        return super()._refit(estimate, replace(options, cov_type="posterior", **short))  # type: ignore[arg-type]

@@ -1,0 +1,320 @@
+"""What every fit at one quantile offers."""
+
+import os
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.design import checks
+from ordqr.design.arguments import work_arguments
+from ordqr.design.frame import row_index
+from ordqr.design.messages import counted
+from ordqr.engines.chains import RunOptions
+from ordqr.exceptions import Note, warn
+from ordqr.graphics import fit as fit_plots
+from ordqr.graphics import qq as qq_plots
+from ordqr.graphics.canvas import panels
+from ordqr.inference import fit_measures, qq
+from ordqr.inference.bootstrap import bootstrap
+from ordqr.results import storage
+from ordqr.results.coefficients import CoefficientResults
+from ordqr.results.prediction import Prediction
+from ordqr.results.summary import QuantileSummary, facts_table, frame_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FEW_CLUSTERS = 15
+
+Facts = list[tuple[str, Any]]
+Blocks = list[tuple[str, pd.DataFrame]]
+
+
+class QuantileResults(CoefficientResults):
+    """A fit at one quantile.
+
+    Attributes
+    ----------
+    model : QuantileModel
+        The model that was fitted.
+    """
+
+    def _rows(self, newdata: Any) -> tuple[Array, pd.Index]:
+        """Return the design matrix and index of `newdata`, or of the fitted rows for None."""
+        design = self.model.design
+        if newdata is None:
+            return design.X, design.index
+        X = design.fixed.new(newdata)
+        return X, row_index(newdata, len(X))
+
+    def predict(self, newdata: Any = None) -> Any:
+        """Return the fitted quantile for each row of `newdata`; NaN where a value is missing."""
+        X, index = self._rows(newdata)
+        return pd.Series(X @ self._estimate.params, index)
+
+    def get_prediction(self, newdata: Any = None) -> Prediction:
+        """Return the fitted quantiles with standard errors; see its ``summary_frame()``."""
+        return self._combinations(*self._rows(newdata))
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The predictions for the fitted rows."""
+        return self.predict()
+
+    @cached_property
+    def _residuals(self) -> Array:
+        """The design's y less its fitted value on the same scale."""
+        return self.model.design.y - self.fittedvalues.to_numpy()
+
+    @property
+    def resid(self) -> Any:
+        """The response less the fitted quantile."""
+        design = self.model.design
+        if self._residuals.ndim == 2:
+            return pd.DataFrame(self._residuals, design.index, design.responses, copy=True)
+        return pd.Series(self._residuals, design.index, copy=True)
+
+    @cached_property
+    def G(self) -> float:
+        """Twice the total check loss. Compare it only at one q, on the same rows."""
+        return 2 * fit_measures.total_loss(self._residuals, self.q, self.model.design.weights)
+
+    @property
+    def mean_check_loss(self) -> float:
+        """The weighted mean of the check loss."""
+        weights = self.model.design.weights
+        size = (~np.isnan(self._residuals)).sum() if weights is None else weights.sum()
+        return float(self.G / 2 / size)
+
+    @cached_property
+    def prsquared(self) -> float:
+        """1 − G/G₀, where G₀ is the G of an intercept alone (Koenker and Machado, 1999)."""
+        design = self.model.design
+        return 1 - self.G / 2 / fit_measures.null_loss(design.y, self.q, design.weights)
+
+    def bootstrap(
+        self,
+        reps: int = 1000,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        *,
+        groups: Any = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Return these results with bootstrap standard errors and percentile intervals.
+
+        Parameters
+        ----------
+        reps : int
+            The number of replicates. Those that fail are counted, reported and left out.
+        seed : int or Generator, optional
+        n_jobs : int, optional
+            Workers; the numbers do not depend on it.
+        groups : str or array_like, optional
+            Resample these whole groups. The default is the fit's clusters or random-effect
+            groups, and otherwise rows.
+        progress : bool, optional
+            Force the progress bar on or off.
+        """
+        reps = checks.whole_number("reps", reps, 2)
+        run = RunOptions(**work_arguments(seed, n_jobs, progress))
+        estimate, design = self._estimate, self.model.design
+        units = self.model._units(estimate) if groups is None else design.clusters(groups)
+        count = self.nobs if units is None else int(units.max()) + 1
+        refit = self.model._refitter(estimate, units)
+        replicates, failures = bootstrap(refit, count, len(estimate.params), reps, run)
+        if reps - failures.total() < 2:
+            raise ValueError(_failure_text(failures, reps))
+        record = {"groups": None if units is None else count, "failures": dict(failures)}
+        estimate = replace(
+            estimate,
+            cov=np.atleast_2d(np.cov(replicates[~np.isnan(replicates[:, 0])].T)),
+            df=None if units is None else count - 1,
+            extras=estimate.extras | {"bootstrap": record},
+            replicates=replicates,
+        )
+        results = type(self)(self.model, estimate)
+        warn(results._bootstrap_notes())
+        return results
+
+    def _bootstrap_notes(self) -> list[Note]:
+        replicates = self._estimate.replicates
+        if replicates is None or not (failures := self._estimate.extras["bootstrap"]["failures"]):
+            return []
+        text = _failure_text(Counter(failures), len(replicates))
+        return [Note(f"{text} The intervals rest on the others, and may be too narrow.")]
+
+    def _notes(self) -> list[Note]:
+        """Return the doubts and remarks on this fit. ``fit`` warns with the doubts."""
+        return [*self.model.notes, *self._estimate.notes, *self._bootstrap_notes()]
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings and remarks that the summary prints."""
+        return [note.text for note in self._notes()]
+
+    def _interval_text(self, alpha: float) -> list[str]:
+        """Say which kind of interval the table shows."""
+        estimate, level = self._complete, f"{100 * (1 - alpha):g}%"
+        groups = None if estimate.df is None else int(estimate.df) + 1
+        if self._estimate.replicates is not None:
+            units = "rows" if groups is None else counted(groups, "group")
+            size = len(np.asarray(self._sample))
+            text = f"{level} bootstrap percentile intervals ({size:,} resamples of {units})"
+        elif self.cov_type == "posterior":
+            text = f"{level} equal-tailed posterior credible intervals"
+        elif self.cov_type == "iid":
+            text = f"{level} iid intervals, which assume one error distribution for all rows"
+        elif groups is None:
+            text = f"{level} robust (sandwich) intervals"
+        else:
+            text = f"{level} cluster-robust (sandwich) t intervals from {groups:,} clusters"
+        lines = [f"The coefficients have {text}."]
+        if groups is not None and groups < FEW_CLUSTERS:
+            lines.append(f"With only {groups} groups, cluster intervals are rough.")
+        return lines
+
+    def _model_facts(self) -> Facts:
+        """Return the summary's header entries that are the same at every quantile."""
+        design, options = self.model.design, self._estimate.options
+        facts: Facts = [("Response", ", ".join(design.responses)), ("Observations", self.nobs)]
+        facts += [(f"Dropped ({reason})", count) for reason, count in design.dropped.items()]
+        facts += [("Weights", "yes")] * (design.weights is not None)
+        return [*facts, ("Method", options.method), ("Intervals", self.cov_type)]
+
+    def _fit_facts(self) -> Facts:
+        """Return the header entries that belong to this quantile."""
+        return [("G", self.G), ("Pseudo R-squared", self.prsquared)]
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        table, statistic = self.summary_frame(alpha).iloc[:, :6], "t" if self.use_t else "z"
+        table.columns = ["coef", "std err", statistic, f"P>|{statistic}|", *interval_labels(alpha)]
+        if self.cov_type == "posterior":
+            table = table.iloc[:, [0, 1, 4, 5]].rename(columns={"std err": "sd"})
+        return table
+
+    def _blocks(self, alpha: float) -> Blocks:
+        """Return the titled tables that follow the coefficients."""
+        return []
+
+    def summary(self, alpha: float = 0.05) -> QuantileSummary:
+        """Return the summary, which has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        coefficients = frame_table(self._coefficient_table(alpha))
+        response, *others = self._model_facts()
+        facts = [response, ("Quantile", f"{self.q:g}"), *others, *self._fit_facts()]
+        blocks = [frame_table(table, title) for title, table in self._blocks(alpha) if len(table)]
+        return QuantileSummary(
+            [facts_table(facts, self.model.title), coefficients, *blocks],
+            self._interval_text(alpha) + printed(self._notes()),
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.model.description}, q={self.q:g}>"
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
+        """Write the results, with the data that was fitted, to a file for `ordqr.load`.
+
+        Parameters
+        ----------
+        path : str or path
+            Replaced only once the new file is whole.
+        other_columns : bool
+            False leaves out the columns that the model does not use, such as names. A loaded
+            result then cannot plot against them.
+        """
+        storage.save(path, self.model, [self._estimate], False, other_columns)
+
+    def _below(self) -> Array:
+        """Return 1 for rows below the fit and 0 above. Rows on it count as q, which is neutral."""
+        on_fit = np.abs(self._residuals) <= 1e-9 * np.abs(self._residuals).mean()
+        return np.where(on_fit, self.q, self._residuals < 0)
+
+    def _sides(self) -> qq.Sides:
+        return qq.Sides(self._below(), self.model.design.relative_weights, self.q)
+
+    def plot_qq(self, name: str, ax: Any = None) -> "Figure":
+        """Compare a column's distribution above the fitted quantile with that below it.
+
+        If the model is right, the points follow the diagonal. For a factor, the share of rows
+        below the fit is near q at every level. `name` may be any column of the data.
+        """
+        values, rows = self.model.design.predictor(name)
+        sides = self._sides().take(rows)
+        if values.dtype == "category":
+            cells = qq.binned_cells(values.cat.codes.to_numpy(), sides)
+            return qq_plots.shares(cells, list(values.cat.categories), name, self.q, ax)
+        return qq_plots.quantiles(*qq.side_quantiles(values.to_numpy(), sides), name, self.q, ax)
+
+    def _curve(self, grid: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        """Return the prediction table that `plot_fit` draws."""
+        return self.get_prediction(grid).summary_frame(alpha)
+
+    def _plot_curves(self, fits: list[Self], name: str | None, alpha: float, ax: Any) -> "Figure":
+        """Draw the data and a curve for each of `fits`, which share this one's model."""
+        design = self.model.design
+        name = design.default_predictor() if name is None else name
+        grid = design.grid(name)
+        values, rows = design.predictor(name)
+        curves = {fit.q: fit._curve(grid, alpha) for fit in fits}
+        points = values, pd.Series(design.y[rows], name=design.responses[0])
+        return fit_plots.curves(*points, grid[name], curves, len(design.predictors) > 1, alpha, ax)
+
+    def plot_fit(self, name: str | None = None, ax: Any = None, alpha: float = 0.05) -> "Figure":
+        """Draw the data, the quantile curve and its band along one predictor.
+
+        Other predictors are held at their median or commonest level.
+        """
+        return self._plot_curves([self], name, alpha, ax)
+
+    def plot_diagnostics(self, fig: Any = None) -> "Figure":
+        """Draw the residuals against the fit, and the QQ plots of up to five predictors."""
+        names = [n for n in self.model.design.predictors if self.model.design.varies(n)][:5]
+        figure, axes = panels(1 + len(names), fig)
+        fit_plots.residuals(self.model.design.y - self._residuals, self._residuals, self.q, axes[0])
+        for name, ax in zip(names, axes[1:], strict=True):
+            self.plot_qq(name, ax)
+        return figure
+
+
+class LaplaceCriteria(QuantileResults):
+    """Information criteria for a continuous response with independent rows."""
+
+    @property
+    def llf(self) -> float:
+        """The asymmetric Laplace log likelihood at `params`, with σ profiled out."""
+        loss = self.mean_check_loss * self.nobs
+        return fit_measures.laplace_log_likelihood(loss, self.nobs, self.q)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion from `llf`, counting the coefficients as quantreg does."""
+        return -2 * self.llf + 2 * len(self._estimate.params)
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion from `llf`."""
+        return -2 * self.llf + float(np.log(self.nobs)) * len(self._estimate.params)
+
+
+def interval_labels(alpha: float) -> list[str]:
+    """Return the headings of an interval's two columns."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+
+
+def printed(notes: list[Note]) -> list[str]:
+    """Return the lines under a summary: remarks first, then warnings."""
+    remarks = [note.text for note in notes if note.kind == "remark"]
+    return remarks + [f"Warning: {note.text}" for note in notes if note.kind != "remark"]
+
+
+def _failure_text(failures: Counter[str], reps: int) -> str:
+    reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.most_common(3))
+    return f"{failures.total():,} of {reps:,} bootstrap replicates failed: {reasons}."

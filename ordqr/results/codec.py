@@ -1,0 +1,178 @@
+"""Plain records to and from JSON and arrays, with no pickle.
+
+Anything that JSON lacks becomes ``{"type": name, ...}``. Only the records listed here are ever
+constructed, so reading runs none of a file's content. Their names and fields are the file format.
+"""
+
+import datetime
+from dataclasses import fields
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr.design.namespace import Importable
+from ordqr.design.record import Design, Matrix, RandomTerm
+from ordqr.design.terms import Terms
+from ordqr.engines.chains import RunOptions
+from ordqr.exceptions import Note
+from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
+from ordqr.results.estimate import Estimate
+
+RECORDS: dict[str, type] = {
+    record.__name__: record
+    for record in (
+        *(Design, Matrix, RandomTerm, Terms, Importable, Estimate, RunOptions, Note),
+        *(NormalPrior, LassoPrior, SpikeSlabPrior, InverseGamma),
+    )
+}
+
+# Scalars that are written as text, with the way back. Subclasses come before their bases.
+SCALARS: dict[str, tuple[type, Any]] = {
+    "float": (float, float),
+    "timestamp": (datetime.datetime, pd.Timestamp),
+    "date": (datetime.date, datetime.date.fromisoformat),
+    "time": (datetime.time, datetime.time.fromisoformat),
+    "timedelta": (datetime.timedelta, pd.Timedelta),
+    "decimal": (Decimal, Decimal),
+}
+
+
+class Unsavable(TypeError):
+    """The value is code, or an object that the format does not know."""
+
+
+class Encoder:
+    """Turns values into JSON's types, setting numeric arrays aside in `arrays`."""
+
+    def __init__(self) -> None:
+        self.arrays: list[np.ndarray] = []
+
+    def encode(self, value: Any) -> Any:
+        """Return `value` in JSON's types."""
+        if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+            value = value.item()
+        if value is None or isinstance(value, str | int):
+            return value
+        if isinstance(value, float) and np.isfinite(value):
+            return value
+        if value is pd.NA or value is pd.NaT:
+            return None
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        kind, content = self._tagged(value)
+        return {"type": kind, "value": content}
+
+    def _tagged(self, value: Any) -> tuple[str, Any]:
+        if RECORDS.get(name := type(value).__name__) is type(value):
+            state = {field.name: getattr(value, field.name) for field in fields(value)}
+            if isinstance(value, Terms):
+                state["variables"] = {k: self._or_none(v) for k, v in value.variables.items()}
+            return name, {key: self.encode(item) for key, item in state.items()}
+        for name, (scalar, _) in SCALARS.items():
+            if isinstance(value, scalar):
+                return name, str(value)
+        if isinstance(value, np.ndarray) and value.dtype.kind in "biufmM":
+            self.arrays.append(value)
+            return "array", len(self.arrays) - 1
+        kind, parts = self._parts(value)
+        return kind, self.encode(parts)
+
+    def _or_none(self, value: Any) -> Any:
+        try:
+            Encoder().encode(value)
+        except Unsavable:
+            return None
+        return value
+
+    def _parts(self, value: Any) -> tuple[str, list]:
+        if isinstance(value, tuple | range):
+            return "tuple", list(value)
+        if isinstance(value, dict):
+            return "dict", [list(pair) for pair in value.items()]
+        if isinstance(value, np.ndarray):
+            return "objects", [list(value.shape), [self._cell(v) for v in value.ravel().tolist()]]
+        if isinstance(value, pd.DataFrame):
+            columns = [_values(column) for _, column in value.items()]
+            return "frame", [value.index, value.columns, columns]
+        if isinstance(value, pd.Series):
+            return "series", [_values(value), value.index, value.name]
+        if isinstance(value, pd.RangeIndex):
+            return "range", [value.start, value.stop, value.step, value.name]
+        if isinstance(value, pd.MultiIndex):
+            return "levels", [value.get_level_values(k) for k in range(value.nlevels)]
+        if isinstance(value, pd.Index):
+            return "index", [_values(value), value.name]
+        if isinstance(value, pd.Categorical):
+            return "categorical", [value.codes, value.categories, bool(value.ordered)]
+        if isinstance(value, pd.Interval):
+            return "interval", [value.left, value.right, value.closed]
+        if isinstance(value, pd.Period):
+            return "period", [str(value), value.freqstr]
+        if isinstance(getattr(value, "dtype", None), pd.DatetimeTZDtype):
+            return "zoned", [value.tz_convert(None).to_numpy(), str(value.tz)]
+        if isinstance(value, pd.api.extensions.ExtensionArray):
+            return "extension", [value.to_numpy(dtype=object), _portable_dtype(value.dtype)]
+        raise Unsavable(f"Cannot save a value of type {type(value).__name__}.")
+
+    def _cell(self, value: Any) -> Any:
+        """Return a cell of a table as it is, or as text if the format has no place for it."""
+        if value is None or isinstance(value, str | int | float):
+            return value
+        return str(value) if self._or_none(value) is None else value
+
+
+def _values(column: pd.Series | pd.Index) -> Any:
+    return column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array
+
+
+def _portable_dtype(dtype: Any) -> str | None:
+    """Name a dtype that any pandas can make without pyarrow, or None to let it infer one."""
+    if isinstance(dtype, pd.ArrowDtype):
+        return {"i": "Int64", "u": "UInt64", "f": "Float64", "b": "boolean"}.get(dtype.kind)
+    return dtype.name if dtype.kind in "iufb" and not isinstance(dtype, pd.SparseDtype) else None
+
+
+def _objects(shape: list[int], items: list[Any]) -> np.ndarray:
+    return np.fromiter(items, dtype=object, count=len(items)).reshape(shape)
+
+
+def _frame(index: pd.Index, names: pd.Index, columns: list[Any]) -> pd.DataFrame:
+    table = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(index)))
+    return table.set_axis(index).set_axis(names, axis=1)
+
+
+BUILDERS: dict[str, Any] = {
+    "tuple": lambda *items: items,
+    "dict": lambda *pairs: dict(pairs),
+    "objects": _objects,
+    "frame": _frame,
+    "series": lambda values, index, name: pd.Series(values, index, name=name),
+    "range": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
+    "levels": lambda *levels: pd.MultiIndex.from_arrays(levels),
+    "index": lambda values, name: pd.Index(
+        values.tolist() if values.dtype == object else values, name=name, tupleize_cols=False
+    ),
+    "categorical": pd.Categorical.from_codes,
+    "interval": pd.Interval,
+    "period": pd.Period,
+    "zoned": lambda values, zone: pd.DatetimeIndex(values, tz="UTC").tz_convert(zone).array,
+    "extension": lambda values, dtype: values if dtype is None else pd.array(values, dtype),
+}
+
+
+def decode(node: Any, arrays: list[np.ndarray]) -> Any:
+    """Undo `Encoder.encode`."""
+    if isinstance(node, list):
+        return [decode(item, arrays) for item in node]
+    if not isinstance(node, dict):
+        return node
+    kind, content = node["type"], node["value"]
+    if kind == "array":
+        return arrays[content]
+    if kind in SCALARS:
+        return SCALARS[kind][1](content)
+    if kind in RECORDS:
+        return RECORDS[kind](**{key: decode(item, arrays) for key, item in content.items()})
+    return BUILDERS[kind](*decode(content, arrays))

@@ -1,0 +1,193 @@
+"""Coefficients, their uncertainty and tests on them: the part of a result that is statsmodels'."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults, Results
+from statsmodels.stats.contrast import WaldTestResults
+
+from ordqr._typing import Array
+from ordqr.design.arguments import restriction
+from ordqr.results.estimate import Estimate
+from ordqr.results.prediction import Prediction
+
+
+class CoefficientResults(Results):
+    """What follows from the coefficients and their covariance.
+
+    A subclass supplies ``bootstrap``, which stands in where the estimate has no covariance.
+    """
+
+    def __init__(self, model: Any, estimate: Estimate) -> None:
+        self.model = model
+        self._estimate = estimate
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self.model, self._estimate)
+
+    @property
+    def q(self) -> float:
+        """The quantile."""
+        return self._estimate.q
+
+    @property
+    def params(self) -> pd.Series:
+        """The regression coefficients."""
+        return self._series(self._estimate.params)
+
+    def _series(self, values: Any) -> pd.Series:
+        return pd.Series(values, self.model.param_index, copy=True)
+
+    @property
+    def _complete(self) -> Estimate:
+        """The estimate, with a covariance."""
+        if self._estimate.cov is None:
+            self._estimate = self._default_bootstrap()._estimate
+        return self._estimate
+
+    def _default_bootstrap(self) -> Any:
+        options = self._estimate.options
+        return self.bootstrap(200, options.seed, options.n_jobs, progress=options.progress)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors and intervals."""
+        bootstrapped = self._estimate.replicates is not None or self._estimate.cov is None
+        return "bootstrap" if bootstrapped else self._estimate.options.cov_type
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The bootstrap replicates that did not fail, one to a row; None before a bootstrap."""
+        if self.cov_type != "bootstrap":
+            return None
+        return pd.DataFrame(self._complete.replicates, columns=self.model.param_index).dropna()
+
+    @cached_property
+    def _sample(self) -> Array | None:
+        """The draws whose percentiles are the intervals, if the intervals are of that kind."""
+        if (replicates := self.replicates) is not None:
+            return replicates.to_numpy()
+        if self.cov_type == "posterior":
+            return self._estimate.draws["coef"].reshape(-1, len(self._estimate.params))
+        return None
+
+    @property
+    def cov_params_default(self) -> Array:
+        """The covariance matrix as an array, which statsmodels' tests read."""
+        return np.asarray(self._complete.cov)
+
+    normalized_cov_params = None
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+        """Return the covariance matrix of the coefficients, or of ``r_matrix @ params``."""
+        cov = LikelihoodModelResults.cov_params(self, r_matrix, column, **options)
+        if r_matrix is None and column is None:
+            return pd.DataFrame(cov, self.model.param_index, self.model.param_index, copy=True)
+        return cov
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(np.sqrt(np.diag(self.cov_params_default)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from `tvalues`."""
+        law = stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        return self._series(2 * law.sf(np.abs(self.tvalues)))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use a t distribution, as they do with clusters."""
+        return self._complete.df is not None
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of that distribution."""
+        return self._complete.df or self.df_resid
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted."""
+        return len(self.model.design.y)
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients, not counting an intercept."""
+        return len(self._estimate.params) - self.model.k_constant
+
+    @property
+    def df_resid(self) -> int:
+        """The number of rows less the number of coefficients."""
+        return self.nobs - len(self._estimate.params)
+
+    def _combinations(self, X: Array, index: pd.Index, offset: Any = 0.0) -> Prediction:
+        """Return X·β + offset with its uncertainty."""
+        cov, estimate = self.cov_params_default, self._complete
+        return Prediction(X, index, estimate.params, cov, estimate.df, self._sample, offset)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return 1 − `alpha` intervals, as columns 0 and 1.
+
+        They are percentile intervals for the posterior and the bootstrap, and Wald ones otherwise.
+        """
+        index = self.model.param_index
+        return self._combinations(np.eye(len(index)), index).conf_int(alpha)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficient table as a DataFrame."""
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        names = ["coef", "std_err", "statistic", "p_value", "ci_lower", "ci_upper"]
+        return pd.DataFrame(np.column_stack(columns), self.model.param_index, names)
+
+    def _as_statsmodels(self) -> Any:
+        """Return statsmodels' own results on these numbers, for its tests."""
+        results = LikelihoodModelResults(self.model, self._estimate.params, use_t=self.use_t)
+        results.cov_params_default = self.cov_params_default
+        results.df_resid = self.df_resid_inference
+        return results
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one by one, such as ``"x1 = x2"``, as statsmodels does."""
+        return self._as_statsmodels().t_test(r_matrix, cov_p, use_t)
+
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
+        """Test linear restrictions jointly, such as ``"x1 = 0, x2 = 0"``, as statsmodels does."""
+        results = self._as_statsmodels()
+        cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        matrix, values = restriction(r_matrix, self.model.param_names)
+        # statsmodels' pseudo-inverse would drop a restriction that is merely in small units.
+        sd = np.sqrt(np.einsum("ij,ij->i", matrix @ cov, matrix))
+        sd = np.where((sd > 0) & (options.get("invcov") is None), sd, 1.0)
+        return results.wald_test(
+            (matrix / sd[:, None], values / sd), cov, **{"scalar": True, **options}
+        )
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+        """Return `wald_test` as an F test."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def wald_test_terms(self) -> Any:
+        """Test each term of the formula, taking all the columns of a factor or spline together."""
+        design, size = self.model.design, len(self._estimate.params)
+        single = {name: (j, j + 1) for j, name in enumerate(design.names)}
+        slices = single if design.fixed.terms is None else design.fixed.terms.slices
+        # With several visits, the coefficients repeat the design's columns for each.
+        column = np.arange(size) % len(design.names)
+        rows = []
+        for start, stop in slices.values():
+            matrix = np.eye(size)[(start <= column) & (column < stop)]
+            test = self.wald_test(matrix)
+            row = [test.statistic, float(test.pvalue), len(matrix)]
+            rows.append(row + [self.df_resid_inference] * self.use_t)
+        names = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
+        table = pd.DataFrame(rows, list(slices), names)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)

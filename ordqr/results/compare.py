@@ -1,0 +1,61 @@
+"""A table that compares fits."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr.results.base import QuantileResults
+
+
+def _rows(fit: QuantileResults) -> np.ndarray:
+    """Fingerprint each fitted row's label, response and weight, whatever their order."""
+    design = fit.model.design
+    weights = np.ones(fit.nobs) if design.weights is None else design.weights
+    rows = pd.DataFrame(np.column_stack([design.y, weights]), design.index)
+    return np.sort(pd.util.hash_pandas_object(rows).to_numpy())
+
+
+def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
+    """Tabulate G and the information criteria of fits to the same rows at the same quantile.
+
+    Parameters
+    ----------
+    *fits : results
+        Two or more fits at one quantile each.
+    names : list of str, optional
+        Row labels. The default is each fit's formula.
+
+    Returns
+    -------
+    DataFrame
+        One row for each fit. Lower ``G``, ``aic``, ``bic`` and ``dic`` are better. G never rises
+        when a term is added; the criteria charge for it. A criterion that does not apply is NaN.
+    """
+    if len(fits) < 2 or not all(isinstance(fit, QuantileResults) for fit in fits):
+        raise ValueError(
+            "compare takes two or more fitted results at one quantile each, as in "
+            "compare(a, b), or compare(a[0.5], b[0.5]) for fits at several."
+        )
+    if len({fit.q for fit in fits}) > 1:
+        raise ValueError(
+            f"The fits are at different quantiles, {[fit.q for fit in fits]}, and G depends on q. "
+            "Compare them at one quantile."
+        )
+    if any(not np.array_equal(_rows(fit), _rows(fits[0])) for fit in fits[1:]):
+        raise ValueError(
+            f"The fits have different rows, responses or weights (rows: "
+            f"{[fit.nobs for fit in fits]}), so their losses cannot be compared. If missing values "
+            "are the cause, drop those rows from the data before fitting."
+        )
+    labels = [fit.model.description for fit in fits] if names is None else list(names)
+    if len(labels) != len(fits):
+        raise ValueError(f"names has {len(labels)} entries for {len(fits)} fits.")
+    if len(set(labels)) < len(labels):
+        labels = [f"{label} ({k + 1})" for k, label in enumerate(labels)]
+    measures = ["G", "mean_check_loss", "prsquared", "aic", "bic", "dic"]
+    table = pd.DataFrame(
+        [[getattr(f, m, np.nan) for m in measures] for f in fits], labels, measures
+    )
+    table.insert(0, "coefficients", [len(fit.params) for fit in fits])
+    return table.dropna(axis=1, how="all")

@@ -1,0 +1,174 @@
+"""Summary tables: statsmodels' classes, with readable numbers and names that stay text."""
+
+import html
+import math
+import textwrap
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.iolib.table import SimpleTable
+
+WIDTH = 80
+
+LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",
+    "]": "{]}",
+    "−": "-",
+    **{
+        symbol: rf"\ensuremath{{\{name}}}"
+        for symbol, name in zip(
+            "αβγδεηθλρσφΔΨ≤≥×",
+            ["alpha", "beta", "gamma", "delta", "epsilon", "eta", "theta", "lambda", "rho", "sigma", "phi", "Delta", "Psi", "le", "ge", "times"],
+            strict=True,
+        )
+    },
+}
+
+
+def _latex(text: str) -> str:
+    return text.translate(str.maketrans(LATEX))
+
+
+def _csv(text: str) -> str:
+    return '"' + text.replace('"', '""') + '"' if set(text) & set(',"\n') else text
+
+
+def number(value: Any, error: float = math.nan) -> str:
+    """Write four significant digits, or down to the third digit of the standard `error`."""
+    if not isinstance(value, float | np.floating):
+        return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
+    if not math.isfinite(value) or value == 0:
+        return "" if math.isnan(value) else f"{value:g}"
+    size = math.floor(math.log10(abs(value)))
+    last = size - 3
+    if 1e-10 * abs(value) < error < math.inf:
+        last = math.floor(math.log10(error)) - 2
+    if last >= -6 and size < 7:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{max(size - last, 1)}e}"
+
+
+def _cell(column: str, value: Any, error: float) -> str:
+    if isinstance(value, float) and not math.isnan(value):
+        if column == "ESS":
+            return f"{value:.0f}"
+        if column in ("z", "t"):
+            return f"{value:.2f}" if abs(value) < 1e5 else f"{value:.1e}"
+        if column in ("R-hat", "P(slab)") or column.startswith("P>"):
+            return f"{value:.3f}"
+    return number(value, error)
+
+
+def label(key: Any) -> str:
+    """Write a row's label; the parts of a tuple are joined by colons."""
+    return ":".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
+class Table(SimpleTable):
+    """A SimpleTable of text cells that escapes them for each format."""
+
+    def __init__(
+        self,
+        rows: list[list[str]],
+        header: list[str] | None,
+        title: str,
+        left: Sequence[int] = (0,),
+    ) -> None:
+        self.rows, self.header, self.caption, self.left = rows, header, title, left
+        widths = [max(map(len, column)) for column in zip(*rows, *[header or rows[0]], strict=True)]
+        spare = max(WIDTH - sum(widths) - 2 * (len(widths) - 1), 0)
+        widths = [width + spare // len(widths) for width in widths]
+        widths[0] += spare % len(widths)
+        aligns = ["l" if k in left else "r" for k in range(len(widths))]
+        style = {"colsep": "  ", "colwidths": widths, "data_aligns": "".join(aligns[1:])}
+        style |= {"header_align": "r", "table_dec_below": None, "title_align": "l"}
+        super().__init__(*self._parts(str), title=title, txt_fmt=style)
+
+    def _parts(self, escape: Callable[[str], str]) -> tuple[list, list | None, list]:
+        header = [escape(cell) for cell in self.header[1:]] if self.header else None
+        body = [[escape(cell) for cell in row[1:]] for row in self.rows]
+        return body, header, [escape(row[0]) for row in self.rows]
+
+    def as_html(self, **options: Any) -> str:
+        """Return the table as HTML."""
+        return SimpleTable(*self._parts(html.escape), html.escape(self.caption)).as_html(**options)
+
+    def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """Return the table as LaTeX, which needs the booktabs package."""
+        options = {"replacements": {}, "data_aligns": "r", "header_align": "r", **options}
+        tabular = SimpleTable(*self._parts(_latex)).as_latex_tabular(False, **options)
+        title = rf"\textbf{{{_latex(self.caption)}}}\par\smallskip" + "\n" if self.caption else ""
+        return f"\\begin{{center}}\n{title}{tabular}\n\\end{{center}}" if center else tabular
+
+    def as_csv(self, **options: Any) -> str:
+        """Return the table as CSV."""
+        lines = [[self.caption]] * bool(self.caption) + [self.header or []] + self.rows
+        return "\n".join(",".join(map(_csv, line)) for line in lines if line)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return Table, (self.rows, self.header, self.caption, self.left)
+
+
+def frame_table(frame: pd.DataFrame, title: str = "") -> Table:
+    """Lay a DataFrame out. A column ``std err`` or ``sd`` sets the digits of its row."""
+    header = [label(column) for column in frame.columns]
+    rows = []
+    for key, *values in frame.itertuples(name=None):
+        cells = dict(zip(header, values, strict=True))
+        error = cells.get("std err", cells.get("sd", math.nan))
+        rows.append(
+            [label(key), *(_cell(c, v, error) for c, v in zip(header, values, strict=True))]
+        )
+    return Table(rows, ["", *header], title)
+
+
+def facts_table(facts: Sequence[tuple[str, Any]], title: str) -> Table:
+    """Lay (name, value) pairs out in two columns."""
+    cells = [[f"{name}:", number(value)] for name, value in facts] + [["", ""]] * (len(facts) % 2)
+    half = len(cells) // 2
+    rows = [a + b for a, b in zip(cells[:half], cells[half:], strict=True)]
+    return Table(rows, None, title, left=(0, 1, 2, 3))
+
+
+class QuantileSummary(Summary):
+    """Tables and notes. ``tables[0]`` describes the fit and ``tables[1]`` holds the coefficients."""
+
+    def __init__(self, tables: list[Table], notes: Sequence[str]) -> None:
+        super().__init__()
+        self.tables = tables
+        self.extra_txt = "\n".join(notes)
+
+    def _join(self, tables: list[str], note: Callable[[str], str]) -> str:
+        return "\n".join([*tables, *map(note, self.extra_txt.splitlines())])
+
+    def as_text(self) -> str:
+        """Return the summary as text."""
+        tables = [("\n" if table.caption else "") + table.as_text() for table in self.tables]
+        text = self._join(
+            [*tables, "=" * WIDTH], lambda note: textwrap.fill(note, WIDTH, subsequent_indent="  ")
+        )
+        return "\n".join(line.rstrip() for line in text.strip().splitlines())
+
+    def as_html(self) -> str:
+        """Return the summary as HTML."""
+        return self._join([t.as_html() for t in self.tables], lambda n: f"<p>{html.escape(n)}</p>")
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX, which needs the booktabs package."""
+        return self._join([t.as_latex_tabular() for t in self.tables], lambda n: "\n" + _latex(n))
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV."""
+        return self._join([table.as_csv() for table in self.tables], _csv)
+
+    def __repr__(self) -> str:
+        return self.as_text()
