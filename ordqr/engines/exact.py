@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.exact_rows import Rows, count_strays, gather, sample, screen, whitened_rows
+from ordqr.engines.exact_rows import DEPENDENT, Rows, count_strays, gather, sample, screen, spans, whitened_rows
 from ordqr.engines.exact_simplex import (
     OPTIMAL,
     TIE,
@@ -78,7 +78,7 @@ def _refit_small(rows: Rows, q: float, theta: Array, counts: IntArray, out: Arra
         drawn, vertex = gather(rows, chosen[:m]), start_at(theta, m)
         for k in range(m):
             drawn.weights[k] *= counts[b, chosen[k]]
-        if minimise(Program(drawn, q, pull), vertex, np.int64(MAX_STEPS))[0] == OPTIMAL:
+        if spans(drawn) and minimise(Program(drawn, q, pull), vertex, np.int64(MAX_STEPS))[0] == OPTIMAL:
             for j in range(theta.size):
                 out[b, j] = vertex.theta[j]
 
@@ -200,7 +200,7 @@ class Problem:
             fit = _solve_near(rows, q, theta, variance)
             theta, steps = fit.vertex.theta, steps + fit.steps
         if not fit.bounded:
-            raise ValueError("The columns of the design matrix are linearly dependent. Remove one.")
+            raise ValueError(DEPENDENT)
         on_plane = fit.vertex.basis
         coef = self.basis.to_user(theta)
         # One step of refinement in the user's own numbers removes the rounding of the whitening.
@@ -212,7 +212,7 @@ class Problem:
     def refit(self, q: float, start: Array, counts: IntArray) -> Array:
         """Return the coefficients for each row of `counts`, which says how often each row is drawn.
 
-        `start` is the fit to all rows. A sample with dependent columns gives NaN.
+        `start` is the fit to all rows. A sample with all but dependent columns gives NaN.
         """
         theta = self.basis.from_user(start)
         n, p = self.X.shape
@@ -223,6 +223,8 @@ class Problem:
         for b, count in enumerate(counts):
             drawn = np.flatnonzero(count)
             rows = gather(self.rows, drawn)
+            if not spans(rows):
+                continue
             rows.weights[:] *= count[drawn]
             fit = _solve_near(rows, q, theta, rows.weights @ rows.weights / n**2)
             if fit.bounded:

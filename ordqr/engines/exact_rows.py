@@ -15,6 +15,7 @@ from ordqr.engines.jit import fast_kernel, kernel
 from ordqr.engines.linalg import cholesky, dot
 
 BLOCK = 256
+DEPENDENT = "The columns of the design matrix are linearly dependent. Remove one."
 
 
 class Rows(NamedTuple):
@@ -104,19 +105,23 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[Rows, Basi
             break
     columns, norms, gram = np.empty((p, n)), np.empty(n), np.zeros((p, p))
     _transpose(X, centre, columns, gram)
+    lengths, rotation = np.sqrt(np.diag(gram) / n), np.eye(p)
     for _ in range(3):
         size = np.sqrt(np.diag(gram) / n)
         if not size.all():
-            raise ValueError("A column of the design matrix is constant or all zero. Remove it.")
+            raise ValueError(DEPENDENT)
         factor = gram / np.outer(size, n * size)
         cholesky(factor)
         inverse = np.tril(np.linalg.inv(np.tril(factor)))
         _rotate(columns, inverse / size, norms)
-        matrix = matrix @ (inverse / size).T
+        rotation = inverse / size @ rotation
         # The Gram matrix squares the condition number, so a bad one takes a second rotation.
         if np.abs(inverse).max() < 1e3:
             break
         gram = columns @ columns.T
+    if (np.abs(rotation) * lengths).max() > 1e13:
+        raise ValueError(DEPENDENT)
+    matrix = matrix @ rotation.T
     weights = np.ones(n) if weights is None else weights / weights.mean()
     return Rows(columns, y - level, weights, norms), Basis(origin, matrix, 1.0, np.ones(p))
 
@@ -134,6 +139,21 @@ def gather(rows: Rows, chosen: IntArray) -> Rows:
         for k in range(m):
             target[k] = source[np.uint64(chosen[k])]
     return part
+
+
+@fast_kernel
+def spans(rows: Rows) -> bool:
+    """Tell whether some of the whitened rows are still clearly of full rank."""
+    p, m = rows.columns.shape
+    gram = np.empty((p, p))
+    for j in range(p):
+        for k in range(j + 1):
+            gram[j, k] = dot(rows.columns[j], rows.columns[k])
+    cholesky(gram)
+    least = np.inf
+    for j in range(p):
+        least = min(least, gram[j, j] ** 2)
+    return least > 1e-8 * m
 
 
 @fast_kernel

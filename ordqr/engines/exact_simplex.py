@@ -250,7 +250,7 @@ def _descend(
         combine(columns, np.int64(0), edges[slot], rates)
         for i in range(m):
             rates[i] *= way * sides[i]
-        least = 1e-13 * math.sqrt(p * dot(edges[slot], edges[slot]))
+        least = 3e-13 * math.sqrt(p * dot(edges[slot], edges[slot]))
         last = _line_search(rates, gaps, weights, descent, least, scratch)
         if last < 0:
             return UNBOUNDED, steps

@@ -1,0 +1,222 @@
+"""Quantile regression by minimising the check loss: exactly, or by EM."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design.build import Reading, as_design
+from ordqr.engines import em, exact
+from ordqr.engines.chains import RunOptions
+from ordqr.engines.laplace import check_loss
+from ordqr.engines.parallel import map_tasks
+from ordqr.exceptions import Note
+from ordqr.inference import density
+from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
+from ordqr.models import doubts
+from ordqr.models.base import IndependentRowsModel, cluster_df
+from ordqr.priors import require_positive
+from ordqr.results.em import EMQuantRegResults
+from ordqr.results.estimate import Estimate
+
+# EM's loss may exceed the least by this share before that is worth a warning.
+EXCESS_LOSS = 1e-3
+
+
+def iteration_arguments(maxiter: Any, tol: Any) -> dict[str, Any]:
+    """Check the arguments that stop an iteration."""
+    require_positive("tol", tol)
+    return {"maxiter": checks.whole_number("maxiter", maxiter, 1), "tol": float(tol)}
+
+
+class EMQuantReg(IndependentRowsModel):
+    """Quantile regression: the coefficients that minimise the check loss.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The design matrix, with a column of ones for an intercept.
+    q : float or sequence of float
+    weights : array_like, optional
+        Case weights, which multiply each row's loss. Only their ratios matter to the coefficients
+        and standard errors: a weight of 2 is not a second observation.
+    missing : {"drop", "raise"}
+
+    References
+    ----------
+    Bar, Booth and Wells, "Quantile regression modelling via location and scale mixtures of normal
+    distributions".
+    """
+
+    title = "Quantile regression"
+    _results_class = EMQuantRegResults
+    _methods = ("auto", "em")
+    _cov_types = ("robust", "iid", "cluster")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        design = as_design(endog, exog, Reading(missing=missing, weights=weights))
+        super().__init__(design, q)
+        self.notes += doubts.looks_ordinal(design)
+
+    def fit(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        *,
+        cov_type: str = "robust",
+        cov_kwds: dict[str, Any] | None = None,
+        maxiter: int = 2000,
+        tol: float = 1e-9,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Minimise the check loss.
+
+        Parameters
+        ----------
+        method : {"auto", "em"}
+            ``"auto"`` finds the exact minimiser. ``"em"`` is the algorithm of Bar, Booth and
+            Wells, which approaches it and keeps a ``history``.
+        cov_type : {"robust", "iid", "cluster"}
+            ``"robust"`` lets the errors' spread depend on the predictors, and ``"iid"`` does not.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}`` for ``cov_type="cluster"``.
+        maxiter, tol
+            EM stops after `maxiter` iterations, or once the loss changes by less than `tol` of
+            itself. The exact solver needs neither.
+        seed : optional
+            Accepted so that every model takes the same call. This fit draws no random numbers.
+        n_jobs : int, optional
+            Workers among which several quantiles are shared.
+        progress : bool, optional
+            Force the progress bar on or off.
+
+        Returns
+        -------
+        EMQuantRegResults
+            Or a `QuantileProcessResults` if `q` is a sequence.
+        """
+        extra = iteration_arguments(maxiter, tol)
+        work = (0 if seed is None else seed, n_jobs, progress)
+        return self._fit(self._options(method, cov_type, cov_kwds, work, extra=extra))
+
+    def _problem(self) -> exact.Problem:
+        return exact.Problem(self.design.X, self.design.y, self.design.weights)
+
+    def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+        task = partial(self._estimate_from, self._problem(), options)
+        if len(quantiles) == 1:
+            return [task(quantiles[0])]
+        seconds = len(quantiles) * self.design.X.size * (1e-6 if options.method == "em" else 1e-8)
+        return map_tasks(
+            task, quantiles, n_jobs=options.n_jobs, progress=options.progress, seconds=seconds
+        )
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        return self._estimate_all((q,), options)[0]
+
+    def _estimate_from(self, problem: exact.Problem, options: RunOptions, q: float) -> Estimate:
+        fit, rows, basis = problem.solve(q), problem.rows, problem.basis
+        if options.cov_type == "iid":
+            bread = density.common_bread(rows, fit.residuals)
+        else:
+            bread = density.local_bread(rows, fit, q)
+        cov = bread @ density.total_score_cov(rows, fit, q, options.clusters) @ bread
+        params, notes = fit.coef, self._doubts(fit, q)
+        extras = {
+            "bread": basis.cov_to_user(bread),
+            "unique": fit.unique,
+            "iterations": fit.steps,
+            "converged": True,
+        }
+        if options.method == "em":
+            path = em.iterate(rows, q, **options.extra)
+            coefs = basis.to_user(path.thetas)
+            unit = 1.0 if self.design.weights is None else self.design.weights.mean()
+            extras["history"] = np.column_stack([2 * unit * path.losses, coefs])
+            extras |= {"iterations": len(coefs) - 1, "converged": path.converged}
+            params = coefs[-1]
+            notes += _stopped_short(path, rows.weights @ check_loss(fit.residuals, q))
+        return Estimate(
+            q,
+            params,
+            basis.cov_to_user((cov + cov.T) / 2),
+            options,
+            cluster_df(options),
+            extras=extras,
+            notes=tuple(notes),
+        )
+
+    def _doubts(self, fit: exact.Solution, q: float) -> list[Note]:
+        n, p = self.design.X.shape
+        notes = doubts.thin_tail(self.design, q)
+        if not fit.unique:
+            text = "The minimiser is not unique: other coefficients fit exactly as well as these."
+            notes.append(Note(text, "remark"))
+        tied = n - np.count_nonzero(fit.residuals)
+        if tied == n:
+            notes.append(Note("The fit is perfect, so the standard errors are zero."))
+        # Ties matter once they fill the window from which the density is estimated.
+        elif tied - p > max(p, 4, n * density.hall_sheather(n, q)):
+            text = (
+                f"The response is heavily tied: {tied:,} of {n:,} rows lie exactly on the fit. "
+                "Standard errors assume a continuous response, and may be far off. Compare them "
+                "with bootstrap(), or use ordqr.oqr."
+            )
+            notes += [] if doubts.looks_ordinal(self.design) else [Note(text)]
+        return notes
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        batch = partial(_refit_batch, self._problem(), self.design.names, estimate, units)
+        return Refit(batch, holds_gil=False)
+
+
+def _stopped_short(path: em.Path, least: float) -> list[Note]:
+    excess = path.losses[-1] / least - 1 if least > 0 else 0.0
+    if path.converged and excess < EXCESS_LOSS:
+        return []
+    cause, remedy = ("stalled", "Lower tol") if path.converged else ("did not converge", "Raise maxiter")
+    text = (
+        f"EM {cause} in {len(path.losses) - 1:,} iterations: its loss exceeds the least by "
+        f"{100 * max(excess, 0):.2g}%. {remedy}, or use method='auto', which is exact."
+    )
+    return [Note(text, "convergence")]
+
+
+def _refit_batch(
+    problem: exact.Problem,
+    names: tuple[str, ...],
+    estimate: Estimate,
+    units: IntArray | None,
+    counts: IntArray,
+    rng: np.random.Generator,
+) -> list[Outcome]:
+    """Refit exactly, in compiled code; a doubtful sample is checked as the data were."""
+
+    def checked(count: IntArray, _: np.random.Generator) -> Array:
+        drawn = np.repeat(np.arange(count.size), count)
+        checks.full_rank(problem.X[drawn], names)
+        return exact.solve(problem.X, problem.y, estimate.q, problem.rows.weights * count).coef
+
+    outcomes: list[Outcome] = []
+    # Counts by cluster become counts by row only a few replicates at a time.
+    for part in np.array_split(counts, min(len(counts), 1 + len(counts) * problem.y.size // 10**6)):
+        part = part if units is None else part[:, units]
+        coefs = problem.refit(estimate.q, estimate.params, part)
+        batch: list[Outcome] = list(coefs)
+        for b in np.flatnonzero(np.isnan(coefs[:, 0])):
+            batch[b] = one_by_one(checked, part[b : b + 1], rng)[0]
+        outcomes += batch
+    return outcomes

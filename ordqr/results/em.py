@@ -1,0 +1,50 @@
+"""The results of minimising the check loss."""
+
+import numpy as np
+import pandas as pd
+
+from ordqr.engines.em import latent_scales
+from ordqr.results.base import Facts, LaplaceCriteria, QuantileResults
+
+
+class IterativeResults(QuantileResults):
+    """A fit that an iteration reached."""
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration met its tolerance. If not, ``fit`` warned."""
+        return bool(self._estimate.extras["converged"])
+
+    @property
+    def iterations(self) -> int:
+        """The number of EM iterations, or for the exact solver of simplex steps."""
+        return int(self._estimate.extras["iterations"])
+
+    @property
+    def em_weights(self) -> pd.Series:
+        """Each row's final weight 1/λ in the M-step, where λ is its absolute residual, floored."""
+        return pd.Series(1 / latent_scales(self._residuals), self.model.design.index)
+
+
+class EMQuantRegResults(IterativeResults, LaplaceCriteria):
+    """A fit of `EMQuantReg` at one quantile."""
+
+    @property
+    def unique(self) -> bool:
+        """False if other coefficients reach the same least loss, as the median of 4 values can."""
+        return bool(self._estimate.extras["unique"])
+
+    @property
+    def history(self) -> pd.DataFrame | None:
+        """G and the coefficients at each iteration of ``method="em"``; otherwise None.
+
+        Row 0 is the least-squares start.
+        """
+        if (history := self._estimate.extras.get("history")) is None:
+            return None
+        index = pd.Index(np.arange(len(history)), name="iteration")
+        return pd.DataFrame(history, index, ["G", *self.model.design.names], copy=True)
+
+    def _fit_facts(self) -> Facts:
+        facts = [*super()._fit_facts(), ("AIC", self.aic), ("BIC", self.bic)]
+        return facts if self.history is None else [*facts, ("Iterations", self.iterations)]
