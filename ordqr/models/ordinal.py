@@ -1,0 +1,285 @@
+"""Bayesian quantile regression for ordered categories."""
+
+from dataclasses import replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array, IntArray
+from ordqr.design.build import Reading, as_design
+from ordqr.design.messages import listed
+from ordqr.design.record import Design
+from ordqr.engines import priors
+from ordqr.engines.chains import RunOptions
+from ordqr.engines.ordinal import sample
+from ordqr.engines.ordinal_likelihood import Pulls, log_likelihoods
+from ordqr.engines.ordinal_posterior import OrdinalPosterior, constant_combination
+from ordqr.exceptions import Note
+from ordqr.inference import fit_measures, sandwich
+from ordqr.inference.ordinal_scales import Scale
+from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.priors import NormalPrior, Prior, check_priors
+from ordqr.results.estimate import Estimate
+from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
+
+
+def _checked_scale(scale: Any) -> str | tuple[float, float]:
+    if isinstance(scale, str) and scale in ("span", "unit", "borps"):
+        return scale
+    ends = list(scale) if isinstance(scale, tuple | list | np.ndarray) and np.ndim(scale) else []
+    numbers = len(ends) == 2 and all(isinstance(end, Real) for end in ends)
+    if not (numbers and -np.inf < ends[0] < ends[1] < np.inf):
+        raise ValueError(
+            "scale must be 'span', 'unit', 'borps', or two increasing numbers for the first and "
+            f"the last cutpoint, not {scale!r}."
+        )
+    return float(ends[0]), float(ends[1])
+
+
+def _read_scale(scale: str | tuple[float, float], design: Design) -> Scale:
+    """Return the transformation that `scale` names, if the design allows it."""
+    p, cuts, constant = len(design.names), int(design.y.max()), constant_combination(design.X)
+    unit = Scale("unit", p, cuts, np.zeros(p) if constant is None else constant)
+    if isinstance(scale, tuple):
+        if cuts == 1 or constant is None:
+            lack = "two categories have only one" if cuts == 1 else "that needs an intercept"
+            raise ValueError(
+                f"scale={scale} pins the first and the last cutpoint, but {lack}. Use "
+                + ("scale='unit'." if cuts == 1 else "a model with an intercept.")
+            )
+        return unit._replace(kind="span", ends=scale)
+    if scale == "borps" and (np.count_nonzero(unit.constant) > 1 or unit.constant.all()):
+        raise ValueError(
+            "scale='borps' drops the intercept, so it needs other predictors that do not add up "
+            "to one. Keep the formula's intercept, or use scale='span'."
+        )
+    return unit if scale == "span" and cuts == 1 else unit._replace(kind=scale)
+
+
+class OrdinalModel(BayesianModel):
+    """What the ordinal models share: they are fitted on the unit scale, and reported on `scale`.
+
+    A subclass supplies `_unit_estimate`, with the draws ``"_unit"`` of the vector that `Scale`
+    reads, and their covariance under `cov_type` as the extra ``"unit_cov"``.
+    """
+
+    _process_class = OrdinalProcessResults
+    _response = "ordinal"
+
+    def _set_up(self, sigma: Any) -> None:
+        """Check the settings, and remark on how the scale is pinned."""
+        design, prior = self.design, self.settings["prior"]
+        if design.levels is None:
+            raise ValueError(f"{type(self).__name__} needs an ordinal response. Use ordqr.oqr.")
+        if sigma is not None:
+            raise ValueError(
+                "An ordinal response does not identify sigma, so it takes neither a value nor a "
+                "prior. For sigma = 1, pass scale='unit'."
+            )
+        check_priors(prior, None, design.names)
+        self.scale = self.settings["scale"] = _checked_scale(self.settings["scale"])
+        self._scale = _read_scale(self.scale, design)
+        remarks = []
+        if self.scale == "span" and self._scale.kind == "unit":
+            remarks.append("Two categories have no span, so the scale is 'unit', with sigma = 1.")
+        if not self._scale.constant.any():
+            remarks.append("The model has no intercept, so the cutpoints take its place.")
+        in_units = isinstance(prior, NormalPrior) or not getattr(prior, "standardize", True)
+        if in_units and self._scale.kind != "unit":
+            remarks.append("The prior applies to the coefficients on the scale 'unit'.")
+        self.notes += [Note(remark, "remark") for remark in remarks]
+
+    @property
+    def _scale_name(self) -> str:
+        if isinstance(self.scale, tuple):
+            return f"{self.scale[0]:g} to {self.scale[1]:g}"
+        return self._scale.kind
+
+    @property
+    def param_index(self) -> pd.Index:
+        """The index of ``params``."""
+        return super().param_index[self._scale.shown]
+
+    @cached_property
+    def _constant(self) -> np.ndarray:
+        return (np.ptp(self.design.X, axis=0) == 0)[self._scale.shown]
+
+    def _posterior(self, q: float, merge: bool) -> OrdinalPosterior:
+        """Return the posterior without random effects."""
+        design, prior = self.design, self.settings["prior"]
+        codes, weights = design.y.astype(np.int64), design.relative_weights
+        return OrdinalPosterior(design.X, codes, weights, q, prior, design.names, merge)
+
+    def _options(self, method: str, *arguments: Any, **rest: Any) -> RunOptions:
+        options = super()._options(method, *arguments, **rest)
+        if method != "auto" and np.ptp(self.design.relative_weights) > 0:
+            raise ValueError(
+                f"method={method!r} gives each row one latent response, so it cannot take "
+                "weights. Use method='auto'."
+            )
+        if method == "borps" and self.settings["prior"] is not None:
+            raise ValueError(
+                "method='borps' runs with its authors' priors. Leave prior out, or use "
+                "method='auto' or 'gibbs'."
+            )
+        return options
+
+    def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
+        raise NotImplementedError
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        return self._on_scale(self._unit_estimate(q, options))
+
+    def _on_scale(self, estimate: Estimate) -> Estimate:
+        """Fill in all that depends on the scale, from what the estimate holds on the unit scale."""
+        scale, extras, unit = self._scale, dict(estimate.extras), estimate.draws["_unit"]
+        centres, (coef, cutpoints) = scale.centres(unit), scale.apply(unit)
+        replicates = extras.get("unit_replicates")
+        if replicates is not None:
+            replicates = scale.apply(scale.centre(replicates))[0]
+            cov = sandwich.draws_cov(replicates[~np.isnan(replicates[:, 0])])
+        elif estimate.options.cov_type == "posterior":
+            cov = sandwich.draws_cov(coef)
+        else:
+            jacobian = scale.jacobian(centres[0])
+            cov = jacobian @ extras["unit_cov"] @ jacobian.T
+        if "unit_inclusion" in extras:
+            extras["inclusion"] = extras["unit_inclusion"][scale.shown]
+        scaled = {"coef": coef, "cutpoints": cutpoints, "sigma": 1.0 / scale.length(unit)}
+        return replace(
+            estimate,
+            params=scale.apply(scale.centre(centres))[0],
+            cov=cov,
+            draws=estimate.draws | scaled,
+            extras=extras,
+            replicates=replicates,
+        )
+
+    def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
+        """Return a resample's centres on the unit scale, from one short chain."""
+        short = replace(options, method="auto", chains=1, draws=self._refit_draws, thin=1)
+        done = self._unit_estimate(estimate.q, replace(short, cov_type="posterior", warmup=None))
+        return self._scale.centres(done.draws["_unit"]).ravel()
+
+    def _unit_influence(self, estimate: Estimate) -> Array:
+        raise NotImplementedError
+
+    def _influence(self, estimate: Estimate) -> Array:
+        jacobian = self._scale.jacobian(estimate.draws["_unit"].mean(axis=(0, 1)))
+        return self._unit_influence(estimate) @ jacobian.T
+
+    def _shared_output(self, posterior: OrdinalPosterior, thetas: Array) -> tuple[dict, tuple]:
+        """Return the extras and notes that do not depend on random effects."""
+        extras, prior = {}, posterior.theta_prior
+        if prior.kind == priors.SPIKE_SLAB:
+            extras["unit_inclusion"] = priors.inclusion_probabilities(
+                prior, posterior.basis, thetas
+            )
+        if posterior.separation is None:
+            return extras, ()
+        design = self.design
+        reach = np.abs(posterior.basis.to_user(posterior.separation)) * np.ptp(design.X, axis=0)
+        names = [
+            name for name, far in zip(design.names, reach > 0.2 * reach.max(), strict=True) if far
+        ]
+        text = (
+            f"Separation: the categories of {design.responses[0]!r} are predicted perfectly, or "
+            f"nearly, for some or all rows by {listed(names)}. The data give the direction of that "
+            "effect but not its size, which comes from the prior. Merge rare levels or categories, "
+            "drop the predictor, or set a prior that you can defend."
+        )
+        return extras, (Note(text),)
+
+
+class OrdinalQuantReg(OrdinalModel):
+    """Bayesian quantile regression for two or more ordered categories.
+
+    The category shows between which cutpoints a latent response falls, whose q-th quantile is
+    linear in the predictors. ``fit`` takes ``method="auto"``, ``"gibbs"`` (Alhamzawi, 2016) or
+    ``"borps"`` (Grabski, De Vito and Engelhardt, 2019).
+
+    Parameters
+    ----------
+    endog : array_like
+        The response: an ordered Categorical, numbers, booleans, or text with `levels`.
+    exog : array_like
+        The design matrix, with a column of ones. Without one, the cutpoints take its place.
+    q : float or sequence of float
+    levels : sequence, optional
+        The categories from low to high.
+    scale : {"span", "unit", "borps"} or a pair of numbers
+        What fixes the latent response's origin and unit. ``"span"`` puts the first cutpoint at 0
+        and the last at 1, which makes quantiles comparable; a pair puts them at its two numbers.
+        ``"unit"`` puts the first at 0 and has σ = 1. ``"borps"`` has no intercept and divides by
+        the last cutpoint, which can reverse every sign.
+    weights : array_like, optional
+        Case weights. Only their ratios matter.
+    missing : {"drop", "raise"}
+    prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
+        On the coefficients of the scale ``"unit"``, whatever `scale` is. The default is a wide
+        normal that does not depend on the predictors' units.
+    sigma : None
+        Categories do not identify σ, so any other value is refused.
+    """
+
+    title = "Ordinal quantile regression"
+    _results_class = OrdinalResults
+    _methods = ("auto", "gibbs", "borps")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        levels: Any = None,
+        scale: Any = "span",
+        weights: Any = None,
+        missing: str = "drop",
+        prior: Prior = None,
+        sigma: None = None,
+    ) -> None:
+        design = as_design(endog, exog, Reading("ordinal", missing, weights, levels))
+        super().__init__(design, q, scale=scale, prior=prior)
+        self._set_up(sigma)
+
+    def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
+        posterior = self._posterior(q, merge=options.method == "auto")
+        draws = sample(posterior, options)
+        points, to_unit = draws["point"], posterior.to_unit
+        point = points.mean(axis=(0, 1))
+
+        cov = posterior_cov = sandwich.draws_cov(points)
+        if options.cov_type != "posterior":
+            score_cov = _score_cov(posterior, point, options.clusters)
+            prior_precision = priors.prior_precision(posterior.prior, points)
+            cov = sandwich.posterior_sandwich(posterior_cov, score_cov, prior_precision)
+
+        at_mean = log_likelihoods(posterior.rows, point[None])[0]
+        extras, notes = self._shared_output(posterior, points[..., : posterior.p])
+        extras |= {
+            "dic": fit_measures.dic(draws["log_likelihood"].mean(), at_mean),
+            "unit_cov": to_unit @ cov @ to_unit.T,
+        }
+        unit = {"_unit": points @ to_unit.T}
+        return Estimate(q, to_unit @ point, None, options, cluster_df(options), unit, extras, notes)
+
+    def _unit_influence(self, estimate: Estimate) -> Array:
+        posterior, clusters = self._posterior(estimate.q, merge=False), estimate.options.clusters
+        points = estimate.draws["_unit"] @ posterior.from_unit.T
+        units = np.arange(len(posterior.places)) if clusters is None else clusters
+        pulls = Pulls(posterior.rows, points.mean(axis=(0, 1)))
+        scores = pulls.cluster_scores(posterior.places, posterior.weights, units)
+        return scores @ sandwich.draws_cov(points) @ posterior.to_unit.T
+
+
+def _score_cov(posterior: OrdinalPosterior, point: Array, clusters: IntArray | None) -> Array:
+    """Return the sandwich's J, from the scores of rows or of clusters at `point`."""
+    pulls, places, weights = Pulls(posterior.rows, point), posterior.places, posterior.weights
+    if clusters is None:
+        return pulls.information(np.bincount(places, weights**2))
+    scores = pulls.cluster_scores(places, weights, clusters)
+    return len(scores) * sandwich.draws_cov(scores)
