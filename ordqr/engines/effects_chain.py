@@ -45,7 +45,7 @@ def record(trace: Trace, draw: int, block: Block, response: Array, precision: Ar
     if len(trace.effects):
         _store(block.effects, trace.effects, draw)
     add_scores(block, response, precision, trace.scores)
-    add_moments(block.effects, trace.moments)
+    add_moments(block, trace.moments)
 
 
 def longest_autocorrelation(window: Array) -> float:
@@ -64,7 +64,7 @@ class EffectsChain(Chain):
 
     A subclass's `advance` takes a `trace`, has its kernel `record` each draw in it, and returns
     `trace.draws()` with its own. The summaries are the means ``"scores"`` (p, groups),
-    ``"effects"`` (r, groups) and ``"effect_products"`` (r, r, groups).
+    ``"effects"`` (r, groups) and ``"effect_products"``, (α, θ)·αᵀ as (r + p, r, groups).
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class EffectsChain(Chain):
         self.rng, self.block, self.keep_effects = rng, block, keep_effects
         r, groups = block.effects.shape
         self.scores = np.zeros((block.theta.size, groups))
-        self.moments = np.zeros((r + 1, r, groups))
+        self.moments = np.zeros((r + block.theta.size + 1, r, groups))
         self.recorded = 0
 
     def trace(self, draws: int) -> Trace:

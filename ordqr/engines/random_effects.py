@@ -347,12 +347,15 @@ def add_scores(block: Block, response: Array, precision: Array, totals: Array) -
 
 
 @fast_kernel
-def add_moments(effects: Array, totals: Array) -> None:
-    """Add each group's ααᵀ to `totals` (r + 1, r, groups), and α itself to its last row."""
+def add_moments(block: Block, totals: Array) -> None:
+    """Add each group's (α, θ, 1)·αᵀ to `totals` (r + p + 1, r, groups)."""
+    effects, p = block.effects, block.theta.size
     r, groups = effects.shape
     for k in range(r):
-        for g in range(groups):
-            totals[r, k, g] += effects[k, g]
         for j in range(r):
             for g in range(groups):
-                totals[k, j, g] += effects[k, g] * effects[j, g]
+                totals[j, k, g] += effects[j, g] * effects[k, g]
+        for j in range(p + 1):
+            value = block.theta[j] if j < p else 1.0
+            for g in range(groups):
+                totals[r + j, k, g] += value * effects[k, g]

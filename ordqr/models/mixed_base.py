@@ -1,0 +1,199 @@
+"""What the Bayesian models with random effects share."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import arguments, checks
+from ordqr.design.messages import listed
+from ordqr.design.record import Design, RandomTerm
+from ordqr.engines.basis import whiten_columns
+from ordqr.engines.chains import ChainOutput, Draws, RunOptions
+from ordqr.engines.effects_covariance import STRUCTURES
+from ordqr.engines.parallel import one_blas_thread
+from ordqr.exceptions import Note
+from ordqr.inference import sandwich
+from ordqr.models.base import BayesianModel
+from ordqr.priors import InverseGamma
+from ordqr.results.estimate import Estimate
+from ordqr.results.mixed import Effects
+
+
+class Uncertainty(NamedTuple):
+    """A covariance, its degrees of freedom, and each cluster's influence (cluster, parameter)."""
+
+    cov: Array
+    df: int | None
+    influence: Array
+
+
+class MixedBayesianModel(BayesianModel):
+    """A Bayesian model with random effects on one grouping factor.
+
+    Its estimates hold ``extras["influence"]``, each cluster's effect on the coefficients.
+    """
+
+    _grouped = True
+
+    def __init__(
+        self, design: Design, q: Any, *, re_cov: str, re_var: InverseGamma | None, **settings: Any
+    ) -> None:
+        super().__init__(design, q, re_cov=re_cov, re_var=re_var, **settings)
+        if len(design.random) > 1:
+            raise ValueError(
+                f"The Bayesian models take one grouping factor, but the formula has "
+                f"{listed([term.name for term in design.random])}. Keep one, or use ordqr.qrem, "
+                "which fits nested and crossed factors to a continuous response."
+            )
+        checks.choice("re_cov", re_cov, tuple(STRUCTURES))
+        if re_var is not None and not isinstance(re_var, InverseGamma):
+            raise ValueError(f"re_var must be an InverseGamma(shape, scale), not {re_var!r}.")
+
+    @property
+    def _term(self) -> RandomTerm:
+        return self.design.random[0]
+
+    @property
+    def _structure(self) -> str:
+        """`re_cov`, or "diagonal" if the formula has a double bar."""
+        re_cov = self.settings["re_cov"]
+        return "diagonal" if re_cov == "full" and not self._term.correlated else re_cov
+
+    def fit(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        *,
+        draws: int | None = None,
+        chains: int = 4,
+        warmup: int | None = None,
+        thin: int = 1,
+        seed: Any = None,
+        cov_type: str = "robust",
+        cov_kwds: dict[str, Any] | None = None,
+        keep_effects: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        method, draws, chains, warmup, thin, seed, n_jobs, progress
+            As for `BayesQuantReg.fit`.
+        cov_type : {"robust", "cluster", "posterior"}
+            Robust intervals treat the groups as clusters.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}`` for ``cov_type="cluster"``: larger clusters, each made of
+            whole groups.
+        keep_effects : bool
+            Keep every draw of the random effects, for ``random_effect_draws()``. The default
+            keeps only their running summaries.
+
+        Returns
+        -------
+        results
+            Of one quantile, or a `QuantileProcessResults` if `q` is a sequence.
+        """
+        draws = self._default_draws if draws is None else draws
+        rest = arguments.chain_arguments(draws, chains, warmup, thin)
+        extra = {"keep_effects": bool(keep_effects)}
+        work = seed, n_jobs, progress
+        options = self._options(method, cov_type, cov_kwds, work, extra=extra, **rest)
+        self._clusters_of_groups(options.clusters)
+        return self._fit(options)
+
+    def _estimate_again(self, q: float, options: RunOptions) -> Estimate:
+        with one_blas_thread():
+            return self._estimate(q, options)
+
+    def _clusters_of_groups(self, clusters: IntArray | None) -> IntArray:
+        """Return each group's cluster, given each row's."""
+        term = self._term
+        outer = np.arange(len(term.labels))
+        if clusters is not None:
+            outer[term.codes] = clusters
+            if (split := np.unique(term.codes[outer[term.codes] != clusters])).size:
+                raise ValueError(
+                    f"Clusters must be made of whole groups of {term.name!r}, but they split "
+                    f"{listed(term.labels[split], 4)}. Leave them out to cluster by {term.name!r}."
+                )
+        return outer
+
+    def _uncertainty(
+        self, thetas: Array, scores: Array, prior_precision: Array, options: RunOptions
+    ) -> Uncertainty:
+        """Return the uncertainty of the draws `thetas`, given mean `scores` (parameter, group)."""
+        posterior_cov = sandwich.draws_cov(thetas)
+        outer = self._clusters_of_groups(options.clusters)
+        influence = sandwich.cluster_sums(scores.T, outer) @ posterior_cov
+        if options.cov_type == "posterior":
+            return Uncertainty(posterior_cov, None, influence)
+        middle = sandwich.score_cov(scores.T, outer)
+        cov = sandwich.posterior_sandwich(posterior_cov, middle, prior_precision)
+        return Uncertainty(cov, int(outer.max()), influence)
+
+    def _influence(self, estimate: Estimate) -> Array:
+        return estimate.extras["influence"]
+
+    def _report_effects(
+        self, output: ChainOutput, to_user: Array, coef_matrix: Array
+    ) -> tuple[Draws, list[dict[str, Any]]]:
+        """Return the draws "re_sd" and the like, and ``extras["random"]``, in the user's units.
+
+        The user's effects are `to_user`·α, and their coefficients move by `coef_matrix`·θ.
+        """
+        r, upper = len(to_user), np.triu_indices(len(to_user), 1)
+        cov = to_user @ output.draws["cov"] @ to_user.T
+        sd = np.sqrt(np.diagonal(cov, axis1=2, axis2=3))
+        correlation = cov / (sd[..., None] * sd[..., None, :])
+        draws = {"re_sd": sd[..., :1] if self._structure == "isotropic" else sd}
+        if self._structure == "full" and r > 1:
+            draws["re_corr"] = correlation[:, :, *upper]
+        if "effects" in output.draws:
+            draws["_effects"] = output.draws["effects"].swapaxes(2, 3) @ to_user.T
+
+        thetas = output.draws["theta"].reshape(-1, output.draws["theta"].shape[-1])
+        mean, products = output.means["effects"].T, output.means["effect_products"].T
+        own = products[..., :r] - mean[:, :, None] * mean[:, None, :]
+        cross = products[..., r:] - mean[:, :, None] * thetas.mean(axis=0)
+        theta_cov = np.atleast_2d(np.cov(thetas.T, ddof=0))
+        slopes = cross @ np.linalg.pinv(theta_cov, hermitian=True)
+        typical = sd.mean(axis=(0, 1))
+        effects = Effects(
+            mean @ to_user.T,
+            correlation.mean(axis=(0, 1)) * np.outer(typical, typical),
+            to_user @ own @ to_user.T,
+            to_user @ slopes @ np.linalg.inv(coef_matrix),
+            to_user @ (own - slopes @ cross.swapaxes(1, 2)) @ to_user.T,
+        )
+        return draws, [effects._asdict()]
+
+    @cached_property
+    def _lone_groups(self) -> Any:
+        """The groups without which some coefficient could not be estimated."""
+        Z, codes = whiten_columns(self.design.X)[0], self._term.codes
+        leverage = np.bincount(codes, (Z**2).mean(axis=1)) * Z.shape[1] / len(Z)
+        suspects = np.flatnonzero(leverage > 0.999)
+        lone = [g for g in suspects if np.linalg.norm(Z[codes == g], 2) ** 2 > (1 - 1e-8) * len(Z)]
+        return self._term.labels[lone]
+
+    def _group_notes(self, q: float, options: RunOptions) -> list[Note]:
+        """Return the doubts that come from the number and size of the groups."""
+        notes, term = [], self._term
+        size = len(term.codes) / len(term.labels)
+        if size * min(q, 1 - q) < 1 and min(q, 1 - q) < 0.2:
+            text = (
+                f"With about {size:.2g} rows in a group, the intercept at this quantile is biased "
+                "toward the median, and the random effects' SDs upward."
+            )
+            notes.append(Note(text, "remark"))
+        if options.cov_type != "posterior" and len(self._lone_groups):
+            text = (
+                f"Some coefficient rests on a single group of {term.name!r} "
+                f"({listed(self._lone_groups, 4)}), so its cluster-robust standard error is far "
+                "too small. Merge rare levels, or use cov_type='posterior'."
+            )
+            notes.append(Note(text))
+        return notes

@@ -1,0 +1,182 @@
+"""Bayesian quantile regression with random effects, for a continuous response."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.design.build import Reading, as_design
+from ordqr.engines import priors
+from ordqr.engines.basis import Basis, whiten
+from ordqr.engines.chains import ChainOutput, RunOptions, run_chains
+from ordqr.engines.effects_covariance import covariance_prior, standardise_effects
+from ordqr.engines.laplace import sigma_prior
+from ordqr.engines.mixed import SAMPLERS, MixedPosterior, Outcome
+from ordqr.inference import fit_measures
+from ordqr.models import doubts
+from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
+from ordqr.priors import InverseGamma, Prior, check_priors
+from ordqr.results.estimate import Estimate
+from ordqr.results.mixed import MixedBayesQuantRegResults
+
+# A scale below this share of the response's spread is rounding error.
+LEAST_SIGMA = 1e-7
+
+
+class Whitened(NamedTuple):
+    """The posterior in an engine's units, and the maps back for coefficients and effects."""
+
+    posterior: MixedPosterior
+    basis: Basis
+    to_user: Array
+
+
+class MixedBayesQuantReg(MixedBayesianModel):
+    """Bayesian quantile regression with random effects on one grouping factor.
+
+    The quantile is conditional on the group: xᵀβ + zᵀα, with α ~ N(0, Ψ). ``fit`` takes
+    ``method="auto"``, or the ``"gibbs"`` and ``"mh"`` samplers of Luo, Lian and Tian (2012). All
+    three sample the same posterior; the last two need far more draws.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The design matrix, with a column of ones for an intercept.
+    q : float or sequence of float
+    groups : array_like
+        Each row's group. Rows may come in any order.
+    exog_re : array_like, optional
+        The columns that have random effects. The default is an intercept.
+    weights : array_like, optional
+        Case weights on the rows. Only their ratios matter.
+    missing : {"drop", "raise"}
+    re_cov : {"full", "diagonal", "isotropic"}
+        The form of Ψ.
+    prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
+        On the coefficients. The default is flat.
+    sigma : float or InverseGamma, optional
+        A fixed scale, or its prior. The default prior is proportional to 1/σ.
+    re_var : InverseGamma, optional
+        The prior on each variance in Ψ. The default is a half-t(3) on each SD, scaled to the data.
+
+    Examples
+    --------
+    >>> trial = ordqr.datasets.load_trial()
+    >>> res = ordqr.bqr("score ~ week + (1 + week | id)", trial, q=0.25).fit()
+    """
+
+    title = "Bayesian mixed quantile regression"
+    _results_class = MixedBayesQuantRegResults
+    _methods = tuple(SAMPLERS)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+        weights: Any = None,
+        missing: str = "drop",
+        re_cov: str = "full",
+        prior: Prior = None,
+        sigma: float | InverseGamma | None = None,
+        re_var: InverseGamma | None = None,
+    ) -> None:
+        reading = Reading(missing=missing, weights=weights, groups=groups)
+        design = as_design(endog, exog, reading, exog_re)
+        super().__init__(design, q, re_cov=re_cov, re_var=re_var, prior=prior, sigma=sigma)
+        check_priors(prior, sigma, design.names)
+        term = self._term
+        if sigma is None and np.bincount(term.codes).max() <= term.Z.shape[1]:
+            raise ValueError(
+                f"No group of {term.name!r} has more rows than its {term.Z.shape[1]} random "
+                "effects, so they cannot be told from the error. Use fewer random effects."
+            )
+        self.notes += doubts.looks_ordinal(design)
+
+    def _whiten(self, q: float) -> Whitened:
+        design, term, settings = self.design, self._term, self.settings
+        X, y, basis = whiten(design.X, design.y)
+        if settings["sigma"] is None and np.abs(y).max() * basis.unit < 1e-12 * design.y.std():
+            raise _exact_fit()
+        Z, transform = standardise_effects(term.Z, self._structure)
+        to_user, half_t = transform * basis.unit, design.y.std() / basis.unit
+        posterior = MixedPosterior(
+            np.asfortranarray(X),
+            np.asfortranarray(Z),
+            term.codes,
+            len(term.labels),
+            Outcome(y, design.relative_weights, q, sigma_prior(settings["sigma"], basis.unit)),
+            priors.coef_prior(settings["prior"], basis, design.names),
+            covariance_prior(self._structure, settings["re_var"], to_user, half_t),
+        )
+        return Whitened(posterior, basis, to_user)
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        whitened = self._whiten(q)
+        keep = options.extra.get("keep_effects", False)
+        start = partial(SAMPLERS[options.method], whitened.posterior, keep_effects=keep)
+        output = self._sample(start, options)
+        thetas = output.draws["theta"]
+        precision = priors.prior_precision(whitened.posterior.prior, thetas)
+        uncertainty = self._uncertainty(thetas, output.means["scores"], precision, options)
+        return self._report(whitened, output, uncertainty, options)
+
+    def _sample(self, start: Any, options: RunOptions) -> ChainOutput:
+        output = run_chains(start, options)
+        if self.settings["sigma"] is None and not output.draws["sigma"].min() > LEAST_SIGMA:
+            raise _exact_fit()
+        return output
+
+    def _report(
+        self, whitened: Whitened, output: ChainOutput, uncertainty: Uncertainty, options: RunOptions
+    ) -> Estimate:
+        """Put the chains' output into the user's units."""
+        posterior, basis, to_user = whitened
+        thetas, q = output.draws["theta"], posterior.outcome.q
+        params = basis.to_user(thetas.mean(axis=(0, 1)))
+        draws, random = self._report_effects(output, to_user, basis.matrix)
+        draws = {
+            "coef": basis.to_user(thetas),
+            **draws,
+            "sigma": output.draws["sigma"] * basis.unit,
+        }
+        extras = {
+            "random": random,
+            "influence": uncertainty.influence @ basis.matrix.T,
+            "dic": _conditional_dic(whitened, output),
+        }
+        if posterior.prior.kind == priors.SPIKE_SLAB:
+            extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
+        notes = doubts.thin_tail(self.design, q) + doubts.tied_at_quantile(self.design, params)
+        notes += self._group_notes(q, options)
+        cov = basis.cov_to_user(uncertainty.cov)
+        return Estimate(q, params, cov, options, uncertainty.df, draws, extras, tuple(notes))
+
+    def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
+        return super()._refit(estimate, replace(options, extra={}))
+
+
+def _conditional_dic(whitened: Whitened, output: ChainOutput) -> float:
+    """Return the DIC of the responses given the random effects, which count as parameters."""
+    posterior, unit = whitened.posterior, whitened.basis.unit
+    y, weights, q, _ = posterior.outcome
+    sigmas, effects = output.draws["sigma"], output.means["effects"].T[posterior.codes]
+    fitted = posterior.X @ output.draws["theta"].mean(axis=(0, 1)) + (posterior.Z * effects).sum(1)
+    loss = fit_measures.total_loss(y - fitted, q, weights) * unit
+    at_mean = fit_measures.laplace_log_likelihood(loss, len(y), q, float(sigmas.mean() * unit))
+    each = len(y) * np.log(q * (1 - q) / (sigmas * unit)) - output.draws["loss"] / sigmas
+    return fit_measures.dic(each.mean(), at_mean)
+
+
+def _exact_fit() -> ValueError:
+    return ValueError(
+        "The predictors and random effects give the response exactly, so the error's scale has no "
+        "posterior. Check that the response varies within groups, and is not among the predictors."
+    )

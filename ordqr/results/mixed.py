@@ -1,0 +1,283 @@
+"""What every fit with random effects adds: the effects, their covariance, and their predictions."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design.frame import as_frame, has_column
+from ordqr.design.record import RandomTerm
+from ordqr.engines.laplace import ald_logpdf
+from ordqr.graphics.canvas import panels, root_figure
+from ordqr.graphics.effects import MOST_LABELS, caterpillar
+from ordqr.results.base import Blocks, Facts, QuantileResults
+from ordqr.results.bayes import BayesResults
+from ordqr.results.prediction import Prediction, critical_value
+from ordqr.results.summary import label
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Effects(NamedTuple):
+    """The fit on one grouping factor. An estimate's ``extras["random"]`` lists these as dicts.
+
+    Attributes
+    ----------
+    values : ndarray
+        Each group's effects, as (groups, r).
+    cov_re : ndarray
+        Their covariance across groups, Ψ.
+    cov : ndarray or None
+        The uncertainty of each group's effects, as (groups, r, r).
+    slopes : ndarray or None
+        How each group's effects move with the coefficients, as (groups, r, p).
+    cov_given_params : ndarray or None
+        What is left of `cov` when the coefficients are known.
+    """
+
+    values: Array
+    cov_re: Array
+    cov: Array | None = None
+    slopes: Array | None = None
+    cov_given_params: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class GroupPrediction(Prediction):
+    """A prediction with a further `variance`, independent of the coefficients."""
+
+    variance: Array | float = 0.0
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors."""
+        return np.sqrt(super().se ** 2 + self.variance)
+
+
+def variance_labels(term: RandomTerm, suffix: str = "") -> tuple[list[str], list[str]]:
+    """Return the names of a term's SDs, and of its correlations in the upper triangle's order."""
+    names = term.effects.names
+    pairs = [f"corr({a}, {b}{suffix})" for a, b in combinations(names, 2)]
+    return [f"sd({name}{suffix})" for name in names], pairs
+
+
+class MixedResults(QuantileResults):
+    """A fit whose quantile is conditional on the group: xᵀβ + zᵀα."""
+
+    @property
+    def _effects(self) -> list[Effects]:
+        """The fit on each of the design's random terms, on the scale of `params`."""
+        return [Effects(**each) for each in self._estimate.extras["random"]]
+
+    def _terms(self) -> Iterator[tuple[RandomTerm, Effects]]:
+        return zip(self.model.design.random, self._effects, strict=True)
+
+    def _by_factor(self, tables: list[pd.DataFrame]) -> Any:
+        names = [term.name for term in self.model.design.random]
+        return tables[0] if len(tables) == 1 else dict(zip(names, tables, strict=True))
+
+    @property
+    def random_effects(self) -> Any:
+        """Each group's effects, a row for each; for several factors, a dict of such tables."""
+        return self._by_factor(
+            [pd.DataFrame(e.values, t.labels, t.effects.names, copy=True) for t, e in self._terms()]
+        )
+
+    @property
+    def cov_re(self) -> Any:
+        """The covariance matrix of the random effects; for several factors, a dict of them."""
+        return self._by_factor(
+            [pd.DataFrame(e.cov_re, *[t.effects.names] * 2, copy=True) for t, e in self._terms()]
+        )
+
+    def _group_rows(self, term: RandomTerm, newdata: Any) -> tuple[Array, IntArray]:
+        """Return Z, with NaN where the id is missing, and the codes, negative for a new group."""
+        if newdata is None:
+            return term.Z, term.codes
+        named = hasattr(newdata, "columns") or isinstance(newdata, dict)
+        if not named or not all(has_column(as_frame(newdata), name) for name in term.factor):
+            raise ValueError(
+                f"newdata has no column {term.name!r} to say which group each row is in. Add it, "
+                "or pass level='population' for a group whose random effects are zero."
+            )
+        codes = term.new_codes(newdata)
+        intercept = term.effects.terms is None and not np.ptp(term.Z, axis=0).any()
+        Z = np.tile(term.Z[0], (len(codes), 1)) if intercept else term.effects.new(newdata)
+        return np.where((codes == -2)[:, None], np.nan, Z), codes
+
+    def _offset(self, newdata: Any, level: str) -> Any:
+        """Return zᵀα for each row at this level."""
+        total: Any = 0.0
+        if checks.choice("level", level, ("group", "population")) == "group":
+            for term, effects in self._terms():
+                Z, codes = self._group_rows(term, newdata)
+                total = total + (Z * _of_groups(effects.values, codes)).sum(axis=1)
+        return total
+
+    def predict(self, newdata: Any = None, level: str = "group") -> Any:
+        """Return the fitted quantile for each row of `newdata`; NaN where a value is missing.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The default is the fitted rows.
+        level : {"group", "population"}
+            ``"group"`` adds the random effects of each row's group, which are zero for a new
+            group. ``"population"`` sets them all to zero. That is the quantile within a typical
+            group, not the quantile of all groups pooled.
+        """
+        X, index = self._rows(newdata)
+        return pd.Series(X @ self._estimate.params + self._offset(newdata, level), index)
+
+    def get_prediction(self, newdata: Any = None, level: str = "group") -> Prediction:
+        """Return `predict` with standard errors; see its ``summary_frame()``.
+
+        At the group level the intervals are Wald ones that include the uncertainty of a known
+        group's effects, and for a new group the variation between groups.
+        """
+        offset, (X, index) = self._offset(newdata, level), self._rows(newdata)
+        if level == "population":
+            return self._combinations(X, index)
+        estimate, moved, variance = self._complete, np.zeros(X.shape), np.zeros(len(X))
+        for term, effects in self._terms():
+            Z, codes = self._group_rows(term, newdata)
+            if effects.slopes is not None and effects.cov_given_params is not None:
+                moved += np.einsum("ik,ikj->ij", Z, _of_groups(effects.slopes, codes))
+                cov = _of_groups(effects.cov_given_params, codes, effects.cov_re)
+            elif (codes < 0).all():
+                cov = np.broadcast_to(effects.cov_re, (len(Z), *effects.cov_re.shape))
+            else:
+                raise ValueError(
+                    "This fit has no standard errors for a known group. Use predict(), or "
+                    "level='population'."
+                )
+            variance += np.einsum("ik,ikj,ij->i", Z, cov, Z)
+        offset = offset - moved @ estimate.params
+        cov = self.cov_params_default
+        return GroupPrediction(
+            X + moved, index, estimate.params, cov, estimate.df, None, offset, variance
+        )
+
+    def _curve(self, grid: pd.DataFrame, alpha: float) -> pd.DataFrame:
+        return self.get_prediction(grid, level="population").summary_frame(alpha)
+
+    def _model_facts(self) -> Facts:
+        facts = super()._model_facts()
+        groups = [(f"Groups ({t.name})", len(t.labels)) for t in self.model.design.random]
+        return [*facts[:2], *groups, *facts[2:]]
+
+    def _interval_text(self, alpha: float) -> list[str]:
+        text = "The quantile is conditional on the group's random effects."
+        return [*super()._interval_text(alpha), text]
+
+    def _variance_table(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        """Return the titled block of the random effects' SDs and correlations."""
+        rows, several = {}, len(self.model.design.random) > 1
+        for term, effects in self._terms():
+            sds, pairs = variance_labels(term, f" | {term.name}" if several else "")
+            sd = np.sqrt(np.diag(effects.cov_re))
+            rows |= dict(zip(sds, sd, strict=True))
+            for name, (j, k) in zip(pairs, combinations(range(len(sd)), 2), strict=True):
+                if effects.cov_re[j, k]:
+                    rows[name] = effects.cov_re[j, k] / (sd[j] * sd[k])
+        return "Random effects", pd.Series(rows, name="estimate").to_frame()
+
+    def _blocks(self, alpha: float) -> Blocks:
+        return [self._variance_table(alpha), *super()._blocks(alpha)]
+
+    def plot_random_effects(self, fig: Any = None, alpha: float = 0.05, ax: Any = None) -> "Figure":
+        """Draw a caterpillar plot of each random effect: the groups in order, with intervals.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+        alpha : float
+            The bars are normal 1 − `alpha` intervals, where the fit has them.
+        ax : Axes or sequence of Axes, optional
+            One for each random effect, in place of `fig`.
+        """
+        shown = [(t, e, k) for t, e in self._terms() for k in range(len(t.effects.names))]
+        if ax is None:
+            sizes = [len(t.labels) for t, _, _ in shown if len(t.labels) <= MOST_LABELS]
+            figure, axes = panels(len(shown), fig, size=(4.0, max(3.4, 0.16 * max([0, *sizes]))))
+        elif len(axes := list(np.ravel(ax))) == len(shown):
+            figure = root_figure(axes[0])
+        else:
+            raise ValueError(f"There are {len(shown)} random effects: pass that many axes, or fig.")
+        z = critical_value(alpha, None)
+        for (term, effects, k), panel in zip(shown, axes, strict=True):
+            reach = None if effects.cov is None else z * np.sqrt(effects.cov[:, k, k])
+            labels = [label(key) for key in term.labels]
+            caterpillar(
+                effects.values[:, k], reach, labels, term.effects.names[k], term.name, panel
+            )
+        return figure
+
+
+def _of_groups(values: Array, codes: IntArray, new: Any = 0.0) -> Array:
+    """Return each row's entry of `values`, or `new` where its code is negative."""
+    rows = values[np.maximum(codes, 0)]
+    rows[codes < 0] = new
+    return rows
+
+
+class MixedBayesResults(MixedResults, BayesResults):
+    """A Bayesian fit with random effects, which are reported as posterior means.
+
+    `cov_re` is made of the posterior means of the SDs and correlations, as the summary shows them.
+    """
+
+    def _draw_labels(self) -> dict[str, Sequence[str]]:
+        sds, pairs = variance_labels(self.model.design.random[0])
+        if self._estimate.draws["re_sd"].shape[2] < len(sds):
+            sds = ["sd(every effect)"]
+        return super()._draw_labels() | {"re_sd": sds, "re_corr": pairs}
+
+    def _variance_table(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        keys = [key for key in ("re_sd", "re_corr") if key in self.draws]
+        return "Random effects (posterior)", self._posterior_table(keys, alpha)
+
+    def _fit_facts(self) -> Facts:
+        facts = super()._fit_facts()
+        return [("Conditional DIC" if name == "DIC" else name, value) for name, value in facts]
+
+    def random_effect_draws(self) -> Array:
+        """Return the draws of the effects, as (chain, draw, group, effect).
+
+        Unless the fit had ``keep_effects=True``, this runs its chains again from their seed.
+        """
+        estimate = self._estimate
+        if "_effects" not in estimate.draws:
+            options = replace(
+                estimate.options, extra=estimate.options.extra | {"keep_effects": True}
+            )
+            estimate = self.model._estimate_again(self.q, options)
+            before, after = (each.draws["coef"] for each in (self._estimate, estimate))
+            if (np.abs(after - before) > 1e-3 * before.std(axis=(0, 1))).any():
+                raise ValueError(
+                    "The chains of this fit cannot be repeated here, so the draws of its random "
+                    "effects are lost. Fit again with keep_effects=True."
+                )
+        return estimate.draws["_effects"].copy()
+
+    def _linear_draws(self) -> Array:
+        """Return xᵀβ + zᵀα as (chain, draw, row)."""
+        design, effects = self.model.design, self.random_effect_draws()
+        linear, term = self._estimate.draws["coef"] @ design.X.T, design.random[0]
+        for k, column in enumerate(term.Z.T):
+            linear += effects[:, :, term.codes, k] * column
+        return linear
+
+
+class MixedBayesQuantRegResults(MixedBayesResults):
+    """The results of `MixedBayesQuantReg`."""
+
+    def _log_likelihood(self) -> Array:
+        design, sigma = self.model.design, self._estimate.draws["sigma"][..., None]
+        return design.relative_weights * ald_logpdf(design.y - self._linear_draws(), self.q, sigma)
