@@ -83,6 +83,10 @@ def column_name(text: str) -> str:
     return quoted[2] if quoted else text
 
 
+def _is_bar(term: str) -> bool:
+    return bool(re.fullmatch(r"\(_*\)", _outline(term))) and "|" in _outline(term[1:-1])
+
+
 def _read_bar(inside: str) -> list[Bar]:
     correlated = "||" not in _outline(inside)
     parts = split(inside, "|" if correlated else "||")
@@ -127,7 +131,9 @@ def parse(text: Any) -> Formula:
     fixed, bars = [], []
     for term in split(sides[1], "+"):
         head, *removed = split(term, "-")
-        if re.fullmatch(r"\(_*\)", _outline(head)) and "|" in _outline(head[1:-1]):
+        for part in filter(_is_bar, removed):
+            refuse_stray_bar(part[1:-1])
+        if _is_bar(head):
             bars += _read_bar(head[1:-1])
             if removed:
                 fixed.append(" - ".join(["", *removed]))

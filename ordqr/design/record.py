@@ -214,7 +214,7 @@ class Design:
         return get_column(self.frame, name)
 
     def predictor(self, name: Any) -> tuple[pd.Series, IntArray]:
-        """Return a column to plot against, as floats or a Categorical, and the rows that have it."""
+        """Return a column to plot against, as floats or a Categorical, and the rows it fills."""
         column = self.column(name)
         rows = np.flatnonzero(~is_missing(column))
         values = plain(column.iloc[rows])

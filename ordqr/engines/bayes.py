@@ -31,7 +31,7 @@ def sample(posterior: LaplacePosterior, run: RunOptions) -> Draws:
         # Spikes lie along the coefficients' axes, not the posterior's; Gibbs jumps in and out.
         pilot = advance_in_blocks(GibbsChain(posterior, *guess, run.rng()), 2000)["theta"][200:]
         time = autocorrelation_time(np.hstack([pilot, pilot @ posterior.prior.rows.T]))
-        start = partial(_strided_gibbs, posterior, *guess, pilot_stride(1.5 * time))
+        start = partial(_strided_gibbs, posterior, *guess, pilot_stride(time))
         return run_chains(start, run).draws
     geometry = tune(posterior, *guess, run.rng())
     return run_chains(partial(SweepChain, posterior, geometry), run).draws

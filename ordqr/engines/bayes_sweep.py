@@ -138,7 +138,7 @@ class Geometry(NamedTuple):
     centre: Array
     factor: Array
     screen: Screen
-    walk_share: float = 0.3
+    walk_share: float = 0.2
     stride: int = 1
 
 
@@ -174,20 +174,20 @@ def tune(
 ) -> Geometry:
     """Correct a guess at the posterior's mean and shape by pilot runs, until they bear it out."""
     p = len(centre)
-    steps, state = 200 + 4 * p, centre
-    for _ in range(12):
+    steps, state = 400 + 4 * p, centre
+    for attempt in range(12):
         geometry = Geometry(centre, factor, screen(posterior, centre, factor))
         chain = SweepChain(posterior, geometry, rng)
         chain.z = np.linalg.solve(factor, state - centre)
-        thetas = advance_in_blocks(chain, steps)["theta"][steps // 5 :]
+        thetas = advance_in_blocks(chain, steps)["theta"][steps // 10 :]
         z = np.linalg.solve(factor, (thetas - centre).T).T
         state, time = thetas[-1], autocorrelation_time(np.hstack([z, np.abs(z)]))
-        centred = np.abs(z.mean(axis=0)).max() < 0.5
-        fits = centred and np.abs(np.log(z.std(axis=0) + 1e-300)).max() < 0.3
-        if fits and time < 5:
-            return geometry._replace(walk_share=0.05)
-        if fits and len(z) > max(80 * time, 2000):
+        miss = max(np.abs(z.mean(axis=0)).max(), 1.7 * np.abs(np.log(z.std(axis=0) + 1e-99)).max())
+        # The first guess rests on a smoothed loss, so it has to earn its place.
+        if miss < (0.4 if attempt else 0.22) and time < 4.5:
+            return geometry._replace(walk_share=0.04)
+        if miss < 0.5 and len(z) > max(80 * time, 2000):
             break
         centre, factor = thetas.mean(axis=0), blended_factor(factor, thetas, max(len(z) / time, 8))
-        steps = min(steps * 3 // 2 + 100, 6000)
+        steps = min(steps * 3 // 2, 6000)
     return geometry._replace(stride=pilot_stride(time))

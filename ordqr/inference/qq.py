@@ -11,7 +11,7 @@ from scipy import stats
 
 from ordqr._typing import Array, IntArray
 
-# A cell is marked outside the 99% null band, and not judged with under five rows expected on a side.
+# A cell is marked outside the 99% null band, and not judged if a side expects under five rows.
 MARKED_Z = float(stats.norm.isf(0.005))
 LEAST_EXPECTED = 5
 
@@ -54,7 +54,7 @@ def side_quantiles(x: Array, sides: Sides) -> tuple[Array, Array, Array]:
     return (
         np.quantile(x, levels, weights=above, method="inverted_cdf"),
         np.quantile(x, levels, weights=below, method="inverted_cdf"),
-        np.quantile(x, band, weights=above, method="inverted_cdf"),
+        np.quantile(x, band, weights=sides.weights, method="inverted_cdf"),
     )
 
 
@@ -82,12 +82,14 @@ def equal_count_bins(x: Array, bins: int) -> tuple[IntArray, Array]:
 
 
 def ratio_cells(x: Array, sides: Sides, points: int) -> dict[str, np.ndarray]:
-    """Return r(ξ) = F_below(ξ)/F_above(ξ) at equally spaced ξ inside the range of x."""
-    grid = np.linspace(x.min(), x.max(), points + 2)[1:-1]
+    """Return r(ξ) = F_below(ξ)/F_above(ξ) at values ξ that cut x into equal counts."""
+    # Equal steps of x would spend most cells on the thin tail of a skewed predictor.
+    grid = equal_count_bins(x, points + 1)[1][:-1]
+    grid = grid if grid.size else x.min(keepdims=True)
     bins = np.searchsorted(grid, x)
     w = sides.weights
     n, total, squares, below = (
-        np.cumsum(np.bincount(bins, values, points + 1))
+        np.cumsum(np.bincount(bins, values, grid.size + 1))
         for values in (None, w, w**2, w * sides.below)
     )
     above, part = total - below, total[:-1] / total[-1]

@@ -107,7 +107,8 @@ class BayesResults(QuantileResults):
         text = (
             f"The chains have not converged for {listed(self._unconverged(), 4)} "
             f"({'they did not move' if table.r_hat.isna().any() else state}; wanted below "
-            f"{convergence.MOST_R_HAT} and above {convergence.LEAST_ESS}). Raise draws or thin{advice}."
+            f"{convergence.MOST_R_HAT} and above {convergence.LEAST_ESS}). "
+            f"Raise draws or thin{advice}."
         )
         return [*super()._notes(), Note(text, "convergence")]
 
@@ -158,7 +159,8 @@ class BayesResults(QuantileResults):
         names = [names] if isinstance(names, str) else list(names)
         if unknown := [name for name in names if name not in self._monitored]:
             raise ValueError(
-                f"There is no parameter {listed(unknown)}. Choose from {listed(self._monitored, 20)}."
+                f"There is no parameter {listed(unknown)}. "
+                f"Choose from {listed(self._monitored, 20)}."
             )
         return {name: self._monitored[name] for name in names}
 

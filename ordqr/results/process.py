@@ -222,9 +222,9 @@ class QuantileProcessResults:
         name : str
             Any column of the data.
         kind : {"ratio", "z"}, optional
-            ``"ratio"`` is F_below(x)/F_above(x) at equally spaced x, the default for numbers.
-            ``"z"`` is the z score of the share below the fit in bins of equal count (x is the
-            bin's upper end), or at each level of a factor.
+            ``"ratio"``, the default for numbers, is F_below(x)/F_above(x) at evenly spread
+            quantiles x of the column. ``"z"`` is the z score of the share below the fit in bins of
+            equal count (x is the bin's upper end), or at each level of a factor.
         points : int
             The number of values or bins.
 

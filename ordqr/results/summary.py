@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,14 +24,10 @@ LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
     "[": "{[}",
     "]": "{]}",
     "−": "-",
-    **{
-        symbol: rf"\ensuremath{{\{name}}}"
-        for symbol, name in zip(
-            "αβγδεηθλρσφΔΨ≤≥×",
-            ["alpha", "beta", "gamma", "delta", "epsilon", "eta", "theta", "lambda", "rho", "sigma", "phi", "Delta", "Psi", "le", "ge", "times"],
-            strict=True,
-        )
-    },
+    "×": r"\ensuremath{\times}",
+    "≤": r"\ensuremath{\le}",
+    "≥": r"\ensuremath{\ge}",
+    **{c: rf"\ensuremath{{\{unicodedata.name(c).split()[-1].lower()}}}" for c in "αβγδεηθμρστφ"},
 }
 
 
@@ -140,7 +137,7 @@ def facts_table(facts: Sequence[tuple[str, Any]], title: str) -> Table:
 
 
 class QuantileSummary(Summary):
-    """Tables and notes. ``tables[0]`` describes the fit and ``tables[1]`` holds the coefficients."""
+    """Tables and notes. ``tables[0]`` describes the fit; ``tables[1]`` has the coefficients."""
 
     def __init__(self, tables: list[Table], notes: Sequence[str]) -> None:
         super().__init__()

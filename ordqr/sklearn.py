@@ -1,0 +1,77 @@
+"""A scikit-learn estimator. It needs scikit-learn 1.6 or later, which ordqr does not require."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import qr
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.engines.exact import solve
+
+
+class QuantileRegressor(RegressorMixin, BaseEstimator):
+    """Linear quantile regression by the exact solver, for pipelines and cross-validation.
+
+    It gives predictions, not intervals; for those use `ordqr.qrem`. Unlike `ordqr.qrem` it accepts
+    collinear columns, as a one-hot encoder makes them, and gives the redundant ones a zero
+    coefficient. Score it with ``mean_pinball_loss``, since ``score`` is the usual R².
+
+    Parameters
+    ----------
+    q : float
+        The quantile.
+    fit_intercept : bool
+
+    Attributes
+    ----------
+    coef_ : ndarray
+    intercept_ : float
+    """
+
+    def __init__(self, q: float = 0.5, *, fit_intercept: bool = True) -> None:
+        self.q = q
+        self.fit_intercept = fit_intercept
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Minimise the check loss; a `sample_weight` of 2 counts a row twice."""
+        if isinstance(q := checks.quantiles(self.q), tuple):
+            raise ValueError(f"q must be one quantile, not {self.q!r}.")
+        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
+        if weights.shape != y.shape:
+            raise ValueError(f"sample_weight has shape {weights.shape}, but y has {y.shape}.")
+        checks.weights(weights)
+        checks.finite(weights, ["sample_weight"])
+        if not weights.any():
+            raise ValueError("Every sample weight is zero, so no rows are left to fit.")
+        X, y, weights = X[weights > 0], y[weights > 0].astype(float), weights[weights > 0]
+
+        centre = np.average(X, axis=0, weights=weights) * self.fit_intercept
+        used = _independent_columns(X, centre, weights)
+        design = np.column_stack([np.ones((len(y), int(self.fit_intercept))), X[:, used]])
+        coef = solve(design, y, q, weights).coef if design.size else np.zeros(0)
+        self.intercept_ = float(coef[0]) if self.fit_intercept else 0.0
+        self.coef_ = np.zeros(X.shape[1])
+        self.coef_[used] = coef[int(self.fit_intercept) :]
+        return self
+
+    def predict(self, X: Any) -> Array:
+        """Return the fitted quantile for each row."""
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
+
+
+def _independent_columns(X: Array, centre: Array, weights: Array) -> IntArray:
+    """Return a largest set of columns that are independent once centred."""
+    rows = (X - centre) * np.sqrt(weights / weights.sum())[:, None]
+    size = np.linalg.norm(rows, axis=0)
+    varying = np.flatnonzero(size > 1e-13 * np.abs(centre))
+    if not varying.size:
+        return varying
+    # Equal norms would leave the order of pivots to rounding; this prefers earlier columns.
+    scaled = rows[:, varying] / size[varying] * (1 - 1e-6 * np.arange(varying.size) / varying.size)
+    triangle, order = qr(scaled, mode="r", pivoting=True)
+    return np.sort(varying[order[: int((np.abs(np.diag(triangle)) > 1e-9).sum())]])
