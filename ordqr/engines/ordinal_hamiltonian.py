@@ -15,7 +15,7 @@ from ordqr.engines.tuning import blended_factor
 
 # A quarter of a normal target's period is π/2, which would give independent draws.
 PATH_LENGTH = 1.7
-MOST_LEAPS = 64
+MOST_LEAPS, LONGEST_STEP = 64, 1.2
 TARGET_ACCEPTANCE = 0.8
 
 
@@ -38,8 +38,7 @@ def trajectory(
     """
     d, work = point.size, np.empty((3, rows.weights.size))
     step *= 0.6 + 0.6 * rng.random()
-    leaps = min(int(PATH_LENGTH / step + 0.5), MOST_LEAPS)
-    leaps = max(leaps, 1)
+    leaps = int(min(PATH_LENGTH / step + 0.5, MOST_LEAPS))
     momentum, force = np.empty(d), np.zeros(d)
     for j in range(d):
         momentum[j] = rng.standard_normal()
@@ -73,10 +72,10 @@ def trajectory(
 
 
 @kernel
-def tune_step(tuning: Array, log_ratio: float) -> None:
-    """Nudge tuning[0], the step, toward the target acceptance at the rate tuning[1]."""
-    error = math.exp(min(log_ratio, 0.0)) - TARGET_ACCEPTANCE
-    tuning[0] = min(tuning[0] * math.exp(tuning[1] * error), 1.2)
+def tune_step(tuning: Array, log_ratio: float, target: float) -> None:
+    """Nudge tuning[0], the step, toward the acceptance `target` at the rate tuning[1]."""
+    error = math.exp(min(log_ratio, 0.0)) - target if log_ratio > -np.inf else -target
+    tuning[0] = min(tuning[0] * math.exp(tuning[1] * error), LONGEST_STEP)
 
 
 @kernel
@@ -165,7 +164,7 @@ def _advance(
         log_ratio, value, trial_value = trajectory(
             rng, rows, precision, shift, powers, factor, tuning[0], trial
         )
-        tune_step(tuning, log_ratio)
+        tune_step(tuning, log_ratio, TARGET_ACCEPTANCE)
         accepted = math.log(rng.random()) < log_ratio
         for j in range(d):
             point[j] = out[step // thin, j] = trial[j] if accepted else point[j]

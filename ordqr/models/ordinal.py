@@ -107,6 +107,10 @@ class OrdinalModel(BayesianModel):
     def _constant(self) -> np.ndarray:
         return (np.ptp(self.design.X, axis=0) == 0)[self._scale.shown]
 
+    @property
+    def _is_weighted(self) -> bool:
+        return bool(np.ptp(self.design.relative_weights))
+
     def _posterior(self, q: float, merge: bool) -> OrdinalPosterior:
         """Return the posterior without random effects."""
         design, prior = self.design, self.settings["prior"]
@@ -115,7 +119,7 @@ class OrdinalModel(BayesianModel):
 
     def _options(self, method: str, *arguments: Any, **rest: Any) -> RunOptions:
         options = super()._options(method, *arguments, **rest)
-        if method != "auto" and np.ptp(self.design.relative_weights) > 0:
+        if method != "auto" and self._is_weighted:
             raise ValueError(
                 f"method={method!r} gives each row one latent response, so it cannot take "
                 "weights. Use method='auto'."
@@ -160,7 +164,7 @@ class OrdinalModel(BayesianModel):
 
     def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
         """Return a resample's centres on the unit scale, from one short chain."""
-        short = replace(options, method="auto", chains=1, draws=self._refit_draws, thin=1)
+        short = replace(options, method="auto", chains=1, draws=self._refit_draws, thin=1, extra={})
         done = self._unit_estimate(estimate.q, replace(short, cov_type="posterior", warmup=None))
         return self._scale.centres(done.draws["_unit"]).ravel()
 

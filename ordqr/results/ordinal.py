@@ -19,7 +19,7 @@ from ordqr.inference.sandwich import draws_cov
 from ordqr.results import margins
 from ordqr.results.base import Blocks, Facts
 from ordqr.results.bayes import BayesResults
-from ordqr.results.prediction import Prediction, critical_value
+from ordqr.results.prediction import critical_value
 from ordqr.results.process import QuantileProcessResults
 
 if TYPE_CHECKING:
@@ -29,9 +29,9 @@ if TYPE_CHECKING:
 class OrdinalResults(BayesResults):
     """An ordinal fit at one quantile.
 
-    `params`, `cutpoints` and `draws` describe a latent response on the model's `scale`. Predicted
-    categories, probabilities and marginal effects are the same on every scale. `resid` and `G`
-    count in categories: the rank of the observed one less that of the fitted one.
+    `params`, `cutpoints`, `draws` and `get_prediction` describe a latent response on the model's
+    `scale`. Predicted categories, probabilities and marginal effects are the same on every scale.
+    `resid` and `G` count in categories: the rank of the observed one less that of the fitted one.
     """
 
     @property
@@ -99,20 +99,33 @@ class OrdinalResults(BayesResults):
 
     bootstrap.__doc__ = BayesResults.bootstrap.__doc__
 
-    def _random_part(self, newdata: Any, level: str, count: int) -> tuple[Array, Array]:
-        """Return the mean and SD of what random effects add to each row, on the unit scale."""
-        return np.zeros(count), np.zeros(count)
+    def _all_columns(self, newdata: Any) -> tuple[Array, pd.Index]:
+        return super()._rows(newdata)
+
+    def _rows(self, newdata: Any) -> tuple[Array, pd.Index]:
+        """Return only the columns that have a coefficient on the model's scale."""
+        (X, index), shown = self._all_columns(newdata), self.model._scale.shown
+        return X if shown.all() else X[:, shown], index
+
+    def _random_mean(self, newdata: Any, level: str) -> Any:
+        """Return what random effects add to each row's latent quantile, on the model's scale."""
+        return 0.0
+
+    def _random_sd(self, newdata: Any, level: str, count: int) -> Array:
+        """Return the unit-scale SD of the random effects that each row's probabilities span."""
+        return np.zeros(count)
+
+    def _unit_latent(self, X: Array, newdata: Any, level: str) -> Array:
+        return X @ self._unit[0] + self._random_mean(newdata, level) / self._sigma
 
     def _predict(self, newdata: Any, which: str, level: str) -> Any:
-        checks.choice("which", which, ("category", "latent", "prob"))
-        X, index = self._rows(newdata)
-        offset, sd = self._random_part(newdata, level, len(X))
-        if which == "latent":
-            latent = X[:, self.model._scale.shown] @ self._estimate.params + offset * self._sigma
-            return pd.Series(latent, index)
-        coefficients, cutpoints = self._unit
-        eta = X @ coefficients + offset
+        if checks.choice("which", which, ("category", "latent", "prob")) == "latent":
+            X, index = self._rows(newdata)
+            return pd.Series(X @ self._estimate.params + self._random_mean(newdata, level), index)
+        (X, index), cutpoints = self._all_columns(newdata), self._unit[1]
+        eta = self._unit_latent(X, newdata, level)
         if which == "prob":
+            sd = self._random_sd(newdata, level, len(X))
             table = categories.probabilities(eta, cutpoints, self.q, sd)
             return pd.DataFrame(table, index, self.levels)
         codes = np.where(np.isnan(eta), -1, np.searchsorted(cutpoints, eta))
@@ -138,14 +151,6 @@ class OrdinalResults(BayesResults):
         """
         return self._predict(newdata, which, "group")
 
-    def _combinations(self, X: Array, index: pd.Index, offset: Any = 0.0) -> Prediction:
-        shown = self.model._scale.shown
-        return super()._combinations(X[:, shown] if X.shape[1] == shown.size else X, index, offset)
-
-    def get_prediction(self, newdata: Any = None, **options: Any) -> Prediction:
-        """Return the latent quantiles with standard errors; see its ``summary_frame()``."""
-        return super().get_prediction(newdata, **options)
-
     def wald_test_terms(self) -> Any:
         """Test each term of the formula, taking all the columns of a factor or spline together.
 
@@ -157,8 +162,7 @@ class OrdinalResults(BayesResults):
     @cached_property
     def _eta(self) -> Array:
         """Each fitted row's latent quantile on the unit scale."""
-        X = self.model.design.X
-        return X @ self._unit[0] + self._random_part(None, "group", len(X))[0]
+        return self._unit_latent(self.model.design.X, None, "group")
 
     @cached_property
     def _ranks(self) -> IntArray:
@@ -182,10 +186,10 @@ class OrdinalResults(BayesResults):
         if design.fixed.terms is None:
             X = design.X.copy()
             X[:, design.names.index(name)] = values
-            return categories.Setting(X, self._random_part(None, "population", len(X))[1])
+            return categories.Setting(X, self._random_sd(None, "population", len(X)))
         frame = design.frame.copy(deep=False)
         frame[name] = values.array
-        sd = self._random_part(frame, "population", len(frame))[1]
+        sd = self._random_sd(frame, "population", len(frame))
         return categories.Setting(design.fixed.new(frame), sd)
 
     def get_margeff(self, dummy: bool = False) -> margins.MarginalEffects:
@@ -219,7 +223,7 @@ class OrdinalResults(BayesResults):
 
     def _curve(self, grid: pd.DataFrame, alpha: float) -> pd.DataFrame:
         """Return the rank of the quantile's category, and the ranks that the data allow."""
-        X, (coefficients, cutpoints), cov = self._rows(grid)[0], self._unit, self._unit_cov
+        X, (coefficients, cutpoints), cov = self._all_columns(grid)[0], self._unit, self._unit_cov
         p, cuts = X.shape[1], slice(X.shape[1], X.shape[1] + cutpoints.size)
         excess = (X @ coefficients)[:, None] - cutpoints
         variance = np.sum(X @ cov[:p, :p] * X, axis=1)[:, None] - 2 * X @ cov[:p, cuts]
@@ -329,20 +333,30 @@ class OrdinalResults(BayesResults):
     def _notes(self) -> list[Note]:
         return [*super()._notes(), *self._reach_notes(), *self._scale_notes()]
 
+    def _unit_latent_draws(self) -> Array:
+        """Return the latent quantiles on the unit scale, as (chain, draw, row)."""
+        X = self.model.design.X
+        return self._estimate.draws["_unit"][..., : X.shape[1]] @ X.T
+
     def _log_likelihood(self) -> Array:
-        design, draws, scale = self.model.design, self._estimate.draws["_unit"], self.model._scale
-        eta, cutpoints = (
-            draws[..., : scale.p] @ design.X.T,
-            draws[..., scale.p :][..., : scale.cuts],
-        )
-        values = log_probabilities(eta, cutpoints, design.y.astype(int), self.q)
-        return design.relative_weights * values
+        design, scale = self.model.design, self.model._scale
+        cutpoints = self._estimate.draws["_unit"][..., scale.p : scale.p + scale.cuts]
+        logs = log_probabilities(self._unit_latent_draws(), cutpoints, design.y.astype(int), self.q)
+        return design.relative_weights * logs
 
 
 class OrdinalProcessResults(QuantileProcessResults):
     """Ordinal fits at several quantiles."""
 
     cutpoints = property(lambda self: self._each("cutpoints"), doc="A column for each quantile.")
+
+    def _notes(self) -> list[Note]:
+        text = (
+            "The assumed error distribution alone can move ordinal slopes by 20% or more between "
+            "quantiles, so a small difference is no evidence of a changing effect, even if it is "
+            "significant."
+        )
+        return super()._notes() + [Note(text, "remark")] * (len(self) > 1)
 
     def rescale(self, scale: Any) -> Self:
         """Return the same fits on another scale; see `OrdinalResults.rescale`."""

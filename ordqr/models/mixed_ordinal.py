@@ -1,0 +1,169 @@
+"""Bayesian quantile regression with random effects, for ordered categories."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ordqr._typing import Array
+from ordqr.design.build import Reading, as_design
+from ordqr.engines import mixed_ordinal as engine
+from ordqr.engines import priors
+from ordqr.engines.chains import ChainOutput, RunOptions, run_chains
+from ordqr.engines.effects_covariance import covariance_prior, standardise_effects
+from ordqr.engines.ordinal_likelihood import fill_edges, fill_log_probabilities
+from ordqr.engines.ordinal_posterior import error_sd
+from ordqr.exceptions import Note
+from ordqr.inference import fit_measures
+from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
+from ordqr.models.ordinal import OrdinalModel
+from ordqr.priors import InverseGamma, Prior
+from ordqr.results.estimate import Estimate
+from ordqr.results.mixed_ordinal import MixedOrdinalResults
+
+# The scale of the default half-t prior on each random effect's SD, in SDs of the latent error.
+HALF_T_SCALE = 2.5
+
+
+class MixedOrdinalQuantReg(OrdinalModel, MixedBayesianModel):
+    """Bayesian quantile regression for ordered categories, with random effects on one factor.
+
+    The latent response's quantile is conditional on the group: xᵀβ + zᵀα, with α ~ N(0, Ψ).
+    ``fit`` takes ``method="auto"`` or ``"gibbs"`` (Alhamzawi, 2016). Both sample the same
+    posterior; the second needs far more draws.
+
+    Parameters
+    ----------
+    endog, exog, q, levels, scale, weights, missing, prior, sigma
+        As for `OrdinalQuantReg`.
+    groups, exog_re, re_cov
+        As for `MixedBayesQuantReg`.
+    re_var : InverseGamma, optional
+        The prior on each variance in Ψ, on the scale ``"unit"``. The default is a half-t(3) on
+        each SD, scaled to the latent error's.
+
+    Examples
+    --------
+    >>> trial = ordqr.datasets.load_trial()
+    >>> res = ordqr.oqr("rating ~ treatment * week + (1 | id)", trial).fit()
+    """
+
+    title = "Mixed ordinal quantile regression"
+    _results_class = MixedOrdinalResults
+    _methods = ("auto", "gibbs")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+        levels: Any = None,
+        scale: Any = "span",
+        weights: Any = None,
+        missing: str = "drop",
+        re_cov: str = "full",
+        prior: Prior = None,
+        sigma: None = None,
+        re_var: InverseGamma | None = None,
+    ) -> None:
+        reading = Reading("ordinal", missing, weights, levels, groups)
+        design = as_design(endog, exog, reading, exog_re)
+        super().__init__(design, q, re_cov=re_cov, re_var=re_var, scale=scale, prior=prior)
+        self._set_up(sigma)
+        term, some = self._term, np.empty(len(self._term.labels))
+        some[term.codes] = design.y
+        if (some[term.codes] == design.y).all():
+            text = (
+                f"The response never changes within a group of {term.name!r}, so the size of the "
+                "random effects comes from the prior. Fit one row for each group, without them."
+            )
+            self.notes.append(Note(text))
+
+    def _sampler(self, method: str) -> type[engine.CollapsedChain]:
+        if method == "gibbs":
+            return engine.GibbsChain
+        return engine.WeightedChain if self._is_weighted else engine.CollapsedChain
+
+    def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
+        fixed, term = self._posterior(q, merge=False), self._term
+        Z, to_user = standardise_effects(term.Z, self._structure)
+        re_var, half_t = self.settings["re_var"], HALF_T_SCALE * error_sd(q)
+        posterior = engine.MixedOrdinalPosterior(
+            fixed.rows,
+            np.asfortranarray(Z[fixed.kept]),
+            term.codes[fixed.kept],
+            len(term.labels),
+            fixed.theta_prior,
+            covariance_prior(self._structure, re_var, to_user, half_t),
+            fixed.peak[0],
+        )
+        keep = options.extra.get("keep_effects", False)
+        start = partial(self._sampler(options.method), posterior, keep_effects=keep)
+        output = run_chains(start, options)
+        thetas = output.draws["theta"]
+
+        unit, uncertainty = self._unit_uncertainty(posterior, output, fixed.to_unit, options)
+        draws, random = self._report_effects(output, to_user, np.eye(fixed.p))
+        draws["_unit_re_sd"] = draws.pop("re_sd")
+        extras, notes = self._shared_output(fixed, thetas)
+        extras |= {
+            "dic": _conditional_dic(posterior, output),
+            "random": random,
+            "unit_cov": uncertainty.cov,
+            "unit_influence": uncertainty.influence,
+        }
+        notes += tuple(self._group_notes(q, options))
+        draws |= {"_unit": unit, "_theta": thetas}
+        mean = unit.mean(axis=(0, 1))
+        return Estimate(q, mean, None, options, uncertainty.df, draws, extras, notes)
+
+    def _unit_uncertainty(
+        self,
+        posterior: engine.MixedOrdinalPosterior,
+        output: ChainOutput,
+        to_unit: Array,
+        options: RunOptions,
+    ) -> tuple[Array, Uncertainty]:
+        """Return the unit-scale vector's draws and uncertainty; it ends with the RMS of zᵀα.
+
+        Ψ joins the sandwich because its size is tied to that of every other parameter.
+        """
+        thetas, gaps, covs = (output.draws[name] for name in ("theta", "gaps", "cov"))
+        entries, roots = engine.free_entries(posterior.cov_prior), np.linalg.cholesky(covs)
+        p, gram = thetas.shape[-1], posterior.Z.T @ posterior.Z / len(posterior.Z)
+        points = np.concatenate([thetas, gaps], axis=-1)
+        size = np.sqrt(np.einsum("cdkj,kj->cd", covs, gram))
+        unit = np.concatenate([points @ to_unit.T, size[..., None]], axis=-1)
+
+        sampled = np.concatenate([points, engine.root_parameters(roots, entries)], axis=-1)
+        scores = engine.group_scores(output.means["score_moments"]).T
+        scores = np.vstack([scores[:p], scores[p + len(entries) :], scores[p : p + len(entries)]])
+        flat = np.zeros((sampled.shape[-1] - p,) * 2)
+        precision = block_diag(priors.prior_precision(posterior.prior, thetas), flat)
+        cov, df, influence = self._uncertainty(sampled, scores, precision, options)
+        growth = np.einsum("ekj,kj->e", entries, gram @ roots.mean(axis=(0, 1))) / size.mean()
+        jacobian = block_diag(to_unit, growth)
+        return unit, Uncertainty(jacobian @ cov @ jacobian.T, df, influence @ jacobian.T)
+
+    def _on_scale(self, estimate: Estimate) -> Estimate:
+        estimate = super()._on_scale(estimate)
+        sd = estimate.draws["_unit_re_sd"] * np.abs(estimate.draws["sigma"])[..., None]
+        return replace(estimate, draws=estimate.draws | {"re_sd": sd})
+
+    def _unit_influence(self, estimate: Estimate) -> Array:
+        return estimate.extras["unit_influence"]
+
+
+def _conditional_dic(posterior: engine.MixedOrdinalPosterior, output: ChainOutput) -> float:
+    """Return the DIC of the responses given the random effects, which count as parameters."""
+    rows, effects = posterior.rows, output.means["effects"].T[posterior.codes]
+    theta, gaps = (output.draws[name].mean(axis=(0, 1)) for name in ("theta", "gaps"))
+    eta, edges = theta @ rows.columns + (posterior.Z * effects).sum(1), np.empty(rows.starts.size)
+    fill_edges(gaps, rows.ceiling, edges)
+    at_mean = fill_log_probabilities(rows, eta, edges, np.empty(eta.size))
+    return fit_measures.dic(output.draws["log_likelihood"].mean(), at_mean)

@@ -1,0 +1,84 @@
+"""The results of the ordinal model with random effects."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.inference.sandwich import draws_cov
+from ordqr.results.mixed import Effects, MixedBayesResults
+from ordqr.results.ordinal import OrdinalResults
+
+
+class MixedOrdinalResults(OrdinalResults, MixedBayesResults):
+    """An ordinal fit with random effects, which are on the same scale as `params`."""
+
+    @property
+    def _unit_effects(self) -> dict[str, Array]:
+        """The fields of `Effects` on the unit scale, with slopes on the draws "_theta"."""
+        return self._estimate.extras["random"][0]
+
+    @cached_property
+    def _effects(self) -> list[Effects]:  # type: ignore[override]
+        """The effects σα, to first order in σ, with α tied to σ through its regression on θ."""
+        unit, draws, sigma = self._unit_effects, self._estimate.draws, self._sigma
+        values, p, k = unit["values"], draws["_theta"].shape[2], draws["coef"].shape[2]
+        joint = draws_cov(np.dstack([draws["_theta"], draws["sigma"], draws["coef"]]))
+        loadings = np.dstack([sigma * unit["slopes"], values])
+        moved = loadings @ joint[: p + 1]
+        cov = sigma**2 * unit["cov_given_params"] + moved[..., : p + 1] @ loadings.swapaxes(1, 2)
+        size = np.sqrt(np.diag(joint)[-k:])
+        inverse = np.linalg.pinv(joint[-k:, -k:] / np.outer(size, size), hermitian=True)
+        slopes = moved[..., -k:] / size @ inverse / size
+        sd = np.sqrt(np.diag(unit["cov_re"]))
+        growth = draws["re_sd"].mean(axis=(0, 1)) / sd
+        cov_re = unit["cov_re"] * np.outer(growth, growth)
+        left = cov - slopes @ moved[..., -k:].swapaxes(1, 2)
+        return [Effects(sigma * values, cov_re, cov, slopes, left)]
+
+    def _random_mean(self, newdata: Any, level: str) -> Any:
+        return self._offset(newdata, level)
+
+    def _random_sd(self, newdata: Any, level: str, count: int) -> Array:
+        term = self.model._term
+        if level == "group":
+            Z, codes = self._group_rows(term, newdata)
+            Z = Z * (codes < 0)[:, None]
+        elif newdata is None:
+            Z = term.Z
+        elif not np.ptp(term.Z, axis=0).any():
+            Z = np.tile(term.Z[0], (count, 1))
+        elif hasattr(newdata, "columns") or isinstance(newdata, dict):
+            Z = term.effects.new(newdata)
+        else:
+            raise ValueError("Probabilities need the columns of exog_re: pass newdata as a table.")
+        return np.sqrt(np.sum(Z @ self._unit_effects["cov_re"] * Z, axis=1))
+
+    def predict(  # type: ignore[override]
+        self, newdata: Any = None, which: str = "category", level: str = "group"
+    ) -> Any:
+        """Predict for each row of `newdata`, or for the fitted rows.
+
+        Parameters
+        ----------
+        newdata, which
+            As for `OrdinalResults.predict`.
+        level : {"group", "population"}
+            ``"group"`` uses the random effects of each row's group. For a new group, and under
+            ``"population"``, the category and the latent quantile are those of a group whose
+            effects are zero, and the probabilities are averaged over all groups.
+        """
+        return self._predict(newdata, which, level)
+
+    def random_effect_draws(self) -> Array:
+        """Return the draws of the effects, as (chain, draw, group, effect).
+
+        Unless the fit had ``keep_effects=True``, this runs its chains again from their seed.
+        """
+        return super().random_effect_draws() * self._estimate.draws["sigma"][..., None, None]
+
+    def _unit_latent_draws(self) -> Array:
+        term, effects = self.model._term, super().random_effect_draws()
+        parts = (effects[:, :, term.codes, k] * column for k, column in enumerate(term.Z.T))
+        return sum(parts, super()._unit_latent_draws())
