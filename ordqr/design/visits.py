@@ -1,0 +1,291 @@
+"""Repeated visits with dropout, wide or long, as a design with one row for each subject."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import build, checks
+from ordqr.design import formula as syntax
+from ordqr.design.frame import as_frame, column_or_values, get_column, is_factor, is_missing, plain
+from ordqr.design.messages import counted, listed
+from ordqr.design.record import Design, group_codes
+from ordqr.design.terms import Terms
+from ordqr.exceptions import Note
+
+NO_FIRST_VISIT = "no first visit"
+
+
+class Visits(NamedTuple):
+    """A design whose rows are subjects and whose responses are visits, and the visits' labels."""
+
+    design: Design
+    labels: tuple[Any, ...]
+
+
+class _Subjects(NamedTuple):
+    frame: pd.DataFrame
+    y: Array
+    responses: tuple[str, ...]
+    labels: tuple[Any, ...]
+    notes: tuple[Note, ...] = ()
+
+
+def _visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
+    values = plain(time)
+    if is_factor(values) and not values.cat.ordered:
+        if not pd.api.types.is_numeric_dtype(values.cat.categories):
+            raise ValueError(
+                f"The order of the visits {listed(values.cat.categories)} in {time.name!r} is not "
+                "known. Make the column numeric, or an ordered Categorical."
+            )
+        values = values.astype(values.cat.categories.dtype)
+    codes, labels = pd.factorize(values, sort=True)
+    return codes, tuple(v if isinstance(v, int | float | str) else str(v) for v in labels.tolist())
+
+
+def _one_row_each(
+    frame: pd.DataFrame, subject: IntArray, ids: pd.Index, needed: Sequence[str], time: Any
+) -> pd.DataFrame:
+    """Keep the columns that are constant within subjects, taking a value wherever it is given."""
+    columns = {}
+    for name in dict.fromkeys([*needed, *frame.columns[~frame.columns.duplicated(keep=False)]]):
+        column = get_column(frame, name)
+        try:
+            rows = np.flatnonzero(~is_missing(column))
+        except ValueError:
+            if name in needed:
+                raise
+            continue
+        codes = pd.factorize(column.iloc[rows])[0]
+        chosen, code = np.empty(len(ids), int), np.empty(len(ids), int)
+        chosen[subject] = np.arange(len(frame))
+        chosen[subject[rows]], code[subject[rows]] = rows, codes
+        varying = np.unique(subject[rows][codes != code[subject[rows]]])
+        if not varying.size:
+            columns[name] = column.iloc[chosen].set_axis(ids)
+        elif name in needed:
+            fix = "Leave it out" if name == time else "Use its value at the first visit"
+            raise ValueError(
+                f"{name!r} changes within {counted(varying.size, 'subject')} "
+                f"({listed(ids[varying], 4)}). A pattern mixture takes covariates that are fixed "
+                f"for each subject, and gives every visit its own coefficients. {fix}."
+            )
+    return pd.DataFrame(columns, ids)
+
+
+def _widen(
+    frame: pd.DataFrame, response: Design, groups: Any, time: Any, needed: list[str], missing: str
+) -> _Subjects:
+    if len(response.responses) > 1:
+        raise ValueError(
+            "Long data has one response, as in 'y ~ x'. With a column for each visit, leave out "
+            "groups= and time=."
+        )
+    who, when = column_or_values(frame, groups, "groups"), column_or_values(frame, time, "time")
+    y, notes = response.y.ravel(), []
+    placed = ~(is_missing(who) | is_missing(when))
+    if lost := int((~placed).sum()):
+        text = f"{counted(lost, 'row')} with no {who.name!r} or no {when.name!r}"
+        if missing == "raise" or not placed.any():
+            raise ValueError(f"The data has {text}. Fill in those values, or drop the rows.")
+        notes.append(Note(f"Dropped {text}.", "remark"))
+    # A subject none of whose rows has a time is still counted, as having no first visit.
+    known = ~is_missing(who)
+    subject, ids = group_codes([who[known]])
+    rows, (visit, labels) = subject[placed[known]], _visit_codes(when[placed])
+    cells, counts = np.unique(rows * len(labels) + visit, return_counts=True)
+    if (repeated := cells[counts > 1]).size:
+        pairs = [(ids.tolist()[c // len(labels)], labels[c % len(labels)]) for c in repeated[:4]]
+        raise ValueError(
+            f"{counted(repeated.size, 'pair')} of ({who.name!r}, {when.name!r}) occur more than "
+            f"once, such as {listed(pairs)}. Keep one row for each subject and visit."
+        )
+    if len(labels) > len(ids):
+        raise ValueError(
+            f"{when.name!r} has {len(labels):,} values, for {counted(len(ids), 'subject')}. It "
+            "must be the planned visit, the same for everyone, and not the exact time."
+        )
+    wide = np.full((len(ids), len(labels)), np.nan)
+    wide[rows, visit] = y[placed]
+    names = tuple(f"{response.responses[0]}[{when.name}={label}]" for label in labels)
+    subjects = _one_row_each(frame[known], subject, ids, needed, when.name)
+    return _Subjects(subjects, wide, names, labels, tuple(notes))
+
+
+def _starters(y: Array, responses: Sequence[str], index: pd.Index) -> tuple[IntArray, list[Note]]:
+    """Return the subjects who attended the first visit, and a note on the others."""
+    if len(responses) < 2:
+        raise ValueError(
+            f"A pattern mixture needs two or more visits, but there is only {responses[0]!r}. "
+            "Write 'y1 + y2 ~ x' for wide data, or pass groups= and time= for long data."
+        )
+    _refuse_empty_visits(y, responses)
+    absent = np.isnan(y[:, 0])
+    if not absent.any():
+        return np.arange(len(y)), []
+    text = (
+        f"Dropped {counted(int(absent.sum()), 'subject')} with no first visit, {responses[0]!r} "
+        f"({listed(index[absent], 4)})."
+    )
+    if later := int(np.isfinite(y[absent]).any(axis=1).sum()):
+        text += f" {later:,} of them had later responses, which were not used."
+    return np.flatnonzero(~absent), [Note(text, "model" if later else "remark")]
+
+
+def _refuse_empty_visits(y: Array, responses: Sequence[str]) -> None:
+    for name, column in zip(responses, y.T, strict=True):
+        if np.isnan(column).all():
+            raise ValueError(
+                f"No one in the fit attended the visit {name!r}: it is missing for every subject. "
+                "Leave that visit out."
+            )
+
+
+def _with_dropped(design: Design, starters: IntArray, n_input: int) -> Design:
+    """Count against the user's subjects a design that was built from `starters` alone."""
+    dropped = {NO_FIRST_VISIT: n_input - len(starters), **design.dropped}
+    dropped = {reason: count for reason, count in dropped.items() if count}
+    return replace(design, kept=starters[design.kept], n_input=n_input, dropped=dropped)
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    namespace: Mapping[str, Any],
+    *,
+    groups: Any,
+    time: Any,
+    dropout: str | None,
+    missing: str,
+) -> Visits:
+    """Read wide or long data. Terms are built on the subjects, so the two forms agree exactly."""
+    frame, parsed = as_frame(data), syntax.parse(formula)
+    checks.choice("missing", missing, ("drop", "raise"))
+    if parsed.bars:
+        raise ValueError(
+            "A pattern mixture has no random effects. For long data, pass groups= and time=."
+        )
+    if (groups is None) != (time is None):
+        raise ValueError("Long data needs both groups=, the subject, and time=, the visit.")
+    sides = [parsed.fixed] + ([] if dropout is None else [syntax.one_sided(dropout, "dropout")])
+    terms = [Terms.read(side, frame, namespace) for side in sides]
+    incomplete = build.Reading("incomplete", missing)
+    response = build.from_formula(f"{parsed.response} ~ 1", frame, incomplete, namespace)
+    if reused := set(map(syntax.column_name, terms[0].codes)) & set(response.responses):
+        raise ValueError(f"{listed(reused)} is both a response and a predictor. Remove one.")
+    if groups is None:
+        y = response.y.reshape(len(frame), -1)
+        subjects = _Subjects(frame, y, response.responses, response.responses)
+    else:
+        needed = [name for side in terms for name in side.columns]
+        subjects = _widen(frame, response, groups, time, needed, missing)
+
+    starters, notes = _starters(subjects.y, subjects.responses, subjects.frame.index)
+    first = "first_visit"
+    while first in subjects.frame.columns or first in formula:
+        first += "_"
+    rows = subjects.frame.take(starters).assign(**{first: subjects.y[starters, 0]})
+    reading = replace(incomplete, extra={"dropout": dropout})
+    design = build.from_formula(f"{first} ~ {parsed.fixed}", rows, reading, namespace)
+    design = _with_dropped(design, starters, len(subjects.y))
+    design = replace(
+        design,
+        y=subjects.y[design.kept],
+        responses=subjects.responses,
+        frame=design.frame.drop(columns=first),
+        formula=formula,
+        notes=(*subjects.notes, *notes, *design.notes),
+    )
+    return Visits(design, subjects.labels)
+
+
+def from_arrays(design: Design) -> Design:
+    """Drop the subjects with no first visit from a design that was made of arrays."""
+    starters, notes = _starters(design.y.reshape(len(design.y), -1), design.responses, design.index)
+    if not notes:
+        return design
+    return replace(
+        design.take(starters),
+        frame=design.frame.take(starters),
+        kept=design.kept[starters],
+        n_input=design.n_input,
+        dropped={NO_FIRST_VISIT: len(design.y) - len(starters), **design.dropped},
+        notes=(*design.notes, *notes),
+    )
+
+
+def combination(X: Array, target: Array) -> Array | None:
+    """Return the c with Xc = `target`, or None if there is none."""
+    size = np.linalg.norm(X, axis=0)
+    coef = np.linalg.lstsq(X / size, target, rcond=1e-14)[0]
+    coef[np.abs(coef) < 1e-11 * np.abs(coef).max()] = 0.0
+    exact = np.abs(X @ (coef / size) - target).max() <= 1e-6 * np.abs(target).max()
+    return coef / size if exact else None
+
+
+def subgroup(design: Design, only: Mapping[str, Any] | None) -> Array:
+    """Return the coefficients that give 1 for the subjects that `only` describes, else 0."""
+    inside = np.ones(len(design.y), bool)
+    for name, wanted in (only or {}).items():
+        column = design.column(name)
+        values = wanted if isinstance(wanted, list) else [wanted]
+        levels = column.dropna().unique().tolist()
+        if unknown := [value for value in values if value not in levels]:
+            raise ValueError(
+                f"only= asks for {listed(unknown)}, but {name!r} holds {listed(levels)}."
+            )
+        inside &= column.isin(values).to_numpy(bool)
+    coef = combination(design.X, inside.astype(float))
+    if coef is None and not only:
+        raise ValueError(
+            "The model needs an intercept, since patterns differ in level. Keep it in."
+        )
+    if coef is None or not inside.any():
+        raise ValueError(
+            f"The formula does not set the subjects {only} apart from the others, so they cannot "
+            "have a shift of their own. Add the column to it as a factor, with any interaction."
+        )
+    return coef
+
+
+def check_patterns(design: Design) -> None:
+    """Refuse a design whose dropout is not monotone, or that leaves some visit unidentified."""
+    y, X, responses = design.y, design.X, design.responses
+    seen = ~np.isnan(y)
+    if (returned := (seen[:, 1:] > seen[:, :-1]).any(axis=1)).any():
+        raise ValueError(
+            f"Dropout is not monotone: {counted(int(returned.sum()), 'subject')} missed a visit "
+            f"and came back ({listed(design.index[returned])}), with the visits in the order "
+            f"{listed(responses)}. Set their responses after the gap to NaN, or use the "
+            "shared-parameter model, ordqr.bqr('y ~ t + (1 + t | id)', data, time='t', "
+            "dropout='~ 1'), which allows gaps."
+        )
+    _refuse_empty_visits(y, responses)
+    for matrix in design.extra.values():
+        if combination(matrix.values, np.ones(len(y))) is None:
+            raise ValueError(
+                "dropout needs an intercept, since patterns differ in size. Keep it in."
+            )
+        for name, column in zip(matrix.names, matrix.values.T, strict=True):
+            if combination(X, column) is None:
+                raise ValueError(
+                    f"dropout uses {name!r}, which is not in the main formula. Add it there: the "
+                    "quantiles would otherwise be forced not to depend on it."
+                )
+    for j, name in enumerate(responses):
+        rows = seen[:, j]
+        if (count := int(rows.sum())) < X.shape[1] + j + 2:
+            raise ValueError(
+                f"Only {counted(count, 'subject')} attended the visit {name!r}, and it takes "
+                f"{X.shape[1] + j + 2} to regress it on the covariates and earlier visits. Leave "
+                "that visit out, or use fewer terms."
+            )
+        try:
+            columns = np.hstack([X[rows], y[rows, : j + 1]])
+            checks.full_rank(columns, [*design.names, *responses[: j + 1]])
+        except ValueError as error:
+            raise ValueError(f"Among the subjects who attended {name!r}: {error}") from None

@@ -1,0 +1,302 @@
+"""Marginal quantiles of repeated visits with monotone dropout."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.design import checks
+from ordqr.design import visits as reader
+from ordqr.design.build import Reading, as_design
+from ordqr.design.messages import listed
+from ordqr.design.namespace import caller_namespace
+from ordqr.design.record import Design
+from ordqr.engines.chains import RunOptions, run_chains
+from ordqr.engines.pattern_fitted import FittedMixture
+from ordqr.engines.pattern_mixture import Assumptions, PatternMixture
+from ordqr.engines.pattern_sampler import PatternChain
+from ordqr.engines.quasi_newton import Maximum
+from ordqr.inference import fit_measures, sandwich
+from ordqr.models import doubts, pattern_doubts
+from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.results.estimate import Estimate
+from ordqr.results.pattern_mixture import (
+    PatternMixtureBayesResults,
+    PatternMixtureProcessResults,
+    PatternMixtureResults,
+)
+from ordqr.sensitivity import Sensitivity, read_settings, stack_settings, unknowns
+
+
+class PatternMixtureQuantReg(BayesianModel):
+    """Quantile regression at each visit, for everyone who started, dropouts included.
+
+    The responses are normal within each dropout pattern (Liu). What dropouts would have
+    shown is an assumption, `sensitivity`, and ``res.sensitivity(...)`` varies it.
+
+    Parameters
+    ----------
+    endog : array_like
+        A row for each subject and a column for each visit, with NaN from dropout on. For long
+        data use `from_formula`.
+    exog : array_like
+        A row for each subject, with a column of ones.
+    q : float or sequence of float
+    sensitivity : Sensitivity, optional
+        The default is missing at random.
+    exog_dropout : array_like, optional
+        The columns of `exog`, the ones among them, on which the chance of each pattern depends.
+        By default it is the same for everyone.
+    visits : sequence, optional
+        Labels for the columns of `endog`.
+    missing : {"drop", "raise"}
+        What to do with subjects who lack a covariate.
+
+    Attributes
+    ----------
+    visits : tuple
+    sensitivity : Sensitivity
+    """
+
+    title = "Pattern-mixture quantile regression"
+    _results_class = PatternMixtureResults
+    _process_class = PatternMixtureProcessResults
+    _methods = ("auto", "mle", "bayes")
+    _cov_types: Any = ("robust", "cluster", "iid", "posterior")
+    _weighted = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        sensitivity: Sensitivity | None = None,
+        exog_dropout: Any = None,
+        visits: Sequence[Any] | None = None,
+        missing: str = "drop",
+    ) -> None:
+        sensitivity = Sensitivity() if sensitivity is None else sensitivity
+        if not isinstance(sensitivity, Sensitivity):
+            raise ValueError(
+                f"sensitivity must be an ordqr.Sensitivity, such as Sensitivity(shift=3), not "
+                f"{sensitivity!r}."
+            )
+        design = as_design(endog, exog, Reading("incomplete", missing), dropout=exog_dropout)
+        design = reader.from_arrays(design)
+        labels = design.responses if visits is None else tuple(pd.Index(visits).tolist())
+        if not len(labels) == len(set(labels)) == len(design.responses):
+            raise ValueError(
+                f"visits must have a distinct label for each of {listed(design.responses)}."
+            )
+        shifted = reader.subgroup(design, sensitivity.only)
+        self._set_up(design, q, sensitivity=vars(sensitivity), visits=labels, shifted=shifted)
+
+    def _set_up(self, design: Design, q: Any, **settings: Any) -> None:
+        """Finish a model whose `only` is resolved, since a resample lacks the columns for that."""
+        super().__init__(design, q, **settings)
+        reader.check_patterns(design)
+        self.visits, self.sensitivity = settings["visits"], Sensitivity(**settings["sensitivity"])
+        self._departures = read_settings(
+            self.sensitivity, self.visits, design.names, settings["shifted"]
+        )
+        self._assumptions = Assumptions(
+            *stack_settings(self._departures, len(self.visits), len(design.names)),
+            anchored=self.sensitivity.mean_change is not None,
+        )
+        self.notes += doubts.looks_ordinal(design)
+
+    @classmethod
+    def _rebuild(cls, design: Design, q: Any, settings: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        model._set_up(design, q, **settings)
+        return model
+
+    def _assuming(self, sensitivity: Sensitivity) -> Self:
+        """Return the same model under another assumption about the dropouts."""
+        settings = self.settings | {"sensitivity": vars(sensitivity)}
+        settings["shifted"] = reader.subgroup(self.design, sensitivity.only)
+        return self._rebuild(self.design, self.q, settings)
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls,
+        formula: str,
+        data: Any,
+        q: Any = 0.5,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        sensitivity: Sensitivity | None = None,
+        dropout: str | None = None,
+        missing: str = "drop",
+        eval_env: Any = None,
+    ) -> Self:
+        """Make the model from wide or long data.
+
+        Parameters
+        ----------
+        formula : str
+            ``"y1 + y2 + y3 ~ x"``, with the visits in order, or ``"y ~ x"`` for long data.
+            Covariates are fixed for each subject; every visit has its own coefficients.
+        data : DataFrame, dict of columns or polars frame
+        q : float or sequence of float
+        groups, time : str or array_like, optional
+            For long data, the subject and the planned visit. A missed visit is an absent row or
+            a missing response. Results then have one row for each subject.
+        sensitivity : Sensitivity, optional
+            The default is missing at random.
+        dropout : str, optional
+            Terms of `formula` on which the chance of each pattern depends, such as
+            ``"~ treatment"``. By default it is the same for everyone.
+        missing : {"drop", "raise"}
+            What to do with subjects who lack a covariate. Those with no first visit are always
+            dropped and counted.
+        eval_env : dict, optional
+            Names for the formula to see in place of the caller's.
+        """
+        checks.quantiles(q)
+        layout = {"groups": groups, "time": time, "dropout": dropout, "missing": missing}
+        design, labels = reader.from_formula(formula, data, caller_namespace(eval_env), **layout)
+        return cls(design, q=q, sensitivity=sensitivity, visits=labels)
+
+    @property
+    def param_index(self) -> pd.Index:
+        """The index of ``params``: (visit, coefficient)."""
+        # With the levels in order of appearance, pandas looks labels up without complaint.
+        levels = [list(self.visits), list(self.design.names)]
+        codes = np.divmod(
+            np.arange(len(self.visits) * len(self.design.names)), len(self.design.names)
+        )
+        return pd.MultiIndex(levels, codes, names=["visit", "coefficient"])
+
+    def fit(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        *,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> Any:
+        """Fit by maximum likelihood, or sample the posterior.
+
+        Parameters
+        ----------
+        method : {"auto", "mle", "bayes"}
+            ``"auto"`` is ``"mle"``. ``"bayes"`` also takes priors as sensitivity values.
+        cov_type : {"robust", "cluster", "iid", "posterior"}, optional
+            The default is the robust sandwich over subjects; ``"iid"`` trusts the normal
+            likelihood. With uncertain sensitivity values, each includes that uncertainty.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}`` for ``cov_type="cluster"``, such as a trial's sites.
+        **options
+            ``n_jobs`` and ``progress``; for ``"bayes"`` also ``draws``, ``chains``, ``warmup``,
+            ``thin`` and ``seed``, as in `BayesQuantReg.fit`.
+
+        Returns
+        -------
+        PatternMixtureResults
+            Or a `QuantileProcessResults` if `q` is a sequence.
+        """
+        if checks.choice("method", method, self._methods) != "bayes":
+            method = "mle"
+            sampling = [
+                f"{key}=" for key in ("draws", "chains", "warmup", "thin") if key in options
+            ]
+            sampling += ["cov_type='posterior'"] * (cov_type == "posterior")
+            if sampling:
+                raise ValueError(f"{sampling[0]} is for sampling. Pass method='bayes' as well.")
+        return super().fit(method, cov_type=cov_type, cov_kwds=cov_kwds, **options)
+
+    def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
+        kind = PatternMixtureBayesResults if estimates[0].draws else PatternMixtureResults
+        fits = [kind(self, estimate) for estimate in estimates]
+        return self._process_class(self, fits) if several else fits[0]
+
+    def _problem(self, q: float) -> PatternMixture:
+        design = self.design
+        W = design.extra["dropout"].values if design.extra else np.ones((len(design.y), 1))
+        return PatternMixture(design.y, design.X, W, q, self._assumptions)
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        if self._assumptions.loadings.size and options.method != "bayes":
+            raise ValueError(
+                "A NormalPrior as a sensitivity value needs fit(method='bayes'). For maximum "
+                "likelihood, give a number."
+            )
+        problem, names = self._problem(q), self.design.responses
+        mode = problem.maximise()
+        fitted = FittedMixture(problem, mode.point)
+        bread = _bread(problem, mode)
+        if options.cov_type == "iid":
+            cov = bread @ np.linalg.solve(mode.cov, bread.T)
+        else:
+            cov = sandwich.score_cov(problem.scores(mode.point) @ bread.T, options.clusters)
+        extras = {
+            "theta": mode.point,
+            "u": np.zeros(len(problem.loadings)),
+            "bread": bread,
+            "llf": problem.log_likelihood(mode.point),
+            "converged": mode.converged,
+        }
+        notes = (
+            *pattern_doubts.small_patterns(problem, names),
+            *pattern_doubts.dropout_depends_on_covariates(problem),
+            *pattern_doubts.off_quantile(fitted, names),
+            *pattern_doubts.unattainable(fitted, mode.converged),
+        )
+        params = problem.coefficients(mode.point)
+        estimate = Estimate(q, params, cov, options, cluster_df(options), {}, extras, notes)
+        return self._sample(estimate, problem, mode) if options.method == "bayes" else estimate
+
+    def _sample(self, estimate: Estimate, problem: PatternMixture, mode: Maximum) -> Estimate:
+        """Return `estimate`, the one at the mode, with posterior means and draws."""
+        chains = run_chains(partial(PatternChain, problem, mode), estimate.options).draws
+        thetas, us = chains["theta"], chains["u"]
+        coef, theta, u = (
+            problem.coefficients(thetas),
+            thetas.mean(axis=(0, 1)),
+            us.mean(axis=(0, 1)),
+        )
+        if estimate.options.cov_type == "posterior":
+            cov = sandwich.draws_cov(coef)
+        else:
+            between = sandwich.draws_cov(chains["carried"] @ problem.jacobian.T)
+            cov = np.asarray(estimate.cov) + between
+        draws = {"coef": coef, "sigma": problem.residual_sds(thetas), "_theta": thetas, "_u": us}
+        if u.size:
+            _, mean, root = unknowns(self._departures, self.visits)
+            draws["sensitivity"] = mean + us @ root.T
+        dic = fit_measures.dic(chains["llf"].mean(), problem.given(u).log_likelihood(theta))
+        extras = estimate.extras | {"theta": theta, "u": u, "dic": dic}
+        return replace(estimate, params=coef.mean(axis=(0, 1)), cov=cov, draws=draws, extras=extras)
+
+    def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
+        """Maximise the likelihood, at a draw from their prior of any uncertain values."""
+        problem = self._problem(estimate.q)
+        problem = problem.given(options.rng().standard_normal(len(problem.loadings)))
+        mode = problem.maximise(curvature=False)
+        if not mode.converged:
+            raise ValueError("The likelihood has no clear maximum.")
+        return problem.coefficients(mode.point)
+
+    def _influence(self, estimate: Estimate) -> Array:
+        if estimate.draws:
+            return super()._influence(estimate)
+        scores = self._problem(estimate.q).scores(estimate.extras["theta"])
+        scores, clusters = scores @ estimate.extras["bread"].T, estimate.options.clusters
+        return scores if clusters is None else sandwich.cluster_sums(scores, clusters)
+
+
+def _bread(problem: PatternMixture, mode: Maximum) -> Array:
+    """Return the matrix that turns a score into its effect on the user's coefficients.
+
+    Each visit's rows are inflated for the degrees of freedom that its regression uses up.
+    """
+    (J, p), present = problem.origin.shape, problem.panel.present
+    inflation = np.sqrt(present / (present - p - np.arange(J)))
+    return np.repeat(inflation, p)[:, None] * problem.jacobian @ mode.cov[: J * p]

@@ -1,0 +1,296 @@
+"""The results of a pattern mixture: predictions by visit, patterns and sensitivity."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.design.arguments import fixed_seed
+from ordqr.design.messages import listed
+from ordqr.engines.pattern_fitted import FittedMixture
+from ordqr.engines.pattern_mixture import PatternMixture
+from ordqr.exceptions import Note
+from ordqr.graphics import dropout as dropout_plots
+from ordqr.graphics import fit as fit_plots
+from ordqr.results.base import Blocks, Facts, QuantileResults
+from ordqr.results.bayes import BayesResults
+from ordqr.results.prediction import Prediction
+from ordqr.results.process import QuantileProcessResults
+from ordqr.results.tipping import SensitivityTable, sweep
+from ordqr.sensitivity import unknowns
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class PatternMixtureResults(QuantileResults):
+    """The results of `PatternMixtureQuantReg`; `params` is indexed by (visit, coefficient).
+
+    Rows are subjects. `resid` and `G` cover the observed responses only. `plot_qq` pools the
+    visits, and counts a missed one by its probability of lying below the fit.
+    """
+
+    @cached_property
+    def _problem(self) -> PatternMixture:
+        return self.model._problem(self.q)
+
+    @cached_property
+    def _fitted(self) -> FittedMixture:
+        extras = self._estimate.extras
+        return FittedMixture(self._problem.given(extras["u"]), extras["theta"])
+
+    @property
+    def _visits(self) -> pd.Index:
+        return pd.Index(self.model.visits, name="visit")
+
+    def _visit_number(self, visit: Any) -> int:
+        if visit not in self.model.visits:
+            raise ValueError(
+                f"There is no visit {visit!r}. Choose from {listed(self.model.visits, 20)}."
+            )
+        return self.model.visits.index(visit)
+
+    def _by_visit(self, values: Array) -> pd.DataFrame:
+        return pd.DataFrame(values, self.model.design.index, self._visits, copy=True)
+
+    def predict(self, newdata: Any = None, visit: Any = None) -> Any:
+        """Return the fitted quantiles: a column for each visit, or a Series for one `visit`."""
+        X, index = self._rows(newdata)
+        table = pd.DataFrame(
+            X @ self._estimate.params.reshape(-1, X.shape[1]).T, index, self._visits
+        )
+        return table if visit is None else table.iloc[:, self._visit_number(visit)]
+
+    def get_prediction(self, newdata: Any = None, visit: Any = None) -> Prediction:
+        """Return the fitted quantiles with standard errors, by (visit, row) or for one `visit`."""
+        (X, index), chosen = self._rows(newdata), np.eye(len(self.model.visits))
+        if visit is not None:
+            return self._combinations(np.kron(chosen[self._visit_number(visit)], X), index)
+        rows = pd.concat(dict.fromkeys(self.model.visits, pd.Series(0, index)), names=["visit"])
+        return self._combinations(np.kron(chosen, X), rows.index)
+
+    @property
+    def resid(self) -> pd.DataFrame:
+        """The responses less the fitted quantiles; NaN after dropout."""
+        return self._by_visit(self._residuals)
+
+    @property
+    def resid_standardized(self) -> pd.DataFrame:
+        """Residuals given the pattern and earlier visits, which are N(0, 1) under the model."""
+        return self._by_visit(self._fitted.residuals())
+
+    @property
+    def llf(self) -> float:
+        """The maximum of the log likelihood of the observed responses and the patterns."""
+        return float(self._estimate.extras["llf"])
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting every parameter of the mixture."""
+        return -2 * self.llf + 2 * len(self._estimate.extras["theta"])
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the subjects as the sample size."""
+        return -2 * self.llf + float(np.log(self.nobs)) * len(self._estimate.extras["theta"])
+
+    @property
+    def converged(self) -> bool:
+        """Whether a maximum of the likelihood was found."""
+        return bool(self._estimate.extras["converged"])
+
+    @property
+    def patterns(self) -> pd.DataFrame:
+        """The dropout patterns by last visit: their size, and their mean response at each visit."""
+        y, last = self._by_visit(self.model.design.y), self._problem.panel.last
+        groups = y.groupby(y.notna().sum(axis=1).to_numpy())
+        table = pd.concat([groups.size(), groups.size() / len(y), groups.mean()], axis=1)
+        table.columns = ["subjects", "share", *self.model.visits]
+        return table.set_axis(self._visits[last].rename("last visit"))
+
+    def simulate(self, seed: Any = None, *, dropout: bool = True) -> pd.DataFrame:
+        """Draw new responses for the fitted subjects from the fitted model.
+
+        Parameters
+        ----------
+        seed : int or Generator, optional
+        dropout : bool
+            False keeps the responses after dropout, which follow the model's `Sensitivity`.
+        """
+        if self._fitted.unconstrained().any():
+            raise ValueError("This fit has no distribution for some subjects; see its notes.")
+        y, last = self._fitted.simulate(np.random.default_rng(fixed_seed(seed)))
+        return self._by_visit(
+            np.where(dropout & (np.arange(y.shape[1]) > last[:, None]), np.nan, y)
+        )
+
+    def sensitivity(
+        self,
+        shift: Any = None,
+        *,
+        slope: Any = None,
+        log_scale: Any = None,
+        mean_change: Any = None,
+        only: Any = None,
+        alpha: float = 0.05,
+    ) -> SensitivityTable:
+        """Refit over a range of assumptions about the dropouts.
+
+        Give a list of values for one parameter of `Sensitivity`. The others keep the values of
+        this fit, unless a number is given for them. Each refit uses this one's ``fit`` arguments;
+        a bootstrap is not repeated.
+
+        Parameters
+        ----------
+        shift, mean_change : list of float, or dict, optional
+            A dict such as ``{"arm[T.drug]": [0, 2, 4]}`` varies one coefficient of it.
+        slope, log_scale : list of float, optional
+        only : dict, optional
+            Shift these subjects alone, such as ``{"arm": "drug"}``.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+
+        Returns
+        -------
+        SensitivityTable
+            A DataFrame with ``plot()`` and ``tipping_points()``.
+        """
+        changes = {"shift": shift, "slope": slope, "log_scale": log_scale}
+        return sweep([self], alpha, **changes, mean_change=mean_change, only=only)
+
+    def _below(self) -> Array:
+        return self._fitted.below().mean(axis=1)
+
+    def _model_facts(self) -> Facts:
+        names, seen = self.model.design.responses, np.isfinite(self.model.design.y)
+        _, _, *others = super()._model_facts()
+        facts: Facts = [("Response", names[0].rsplit("[", 1)[0] if self._long else _span(names))]
+        facts += [("Subjects", self.nobs), ("Visits", len(names))]
+        return [*facts, ("Observed", f"{seen.sum():,} of {seen.size:,}"), *others]
+
+    @property
+    def _long(self) -> bool:
+        design = self.model.design
+        return design.formula is not None and self.model.visits != design.responses
+
+    def _fit_facts(self) -> Facts:
+        return [("Log likelihood", f"{self.llf:.1f}"), ("BIC", f"{self.bic:.1f}")]
+
+    def _blocks(self, alpha: float) -> Blocks:
+        patterns = self.patterns.assign(share=lambda table: table.share.map("{:.1%}".format))
+        checks = {
+            "share below": [f"{share:.3f}" for share in self._fitted.below().mean(axis=0)],
+            "observed": self._problem.panel.present,
+            "residual SD": self._problem.residual_sds(self._estimate.extras["theta"]),
+        }
+        return [
+            ("Dropout patterns, by last visit, with mean responses", patterns),
+            ("Visits (share below the fit, dropouts included)", pd.DataFrame(checks, self._visits)),
+        ]
+
+    def _notes(self) -> list[Note]:
+        return [Note(self._assumption_text(), "remark"), *super()._notes()]
+
+    def _assumption_text(self) -> str:
+        model, parts = self.model, []
+        for each in model._departures:
+            sds = np.linalg.norm(each.root, axis=1)
+            values = [
+                f"{m:g} (prior SD {s:.3g})" if s else f"{m:g}"
+                for m, s in zip(each.mean, sds, strict=True)
+            ]
+            if len(set(values)) == 1:
+                parts.append(f"{each.label} = {values[0]} at every missed visit")
+            else:
+                at = [f"{v} at {visit}" for v, visit in zip(values, model.visits[1:], strict=True)]
+                parts.append(f"{each.label} = {', '.join(at)}")
+        if not parts:
+            text = "Dropouts are assumed missing at random; sensitivity() varies that."
+        else:
+            only = f", only for {model.sensitivity.only}" if model.sensitivity.only else ""
+            text = f"Dropouts are assumed to have {'; '.join(parts)}{only}."
+        for matrix in model.design.extra.values():
+            text += f" The chance of each pattern depends on {listed(matrix.names)}."
+        return text
+
+    def _plot_curves(
+        self, fits: list[Self], name: str | None, alpha: float, ax: Any, visit: Any = None
+    ) -> "Figure":
+        design = self.model.design
+        visit = self.model.visits[-1] if visit is None else visit
+        j, name = self._visit_number(visit), design.default_predictor() if name is None else name
+        grid, (values, rows) = design.grid(name), design.predictor(name)
+        curves = {fit.q: fit.get_prediction(grid, visit).summary_frame(alpha) for fit in fits}
+        y = pd.Series(design.y[rows, j], name=f"{design.responses[j]} (dots: those still observed)")
+        return fit_plots.curves(
+            values, y, grid[name], curves, len(design.predictors) > 1, alpha, ax
+        )
+
+    def plot_fit(
+        self, name: str | None = None, ax: Any = None, alpha: float = 0.05, visit: Any = None
+    ) -> "Figure":
+        """Draw the quantile along one predictor at one `visit`, by default the last."""
+        return self._plot_curves([self], name, alpha, ax, visit)
+
+    def plot_residual_qq(self, fig: Any = None) -> "Figure":
+        """Draw a normal QQ plot of `resid_standardized` for each visit.
+
+        The model needs normal errors, above all at extreme quantiles.
+        """
+        residuals = dict(zip(self.model.design.responses, self._fitted.residuals().T, strict=True))
+        return dropout_plots.normal_qq(residuals, fig)
+
+    def plot_diagnostics(self, fig: Any = None) -> "Figure":
+        """Draw `plot_residual_qq`."""
+        return self.plot_residual_qq(fig)
+
+
+def _span(names: Sequence[str]) -> str:
+    return f"{names[0]}{', ' if len(names) == 2 else ' to '}{names[-1]}"
+
+
+class PatternMixtureBayesResults(BayesResults, PatternMixtureResults):
+    """A pattern mixture's posterior.
+
+    `draws` holds ``"coef"``, ``"sigma"`` (each visit's residual SD) and, if any value is
+    uncertain, ``"sensitivity"``. Residuals and `simulate` use the posterior mean.
+    """
+
+    def _draw_labels(self) -> dict[str, Sequence[str]]:
+        model = self.model
+        labels = super()._draw_labels() | {"sigma": [f"sigma[{visit}]" for visit in model.visits]}
+        return labels | {"sensitivity": unknowns(model._departures, model.visits)[0]}
+
+    def _blocks(self, alpha: float) -> Blocks:
+        blocks = PatternMixtureResults._blocks(self, alpha)
+        if "sensitivity" in self.draws:
+            table = self._posterior_table(["sensitivity"], alpha)
+            blocks.append(("Sensitivity parameters (posterior)", table))
+        return blocks
+
+    def _log_likelihood(self) -> Array:
+        thetas, us = self._estimate.draws["_theta"], self._estimate.draws["_u"]
+        values = [
+            FittedMixture(self._problem.given(us[at]), thetas[at]).log_likelihoods()
+            for at in np.ndindex(thetas.shape[:2])
+        ]
+        return np.reshape(values, (*thetas.shape[:2], -1))
+
+
+class PatternMixtureProcessResults(QuantileProcessResults):
+    """Pattern mixtures at several quantiles, each fitted on its own."""
+
+    def sensitivity(
+        self, shift: Any = None, *, alpha: float = 0.05, **others: Any
+    ) -> SensitivityTable:
+        """Refit every quantile over a range of assumptions; see `PatternMixtureResults`."""
+        return sweep(self._fits, alpha, shift=shift, **others)
+
+    def plot_fit(
+        self, name: str | None = None, ax: Any = None, alpha: float = 0.05, visit: Any = None
+    ) -> "Figure":
+        """Draw every quantile along one predictor at one `visit`, by default the last."""
+        return self._fits[0]._plot_curves(self._fits, name, alpha, ax, visit)
