@@ -11,7 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.exact_rows import DEPENDENT, Rows, count_strays, gather, sample, screen, spans, whitened_rows
+from ordqr.engines.exact_rows import (
+    DEPENDENT,
+    Rows,
+    count_strays,
+    gather,
+    sample,
+    screen,
+    spans,
+    whitened_rows,
+)
 from ordqr.engines.exact_simplex import (
     OPTIMAL,
     TIE,
@@ -23,12 +32,14 @@ from ordqr.engines.exact_simplex import (
     start_at,
 )
 from ordqr.engines.jit import kernel
+from ordqr.engines.linalg import cholesky, solve_lower, solve_upper
 from ordqr.engines.parallel import checkpoint
 
 # Each sample has about this share of the rows of the next larger one.
 THINNING = 0.125
 # The band reaches this many standard errors of the start's fitted values to either side.
 REACH = 2.5
+EVERY_ROW = 1e290
 MAX_STEPS = 10_000_000
 
 
@@ -78,7 +89,10 @@ def _refit_small(rows: Rows, q: float, theta: Array, counts: IntArray, out: Arra
         drawn, vertex = gather(rows, chosen[:m]), start_at(theta, m)
         for k in range(m):
             drawn.weights[k] *= counts[b, chosen[k]]
-        if spans(drawn) and minimise(Program(drawn, q, pull), vertex, np.int64(MAX_STEPS))[0] == OPTIMAL:
+        if (
+            spans(drawn)
+            and minimise(Program(drawn, q, pull), vertex, np.int64(MAX_STEPS))[0] == OPTIMAL
+        ):
             for j in range(theta.size):
                 out[b, j] = vertex.theta[j]
 
@@ -103,23 +117,52 @@ def _tie(theta: Array) -> float:
 def _cut(rows: Rows, theta: Array, share: float) -> float:
     """Return the distance from the plane, per unit of ‖z‖, that holds `share` of the rows."""
     if share > 0.6:
-        return 1e300
+        return EVERY_ROW
     probe = slice(None, None, int(rows.y.size * share / 60) | 1)
     distances = np.abs(rows.y[probe] - theta @ rows.columns[:, probe]) / rows.norms[probe]
     rank = int(share * distances.size)
     return max(np.partition(distances, rank)[rank], _tie(theta))
 
 
-def _solve_band(rows: Rows, q: float, start: Array, share: float) -> _Fit:
+def _approach(band: Program, start: Array, cut: float) -> tuple[Vertex, int]:
+    """Return a vertex at or near the optimum of a band of half-width `cut`, and the steps taken.
+
+    Simplex steps cost a pass each. Two Newton steps, with the curvature that the band's own
+    density implies, come so close that a small part of the band is enough for them.
+    """
+    rows, q, pull = band
+    p, m = rows.columns.shape
+    share = 3 * math.sqrt(p / max(m, 1))
+    if share > 0.4 or not _tie(start) < cut < EVERY_ROW:
+        return start_at(start, m), 0
+    scaled = rows.columns * np.sqrt(rows.weights / rows.norms)
+    factor, theta, sides = scaled @ scaled.T, start.copy(), np.empty(m, np.int8)
+    del scaled
+    if not cholesky(factor):
+        return start_at(start, m), 0
+    for _ in range(2):
+        step = pull + screen(rows, q, theta, 0.0, sides)
+        solve_lower(factor, step)
+        solve_upper(factor, step)
+        theta += 2 * cut * step
+    inner = _solve_band(band, theta, share, approach=False)
+    vertex = start_at(inner.vertex.theta if inner.bounded else start, m)
+    if inner.bounded:
+        vertex.basis[:] = inner.vertex.basis
+    return vertex, inner.steps
+
+
+def _solve_band(program: Program, start: Array, share: float, approach: bool = True) -> _Fit:
     """Solve on the `share` of rows nearest to `start`, and on any others that then change side."""
-    n = rows.y.size
+    rows, q, pull = program
+    n, cut = rows.y.size, _cut(rows, start, share)
     sides, residuals = np.empty(n, np.int8), np.empty(n)
-    pull = screen(rows, q, start, _cut(rows, start, share), sides)
+    pull = pull + screen(rows, q, start, cut, sides)
     chosen = np.flatnonzero(sides == 0)
-    vertex, steps = start_at(start, chosen.size), 0
+    band = Program(rows if chosen.size == n else gather(rows, chosen), q, pull)
+    vertex, steps = _approach(band, start, cut) if approach else (start_at(start, chosen.size), 0)
     while True:
-        band = rows if chosen.size == n else gather(rows, chosen)
-        status, taken = _run(Program(band, q, pull), vertex)
+        status, taken = _run(band, vertex)
         steps += taken
         if status == UNBOUNDED:
             return _Fit(vertex, residuals, False, steps)
@@ -136,6 +179,7 @@ def _solve_band(rows: Rows, q: float, start: Array, share: float) -> _Fit:
         pull = pull - rows.columns[:, added] @ (rows.weights[added] * (q - (sides[added] < 0)))
         sides[added] = 0
         chosen = np.concatenate([chosen, added])
+        band = Program(gather(rows, chosen), q, pull)
         vertex = vertex._replace(sides=np.concatenate([vertex.sides, np.ones(added.size)]))
 
 
@@ -144,7 +188,7 @@ def _solve_near(rows: Rows, q: float, start: Array, variance: float) -> _Fit:
     p, n = rows.columns.shape
     share, steps = 2 * REACH * math.sqrt(q * (1 - q) * p * variance) + (50 + 4 * p) / n, 0
     while True:
-        fit = _solve_band(rows, q, start, share)
+        fit = _solve_band(Program(rows, q, np.zeros(p)), start, share)
         steps += fit.steps
         if fit.bounded or share > 0.6:
             return fit._replace(steps=steps)
@@ -209,12 +253,11 @@ class Problem:
         unique = _is_unique(self.rows, q, fit)
         return Solution(coef, theta, fit.residuals, on_plane, fit.vertex.forces, unique, steps)
 
-    def refit(self, q: float, start: Array, counts: IntArray) -> Array:
+    def refit(self, q: float, theta: Array, counts: IntArray) -> Array:
         """Return the coefficients for each row of `counts`, which says how often each row is drawn.
 
-        `start` is the fit to all rows. A sample with all but dependent columns gives NaN.
+        `theta` is the fit to all rows. A sample with all but dependent columns gives NaN.
         """
-        theta = self.basis.from_user(start)
         n, p = self.X.shape
         out = np.full((len(counts), p), np.nan)
         if len(self._samples) == 1:

@@ -93,4 +93,6 @@ def total_score_cov(rows: Rows, fit: Solution, q: float, clusters: IntArray | No
         return q * (1 - q) * (n * np.eye(p) if equal else _gram(rows.columns, rows.weights**2))
     forces = (q - (fit.residuals < 0)) * (fit.residuals != 0)
     forces[fit.basis] = fit.forces
-    return score_cov((rows.columns * (rows.weights * forces)).T, clusters)
+    forces *= rows.weights
+    sums = np.column_stack([np.bincount(clusters, column * forces) for column in rows.columns])
+    return score_cov(sums, np.arange(len(sums)))

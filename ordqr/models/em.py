@@ -1,7 +1,7 @@
 """Quantile regression by minimising the check loss: exactly, or by EM."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ordqr.design.build import Reading, as_design
 from ordqr.engines import em, exact
 from ordqr.engines.chains import RunOptions
 from ordqr.engines.laplace import check_loss
-from ordqr.engines.parallel import map_tasks
+from ordqr.engines.parallel import checkpoint, map_tasks
 from ordqr.exceptions import Note
 from ordqr.inference import density
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
@@ -179,15 +179,19 @@ class EMQuantReg(IndependentRowsModel):
         return notes
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
-        batch = partial(_refit_batch, self._problem(), self.design.names, estimate, units)
-        return Refit(batch, holds_gil=False)
+        problem = self._problem()
+        theta = problem.basis.from_user(estimate.params)
+        refitter = _Refitter(problem, self.design.names, estimate.q, theta, units)
+        return Refit(refitter.batch, holds_gil=False)
 
 
 def _stopped_short(path: em.Path, least: float) -> list[Note]:
     excess = path.losses[-1] / least - 1 if least > 0 else 0.0
     if path.converged and excess < EXCESS_LOSS:
         return []
-    cause, remedy = ("stalled", "Lower tol") if path.converged else ("did not converge", "Raise maxiter")
+    cause, remedy = (
+        ("stalled", "Lower tol") if path.converged else ("did not converge", "Raise maxiter")
+    )
     text = (
         f"EM {cause} in {len(path.losses) - 1:,} iterations: its loss exceeds the least by "
         f"{100 * max(excess, 0):.2g}%. {remedy}, or use method='auto', which is exact."
@@ -195,28 +199,31 @@ def _stopped_short(path: em.Path, least: float) -> list[Note]:
     return [Note(text, "convergence")]
 
 
-def _refit_batch(
-    problem: exact.Problem,
-    names: tuple[str, ...],
-    estimate: Estimate,
-    units: IntArray | None,
-    counts: IntArray,
-    rng: np.random.Generator,
-) -> list[Outcome]:
-    """Refit exactly, in compiled code; a doubtful sample is checked as the data were."""
+class _Refitter(NamedTuple):
+    """The bootstrap's exact refit, which starts from `theta`, the fit to all rows."""
 
-    def checked(count: IntArray, _: np.random.Generator) -> Array:
-        drawn = np.repeat(np.arange(count.size), count)
-        checks.full_rank(problem.X[drawn], names)
-        return exact.solve(problem.X, problem.y, estimate.q, problem.rows.weights * count).coef
+    problem: exact.Problem
+    names: tuple[str, ...]
+    q: float
+    theta: Array
+    units: IntArray | None
 
-    outcomes: list[Outcome] = []
-    # Counts by cluster become counts by row only a few replicates at a time.
-    for part in np.array_split(counts, min(len(counts), 1 + len(counts) * problem.y.size // 10**6)):
-        part = part if units is None else part[:, units]
-        coefs = problem.refit(estimate.q, estimate.params, part)
-        batch: list[Outcome] = list(coefs)
-        for b in np.flatnonzero(np.isnan(coefs[:, 0])):
-            batch[b] = one_by_one(checked, part[b : b + 1], rng)[0]
-        outcomes += batch
-    return outcomes
+    def batch(self, counts: IntArray, rng: np.random.Generator) -> list[Outcome]:
+        """Refit in compiled code, and leave the samples that it doubts to `checked`."""
+        outcomes: list[Outcome] = []
+        length = max(1, 1_000_000 // self.problem.X.size)
+        for start in range(0, len(counts), length):
+            part = counts[start : start + length]
+            part = part if self.units is None else part[:, self.units]
+            coefs = self.problem.refit(self.q, self.theta, part)
+            outcomes.extend(coefs)
+            for b in np.flatnonzero(np.isnan(coefs[:, 0])):
+                outcomes[start + b] = one_by_one(self.checked, part[b : b + 1], rng)[0]
+            checkpoint()
+        return outcomes
+
+    def checked(self, count: IntArray, rng: np.random.Generator) -> Array:
+        """Check one sample as the data were checked, and fit it from scratch."""
+        X, y = self.problem.X, self.problem.y
+        checks.full_rank(np.repeat(X, count, axis=0), self.names)
+        return exact.solve(X, y, self.q, self.problem.rows.weights * count).coef

@@ -1,0 +1,301 @@
+"""Quantile regression with random effects, by EM."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design.build import Reading, as_design
+from ordqr.design.record import Design, RandomTerm
+from ordqr.engines import mixed_em
+from ordqr.engines.chains import RunOptions
+from ordqr.engines.effects_covariance import STRUCTURES
+from ordqr.exceptions import Note
+from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.models import doubts
+from ordqr.models.base import QuantileModel
+from ordqr.models.em import iteration_arguments
+from ordqr.results.estimate import Estimate
+from ordqr.results.mixed_em import MixedEMQuantRegResults
+
+# A replicate needs only to be accurate beside the spread of the replicates.
+REPLICATE_TOL = 1e-4
+
+
+class _Arrays(NamedTuple):
+    X: Array
+    y: Array
+    weights: Array
+    terms: list[mixed_em.Term]
+
+
+class MixedEMQuantReg(QuantileModel):
+    """Quantile regression with random effects, by the EM of Bar, Booth and Wells.
+
+    The quantile xᵀβ + zᵀα is conditional on the group. A formula may have several grouping
+    factors, nested as in ``(1 | school/class)`` or crossed as in ``(1 | a) + (1 | b)``.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response.
+    exog : array_like
+        The design matrix, with a column of ones for an intercept.
+    q : float or sequence of float
+    groups : array_like
+        Each row's group.
+    exog_re : array_like, optional
+        The columns that have random effects. The default is an intercept.
+    re_cov : {"full", "diagonal", "isotropic"}
+        The structure of the effects' covariance, on every factor.
+    weights : array_like, optional
+        Case weights. Only their ratios matter.
+    missing : {"drop", "raise"}
+
+    Notes
+    -----
+    With few rows to a group, the variances of the random effects are too small near the median,
+    where they can fall to zero, and too large in the tails. Use `MixedBayesQuantReg` if they are
+    of interest in themselves.
+    """
+
+    title = "Quantile regression with random effects, by EM"
+    _results_class = MixedEMQuantRegResults
+    _cov_types = ("robust", "cluster")
+    _methods = ("auto", "em")
+    _grouped = True
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        groups: Any = None,
+        exog_re: Any = None,
+        re_cov: str = "full",
+        weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        reading = Reading(missing=missing, weights=weights, groups=groups)
+        design = as_design(endog, exog, reading, exog_re)
+        super().__init__(design, q, re_cov=checks.choice("re_cov", re_cov, tuple(STRUCTURES)))
+        _refuse_unidentified(design)
+        self.notes += doubts.looks_ordinal(design)
+
+    def fit(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        *,
+        cov_type: str = "robust",
+        cov_kwds: dict[str, Any] | None = None,
+        maxiter: int = 1000,
+        tol: float = 1e-6,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Any:
+        """Find the EM's fixed point. Standard errors come from the group bootstrap, on first use.
+
+        Parameters
+        ----------
+        method : {"auto", "em"}
+            Both name the one engine.
+        cov_type : {"robust", "cluster"}
+            ``"robust"`` resamples the outermost groups, and ``"cluster"`` those in `cov_kwds`.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}``: clusters that each hold whole groups.
+        maxiter, tol
+            The iteration stops after `maxiter` updates of the variances, or once they would
+            change by less than `tol`, relatively.
+        seed : int or Generator, optional
+            For the bootstrap. The coefficients do not depend on it.
+        n_jobs : int, optional
+            Workers for the bootstrap and for several quantiles.
+        progress : bool, optional
+            Force the progress bar on or off.
+
+        Returns
+        -------
+        MixedEMQuantRegResults
+            Or a `QuantileProcessResults` if `q` is a sequence.
+        """
+        extra = iteration_arguments(maxiter, tol)
+        options = self._options(method, cov_type, cov_kwds, (seed, n_jobs, progress), extra=extra)
+        if options.clusters is not None:
+            self._resampled_factors(options.clusters)
+        return self._fit(options)
+
+    def _arrays(self) -> _Arrays:
+        design, re_cov = self.design, self.settings["re_cov"]
+        terms = []
+        for term in design.random:
+            structure = "diagonal" if re_cov == "full" and not term.correlated else re_cov
+            terms.append(mixed_em.Term(term.codes, term.Z, structure))
+        return _Arrays(design.X, design.y, design.relative_weights, terms)
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        try:
+            fit = mixed_em.fit(*self._arrays(), q, **options.extra)
+        except mixed_em.Confounded as error:
+            name = self.design.random[error.term].name
+            raise ValueError(
+                f"The fixed effects already give each group of {name!r} its own coefficient, so "
+                f"its random effects cannot be estimated. Remove {name!r} from one or the other."
+            ) from None
+        pairs = zip(fit.effects, fit.covs, strict=True)
+        extras = {
+            "random": [{"values": values, "cov_re": cov} for values, cov in pairs],
+            "below": fit.below,
+            "iterations": fit.iterations,
+            "converged": fit.converged,
+        }
+        return Estimate(q, fit.coef, None, options, extras=extras, notes=self._doubts(fit, q))
+
+    def _doubts(self, fit: mixed_em.MixedFit, q: float) -> tuple[Note, ...]:
+        design = self.design
+        notes = doubts.thin_tail(design, q) + doubts.tied_at_quantile(design, fit.coef)
+        if not fit.converged:
+            text = (
+                f"EM did not converge in {fit.iterations:,} iterations. Raise maxiter, or use "
+                "fewer random effects."
+            )
+            notes.append(Note(text, "convergence"))
+        for term, singular, cov in zip(design.random, fit.singular, fit.covs, strict=True):
+            if singular:
+                notes.append(_collapse_note(term, cov))
+        notes += _small_groups(design, fit.below, q)
+        if len(self._resampled_factors(design.outer_groups)) > 1:
+            text = "The bootstrap resamples each crossed factor, which makes intervals err wide."
+            notes.append(Note(text, "remark"))
+        return tuple(notes)
+
+    def _resampled_factors(self, units: Any) -> list[IntArray]:
+        """Return `units`, and the codes of every factor that lies within none of those before."""
+        factors = [units]
+        for term in sorted(self.design.random, key=lambda term: len(term.labels)):
+            if any(_within(term.codes, outer) for outer in factors):
+                continue
+            if _within(units, term.codes):
+                raise ValueError(
+                    f"The clusters to resample split the groups of {term.name!r}, whose rows are "
+                    "not independent. Use clusters that hold whole groups."
+                )
+            factors.append(term.codes)
+        return factors
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        arrays, factors = self._arrays(), self._resampled_factors(units)
+        nesting = [[_within(term.codes, outer) for outer in factors] for term in arrays.terms]
+        names = [self.design.names, *(term.effects.names for term in self.design.random)]
+        resampler = _Resampler(arrays, names, factors, nesting)
+        return Refit(
+            partial(one_by_one, partial(resampler.refit, estimate.q, estimate.options.extra))
+        )
+
+
+class _Resampler(NamedTuple):
+    """The group bootstrap. Crossed factors are resampled independently (Owen, 2007).
+
+    `nesting[k][f]` tells whether term k's groups lie within those of `factors[f]`.
+    """
+
+    arrays: _Arrays
+    names: Sequence[Sequence[str]]
+    factors: list[IntArray]
+    nesting: list[list[bool]]
+
+    def draw(self, counts: IntArray, rng: np.random.Generator) -> _Arrays:
+        """Return the sample that has the first factor's groups `counts` times each."""
+        X, y, weights, terms = self.arrays
+        rows, keys = np.arange(y.size), [term.codes for term in terms]
+        for f, codes in enumerate(self.factors):
+            if f > 0:
+                groups = codes.max() + 1
+                counts = np.bincount(rng.integers(groups, size=groups), minlength=groups)
+            repeats = counts[codes[rows]]
+            picked = np.repeat(np.arange(rows.size), repeats)
+            copy = np.arange(picked.size) - (np.cumsum(repeats) - repeats)[picked]
+            rows = rows[picked]
+            # A group drawn twice counts as two, and so does every group within it.
+            keys = [
+                key[picked] * counts.max() + copy * inside[f]
+                for key, inside in zip(keys, self.nesting, strict=True)
+            ]
+        drawn = [
+            mixed_em.Term(np.unique(key, return_inverse=True)[1], term.Z[rows], term.structure)
+            for key, term in zip(keys, terms, strict=True)
+        ]
+        for values, names in zip([X[rows], *(term.Z for term in drawn)], self.names, strict=True):
+            checks.full_rank(values, names)
+        return _Arrays(X[rows], y[rows], weights[rows] / weights[rows].mean(), drawn)
+
+    def refit(
+        self, q: float, stop: dict[str, Any], counts: IntArray, rng: np.random.Generator
+    ) -> Array:
+        """Return one replicate's coefficients."""
+        tol = max(stop["tol"], REPLICATE_TOL)
+        fit = mixed_em.fit(*self.draw(counts, rng), q, tol, stop["maxiter"])
+        if not fit.converged:
+            raise ArithmeticError("EM did not converge")
+        return fit.coef
+
+
+def _within(inner: IntArray, outer: IntArray) -> bool:
+    """Tell whether every group of `inner` lies in one group of `outer`."""
+    home = np.empty(inner.max() + 1, outer.dtype)
+    home[inner] = outer
+    return bool((home[inner] == outer).all())
+
+
+def _refuse_unidentified(design: Design) -> None:
+    for term in design.random:
+        if (effects := len(term.labels) * term.Z.shape[1]) >= len(design.y):
+            raise ValueError(
+                f"{term.name!r} has {effects:,} random effects for {len(design.y):,} rows, so they "
+                "cannot be told from the error. Use fewer random slopes."
+            )
+    for a, b in combinations(design.random, 2):
+        same = len(a.labels) == len(b.labels) and _within(a.codes, b.codes)
+        if same and set(a.effects.names) & set(b.effects.names):
+            raise ValueError(
+                f"{a.name!r} and {b.name!r} make the same groups, so their variances cannot be "
+                "told apart. Keep one of them."
+            )
+
+
+def _collapse_note(term: RandomTerm, cov: Array) -> Note:
+    what = "is singular (an SD of 0 or a correlation of ±1)" if cov.any() else "fell to zero"
+    noun = "covariance" if len(cov) > 1 else "variance"
+    return Note(
+        f"The {noun} of the random effects of {term.name!r} {what}. EM does this to small "
+        "variances too, so it does not show that the groups are alike; ordqr.bqr estimates them."
+    )
+
+
+def _small_groups(design: Design, below: Array, q: float) -> list[Note]:
+    """Say when a group's effects can absorb all of its rows that should lie beyond the fit."""
+    tail = min(q, 1 - q)
+    term = max(design.random, key=lambda term: len(term.labels) * term.Z.shape[1])
+    rows = len(design.y) / len(term.labels)
+    if rows * tail > 0.99 * term.Z.shape[1] or tail > 0.4:
+        return []
+    text = (
+        f"With about {rows:.2g} rows to a group, few lie beyond this quantile: the intercept is "
+        "biased towards the centre, and the SDs of the random effects upwards."
+    )
+    if (
+        np.mean(np.abs(below - (q > 0.5)) > 0.99) > 0.02 * tail
+        or rows * tail > 0.7 * term.Z.shape[1]
+    ):
+        return [Note(text, "remark")]
+    return [
+        Note(
+            f"{text} The fit runs along the edge of every group, and would hardly change with a "
+            "more extreme q. Use a q nearer 0.5, or ordqr.bqr."
+        )
+    ]
