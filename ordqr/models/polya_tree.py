@@ -1,0 +1,235 @@
+"""Quantile regression through a location-scale model whose error has a Polya tree prior."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design.build import Reading, as_design
+from ordqr.design.messages import counted, listed
+from ordqr.design.record import Design, Matrix
+from ordqr.engines import polya_posterior
+from ordqr.engines.basis import spread, whiten_columns
+from ordqr.engines.chains import Draws, RunOptions
+from ordqr.engines.polya_posterior import LocationScale
+from ordqr.inference import fit_measures, sandwich
+from ordqr.models import doubts, polya_doubts
+from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.priors import Prior, check_priors, require_positive
+from ordqr.results.estimate import Estimate
+from ordqr.results.polya_tree import PolyaTreeProcessResults, PolyaTreeResults
+
+# Deeper trees make the likelihood rougher, and resolve only the outer half percent.
+DEFAULT_DEPTH_CAP = 8
+DEEPEST = 14
+
+
+class PolyaTreeQuantReg(BayesianModel):
+    """Every quantile from one model, y = xᵀβ + (1 + wᵀγ)ε, so that the lines cannot cross.
+
+    The columns w of the scale are centred. The error ε has median 0 and a finite Polya tree prior
+    centred on N(0, σ²). Its quantiles give the coefficients at every q from one run of the
+    sampler. ``fit`` defaults to ``cov_type="posterior"``.
+
+    Parameters
+    ----------
+    endog : array_like
+        A continuous response.
+    exog : array_like
+        The design matrix, which must have a column of ones.
+    q : float or sequence of float
+        The results' ``at`` gives others later.
+    exog_scale : array_like, optional
+        The columns that the spread depends on: some of those of `exog`, the ones included. The
+        default is all. With a formula, pass ``scale_formula`` instead; ``"1"`` gives parallel
+        lines.
+    missing : {"drop", "raise"}
+    prior : SpikeSlabPrior, LassoPrior or NormalPrior, optional
+        The first two shrink the slopes in both β and γ. A `NormalPrior` is on β, the coefficients
+        of the median. The default is a diffuse normal on both.
+    depth : int, optional
+        The levels of the tree, from 2 to 14. The default is ⌊log₂ n⌋, and at most 8.
+    concentration : float, optional
+        A fixed value for c, which says how near the error is to normal: splits at level j are
+        Beta(cj², cj²). By default c has a Gamma(1/2, 1/2) prior.
+    weights, groups : None
+        The model takes neither, and says so.
+
+    References
+    ----------
+    Liu, M. Dissertation proposal, chapter 1: Bayesian quantile regression using a mixture of Polya
+    trees priors.
+    """
+
+    title = "Polya tree quantile regression"
+    _results_class = PolyaTreeResults
+    _process_class = PolyaTreeProcessResults
+    _cov_types = ("posterior", "robust", "cluster")
+    _weighted = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        exog_scale: Any = None,
+        missing: str = "drop",
+        prior: Prior = None,
+        depth: int | None = None,
+        concentration: float | None = None,
+        weights: Any = None,
+        groups: Any = None,
+    ) -> None:
+        if isinstance(endog, Design) and exog_scale is not None:
+            raise ValueError("With a formula, choose the scale's terms by scale_formula=.")
+        reading = Reading(missing=missing, weights=weights, groups=groups)
+        design = as_design(endog, exog, reading, exog_scale=exog_scale)
+        super().__init__(design, q, prior=prior, depth=depth, concentration=concentration)
+        check_priors(prior, None, design.names)
+        if concentration is not None:
+            require_positive("concentration", concentration)
+            if not 1e-6 <= concentration <= 1e8:
+                raise ValueError(
+                    f"concentration must lie between 1e-6 and 1e8, not {concentration:g}. At 1e8 "
+                    "the error is already normal."
+                )
+        self.scale_names, W, embedding = _scale_columns(design)
+        depth = _depth(depth, len(design.y))
+        y, notes = polya_doubts.untied(design, _residual_spread(design), depth)
+        self._arrays = LocationScale(y, design.X, W, embedding, depth)
+        self.notes += notes
+
+    @property
+    def depth(self) -> int:
+        """The number of levels in the tree."""
+        return self._arrays.depth
+
+    @classmethod
+    def _reading(cls, keywords: dict[str, Any]) -> Reading:
+        extra = {"scale_formula": keywords.pop("scale_formula", None)}
+        return replace(super()._reading(keywords), extra=extra)
+
+    def _sample(self, options: RunOptions) -> tuple[Draws, Array | None]:
+        prior, concentration = self.settings["prior"], self.settings["concentration"]
+        posterior, basis = polya_posterior.whitened_posterior(
+            self._arrays, prior, self.design.names, concentration
+        )
+        return polya_posterior.sample(posterior, basis, options)
+
+    def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+        draws, inclusion = self._sample(options)
+        extras, p = {}, len(self.design.names)
+        if not self.scale_names:
+            del draws["gamma"]
+        if inclusion is not None:
+            extras = {"inclusion": inclusion[:p], "scale_inclusion": inclusion[p:]}
+        return self._from_draws(quantiles, options, draws, extras)
+
+    def _from_draws(
+        self, quantiles: tuple[float, ...], options: RunOptions, draws: Draws, extras: dict
+    ) -> list[Estimate]:
+        """Return the estimates at `quantiles` from draws of β, γ, σ and c."""
+        totals, parts, fullest = polya_posterior.Totals(), [], []
+        for batch in polya_posterior.batches(self._arrays, draws, options):
+            parts.append(batch.coefficients(self._arrays, quantiles))
+            totals.add(batch.log_likelihood(self._arrays), parts[-1])
+            fullest.append(batch.mass.max(axis=1))
+        coefficients = np.concatenate(parts).reshape(*draws["sigma"].shape, len(quantiles), -1)
+        influences = totals.influence()
+        extras = extras | {"dic": fit_measures.dic(*totals.log_likelihoods())}
+        coarse = polya_doubts.too_coarse(float(np.concatenate(fullest).mean()), self.depth)
+
+        estimates = []
+        for k, influence in enumerate(np.split(influences, len(quantiles), axis=1)):
+            q, coef = quantiles[k], np.ascontiguousarray(coefficients[:, :, k])
+            params = coef.mean(axis=(0, 1))
+            cov, own = sandwich.draws_cov(coef), extras
+            if options.cov_type != "posterior":
+                cov = sandwich.score_cov(influence, options.clusters)
+                own = extras | {"influence": influence}
+            notes = coarse or polya_doubts.misses_quantile(self._arrays.y - self.exog @ params, q)
+            notes = notes + doubts.thin_tail(self.design, q)
+            kept = {"coef": coef} | {key: draws[key] for key in draws if key != "coef"}
+            estimates.append(
+                Estimate(q, params, cov, options, cluster_df(options), kept, own, tuple(notes))
+            )
+        return estimates
+
+    def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
+        if estimates[0].options.cov_type == "posterior":
+            return sandwich.draws_cov(np.concatenate([e.draws["coef"] for e in estimates], axis=2))
+        influence = np.hstack([estimate.extras["influence"] for estimate in estimates])
+        return sandwich.score_cov(influence, estimates[0].options.clusters)
+
+    def _replicate(
+        self, estimate: Estimate, units: IntArray | None, counts: IntArray, rng: np.random.Generator
+    ) -> Array:
+        # The tree would take repeated rows for spikes in the density. A random half, drawn
+        # without replacement, varies about the estimate as much as a resample does.
+        half = rng.permutation(len(counts)) < (len(counts) + rng.integers(2)) // 2
+        return super()._replicate(estimate, units, half.astype(np.int64), rng)
+
+    def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
+        """Return the coefficients of each of ``extras["quantiles"]`` in turn, or of `estimate`."""
+        run = replace(options, chains=1, draws=self._refit_draws, warmup=300, thin=1)
+        quantiles = estimate.extras.get("quantiles", [estimate.q])
+        trees = polya_posterior.batches(self._arrays, self._sample(run)[0], run)
+        parts = [batch.coefficients(self._arrays, quantiles) for batch in trees]
+        return np.concatenate(parts).mean(axis=0).ravel()
+
+
+def _depth(depth: int | None, n: int) -> int:
+    if depth is None:
+        return min(n.bit_length() - 1, DEFAULT_DEPTH_CAP)
+    if checks.whole_number("depth", depth, 2) > DEEPEST:
+        raise ValueError(f"depth must be at most {DEEPEST}, not {depth}.")
+    return int(depth)
+
+
+def _slopes(matrix: Matrix, what: str) -> np.ndarray:
+    """Return which columns are not the intercept, and refuse a matrix that has none."""
+    varies = np.ptp(matrix.values, axis=0) > 0
+    if varies.all():
+        raise ValueError(
+            f"{what} has no intercept, which the Polya tree model needs: the error's quantiles "
+            "enter through it. Remove the '0 +' or '- 1', or add a column of ones."
+        )
+    return varies
+
+
+def _scale_columns(design: Design) -> tuple[tuple[str, ...], Array, Array]:
+    """Return the names of the scale's slopes, their centred columns and their embedding in X."""
+    _slopes(design.fixed, "exog" if design.formula is None else "The formula")
+    argument, scale = next(iter(design.extra.items()), ("", design.fixed))
+    slopes = _slopes(scale, argument)
+    names = tuple(name for name, slope in zip(scale.names, slopes, strict=True) if slope)
+    W = scale.values[:, slopes] - scale.values[:, slopes].mean(axis=0)
+    embedding, exact = polya_posterior.embed(design.X, W)
+    if not exact.all():
+        outside = [name for name, inside in zip(names, exact, strict=True) if not inside]
+        raise ValueError(
+            f"{argument} has {listed(outside)}, which the model's own columns lack. What changes "
+            "the spread changes every quantile but the median, so add it there too."
+        )
+    n, size = len(design.y), len(design.names) + len(names) + 1
+    if n < 2 * size:
+        raise ValueError(
+            f"There are {counted(n, 'row')} for {size} parameters of location and scale; at least "
+            f"{2 * size} are needed. Use fewer terms, in the formula or in scale_formula."
+        )
+    return names, W, embedding
+
+
+def _residual_spread(design: Design) -> float:
+    Z, centred = whiten_columns(design.X)[0], design.y - design.y.mean()
+    residuals = centred - Z @ (centred @ Z / len(Z))
+    if residuals.std() <= 1e-10 * centred.std():
+        raise ValueError(
+            f"The predictors give {design.responses[0]!r} exactly, so there is no error "
+            "distribution to estimate. Check that none of them is computed from the response."
+        )
+    return spread(residuals)

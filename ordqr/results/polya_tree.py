@@ -1,0 +1,293 @@
+"""Results of the Polya tree model, whose quantiles all come from one set of draws."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.design import checks
+from ordqr.design.messages import counted, listed
+from ordqr.engines import polya_posterior, polya_tree
+from ordqr.engines.parallel import one_blas_thread
+from ordqr.exceptions import Note, warn
+from ordqr.graphics import error_density as density_plots
+from ordqr.inference.sandwich import draws_cov
+from ordqr.results.base import Blocks, Facts, QuantileResults
+from ordqr.results.bayes import BayesResults
+from ordqr.results.prediction import Prediction
+from ordqr.results.process import QuantileProcessResults
+from ordqr.results.summary import QuantileSummary, frame_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The jumps in the log likelihood grow with n/c, and beyond this they swamp its smooth part.
+MOST_ROWS_PER_CONCENTRATION = 1000
+
+
+class PolyaTreeResults(BayesResults):
+    """The results of `PolyaTreeQuantReg` at one quantile.
+
+    Besides ``"coef"``, `draws` holds ``"gamma"`` (the change in the spread for a unit of each
+    column of the scale, as a share of the spread at the mean), ``"sigma"`` and
+    ``"concentration"``. These three, and `dic`, are the same at every quantile.
+    """
+
+    def at(self, q: Any) -> Any:
+        """Return the fit at another quantile, or a sequence of them, without sampling again.
+
+        The numbers are those that ``fit`` would have given with the same seed, and draw k belongs
+        with draw k of this fit. A bootstrap is not carried over.
+        """
+        model, estimate = self.model, self._estimate
+        model = model._rebuild(model.design, q, model.settings)
+        extras = {key: value for key, value in estimate.extras.items() if "inclusion" in key}
+        quantiles = tuple(np.atleast_1d(model.q).tolist())
+        with one_blas_thread():
+            estimates = model._from_draws(quantiles, estimate.options, estimate.draws, extras)
+            results = model._wrap(estimates, isinstance(model.q, tuple))
+            warn(results._notes())
+        return results
+
+    def _batches(self) -> Iterator[polya_posterior.Batch]:
+        estimate = self._estimate
+        return polya_posterior.batches(self.model._arrays, estimate.draws, estimate.options)
+
+    def _log_likelihood(self) -> Array:
+        parts = [batch.log_likelihood(self.model._arrays) for batch in self._batches()]
+        return np.concatenate(parts).reshape(*self.draws["sigma"].shape, -1)
+
+    def _draw_labels(self) -> dict[str, Sequence[str]]:
+        return super()._draw_labels() | {"gamma": [f"gamma[{n}]" for n in self.model.scale_names]}
+
+    @property
+    def scale_inclusion_probabilities(self) -> pd.Series:
+        """Under a `SpikeSlabPrior`, the probability that each column changes the spread.
+
+        `inclusion_probabilities` gives the probability that it changes the median.
+        """
+        if "scale_inclusion" not in self._estimate.extras:
+            raise AttributeError("Inclusion probabilities need prior=SpikeSlabPrior().")
+        inclusion = self._estimate.extras["scale_inclusion"]
+        return pd.Series(inclusion, list(self.model.scale_names), copy=True)
+
+    def _notes(self) -> list[Note]:
+        c = float(np.median(self._estimate.draws["concentration"]))
+        if self.nobs / c <= MOST_ROWS_PER_CONCENTRATION or self.cov_type == "bootstrap":
+            return super()._notes()
+        text = (
+            f"The errors are far from normal for this many rows (n / concentration is "
+            f"{self.nobs / c:,.0f}, above {MOST_ROWS_PER_CONCENTRATION:,}). The posterior then "
+            "fits the edges of the tree's leaves to noise, and intervals can be much too narrow. "
+            "Transform the response, use bootstrap(), or use ordqr.qrem."
+        )
+        return [*super()._notes(), Note(text)]
+
+    def _model_facts(self) -> Facts:
+        return [*super()._model_facts(), ("Tree depth", self.model.depth)]
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        # A slope at q mixes β and γ, so the probability of β's slab does not belong beside it.
+        return super()._coefficient_table(alpha).drop(columns="P(slab)", errors="ignore")
+
+    def _blocks(self, alpha: float) -> Blocks:
+        keys = [key for key in ("gamma", "sigma", "concentration") if key in self.draws]
+        blocks = [("Spread and error distribution (posterior)", self._posterior_table(keys, alpha))]
+        if "inclusion" in self._estimate.extras:
+            median = self.inclusion_probabilities.iloc[self.model._positions(None)]
+            spread = self.scale_inclusion_probabilities
+            both = pd.concat([median, spread], keys=["median", "spread"])
+            blocks.append(("Inclusion probabilities", both.to_frame("P(slab)")))
+        return blocks
+
+    def _interval_text(self, alpha: float) -> list[str]:
+        lines = super()._interval_text(alpha)
+        if self.cov_type == "bootstrap":
+            return [*lines, "Each resample is a random half, drawn without replacement."]
+        return [line.replace("sandwich", "infinitesimal jackknife") for line in lines]
+
+    def _rows(self, newdata: Any) -> tuple[Array, pd.Index]:
+        X, index = super()._rows(newdata)
+        if newdata is not None and self.model.scale_names:
+            gamma = self.draws["gamma"].reshape(-1, len(self.model.scale_names))
+            spread = self.model._arrays.spread_coefficients(gamma[:: 1 + len(gamma) // 500])
+            blocks = np.array_split(X, 1 + len(X) // 4000)
+            if outside := sum(
+                int(((x @ spread.T <= 0).mean(axis=1) > 0.025).sum()) for x in blocks
+            ):
+                text = (
+                    f"For {counted(outside, 'row')} of {len(X):,}, far from the fitted data, the "
+                    "model's spread may be zero or negative. Its quantiles can cross there and "
+                    "should not be trusted."
+                )
+                warn([Note(text)])
+        return X, index
+
+    def _mean_errors(self) -> Array:
+        """Return each row's error σε at the posterior means of β and γ."""
+        arrays, draws = self.model._arrays, self._estimate.draws
+        residuals = arrays.y - arrays.X @ draws["_beta"].mean(axis=(0, 1))
+        if not self.model.scale_names:
+            return residuals
+        return residuals / (1 + arrays.W @ draws["gamma"].mean(axis=(0, 1)))
+
+    def error_density(self, points: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the distribution of the error, y less its median, where the spread is average.
+
+        Parameters
+        ----------
+        points : array_like, optional
+            In the units of the response. The default is a grid over the residuals.
+        alpha : float
+            For the pointwise credible band.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the points: the posterior predictive ``density``, its band ``ci_lower`` and
+            ``ci_upper``, and the predictive ``cdf``.
+        """
+        alpha = checks.significance(alpha)
+        if points is None:
+            low, high = np.quantile(self._mean_errors(), [0.002, 0.998])
+            points = np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), 200)
+        points = np.atleast_1d(np.asarray(points, dtype=float))
+        if points.ndim != 1 or not np.isfinite(points).all():
+            raise ValueError("points must be a list of finite numbers.")
+        densities, cdf = [], np.zeros(len(points))
+        for batch in self._batches():
+            sigma = batch.sigma[:, None]
+            densities.append(np.exp(polya_tree.log_density(batch.mass, points / sigma)) / sigma)
+            cdf += polya_tree.cdf(batch.mass, points / sigma).sum(axis=0)
+        density = np.concatenate(densities)
+        lower, upper = np.quantile(density, [alpha / 2, 1 - alpha / 2], axis=0)
+        table = {"density": density.mean(axis=0), "ci_lower": lower, "ci_upper": upper}
+        return pd.DataFrame(table | {"cdf": cdf / len(density)}, pd.Index(points, name="error"))
+
+    def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
+        """Draw `error_density` over the scaled residuals, with a normal density for comparison."""
+        table = self.error_density(alpha=alpha)
+        return density_plots.draw(table, self._mean_errors(), self.model.endog_names, alpha, ax)
+
+
+class PolyaTreeProcessResults(QuantileProcessResults):
+    """The results of `PolyaTreeQuantReg` at several quantiles, which share their draws."""
+
+    dic = property(lambda self: self._fits[0].dic, doc="One value, for the whole model.")
+    inclusion_probabilities = property(
+        lambda self: self._fits[0].inclusion_probabilities, doc="That a column changes the median."
+    )
+    scale_inclusion_probabilities = property(
+        lambda self: self._fits[0].scale_inclusion_probabilities, doc="That it changes the spread."
+    )
+
+    def at(self, q: Any) -> Any:
+        """Return the fit at any quantile, or a sequence of them, without sampling again."""
+        return self._fits[0].at(q)
+
+    def error_density(self, points: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the distribution of the error; see `PolyaTreeResults.error_density`."""
+        return self._fits[0].error_density(points, alpha)
+
+    def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
+        """Draw the density of the error over the scaled residuals."""
+        return self._fits[0].plot_error_density(ax, alpha)
+
+    def summary(self, alpha: float = 0.05) -> QuantileSummary:
+        """Return the coefficients side by side, then what all the quantiles share."""
+        summary, shared = super().summary(alpha), dict(self._fits[0]._blocks(alpha))
+        summary.tables = [table for table in summary.tables if table.caption not in shared]
+        summary.tables += [
+            frame_table(table, title) for title, table in shared.items() if len(table)
+        ]
+        return summary
+
+    def predict(self, newdata: Any = None, rearrange: bool = False, **options: Any) -> pd.DataFrame:
+        """Return the predicted quantiles, and warn of rows so far out that they could cross."""
+        # The first fit checks the spread for them all.
+        others = [QuantileResults(self.model, fit._estimate) for fit in self._fits[1:]]
+        lines = QuantileProcessResults(self.model, [self._fits[0], *others])
+        return lines.predict(newdata, rearrange, **options)
+
+    def contrast(self, q: float, reference: float, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients at `q` less those at `reference`, from their joint draws.
+
+        Parameters
+        ----------
+        q, reference : float
+            Two of the fitted quantiles; for others, call `at` first.
+        alpha : float
+            For the interval, which is of the same kind as the coefficients'.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``difference``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        pair = QuantileProcessResults(self.model, [self[q], self[reference]])
+        index, first = self.model.param_index, pair._fits[0]
+        difference = Prediction(
+            np.kron([1.0, -1.0], np.eye(len(index))),
+            index,
+            np.concatenate([fit.params for fit in pair]),
+            pair._joint_cov(),
+            first._estimate.df,
+            None if first._sample is None else np.hstack([fit._sample for fit in pair]),
+        )
+        return difference.summary_frame(alpha).rename(columns={"predicted": "difference"})
+
+    def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:
+        """Test that slopes are the same at every quantile, by a Wald test on the joint draws.
+
+        In this model a slope that is equal at two quantiles is equal at all. So the test compares
+        the lowest with the highest, and has one degree of freedom for each slope in the scale.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The coefficients to test. The default is all but the intercept.
+
+        Returns
+        -------
+        statsmodels' ContrastResults
+        """
+        chosen, known = self.model._positions(names), self.model.param_names
+        if len(self) < 2 or not chosen:
+            return super().test_equal_slopes(names)
+        # Slopes that the scale ties together, as I(a + b) does, give one restriction.
+        rows = (
+            self.model._arrays.embedding[chosen] * np.r_[1, self.model._arrays.W.std(axis=0) ** -1]
+        )
+        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        free: list[int] = []
+        for k in range(len(chosen)):
+            free += [k] * int(np.linalg.matrix_rank(rows[[*free, k]], 1e-7) > len(free))
+        if not free:
+            raise ValueError(
+                f"The scale leaves out {listed([known[j] for j in chosen])}, so the model makes "
+                "the slopes equal. To test that, refit without scale_formula."
+            )
+        ends = QuantileProcessResults(self.model, [self._fits[0], self._fits[-1]])
+        return ends.test_equal_slopes([known[chosen[k]] for k in free])
+
+    def bootstrap(
+        self, reps: int = 1000, seed: Any = None, n_jobs: int | None = None, **options: Any
+    ) -> Self:
+        """Bootstrap every quantile from one chain a resample; see `QuantileResults.bootstrap`."""
+        estimates = [fit._estimate for fit in self._fits]
+        params = np.concatenate([estimate.params for estimate in estimates])
+        stacked = replace(estimates[0], params=params, extras={"quantiles": self.q})
+        done = (
+            QuantileResults(self.model, stacked).bootstrap(reps, seed, n_jobs, **options)._estimate
+        )
+        parts = np.split(np.asarray(done.replicates), len(self), axis=1)
+        record = {"bootstrap": done.extras["bootstrap"]}
+        for k, part in enumerate(parts):
+            cov, extras = draws_cov(part[~np.isnan(part[:, 0])]), estimates[k].extras | record
+            estimates[k] = replace(
+                estimates[k], cov=cov, df=done.df, extras=extras, replicates=part
+            )
+        return self.model._wrap(estimates, True)
