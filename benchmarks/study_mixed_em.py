@@ -65,9 +65,9 @@ def main() -> None:
         "study_mixed_em",
         "qrem with random effects: bias and coverage",
         f"Simulation 25 of Bar, Booth and Wells: {REPS} simulated data sets of 100 subjects at "
-        f"four visits, each with {RESAMPLES} group-bootstrap replicates. The design is symmetric, so "
-        "q = 0.7 and 0.9 mirror these. Over the deciles the paper reports a slope bias of 0.0008 "
-        "and coverage of 95%. Our Monte Carlo error in coverage is "
+        f"four visits, each with {RESAMPLES} group-bootstrap replicates. The design is "
+        "symmetric, so q = 0.7 and 0.9 mirror these. Over the deciles the paper reports a slope "
+        "bias of 0.0008 and coverage of 95%. Our Monte Carlo error in coverage is "
         f"{100 * (0.95 * 0.05 / REPS) ** 0.5:.1f} points.",
         slope_table(),
         "The mean estimated SD of 100 random intercepts, over 100 simulated data sets with "

@@ -35,12 +35,12 @@ def iterate(rows: Rows, q: float, tol: float, maxiter: int) -> Path:
     losses: list[float] = []
     while True:
         residuals = y - thetas[-1] @ columns
-        losses.append(weights @ check_loss(residuals, q))
+        losses.append(float(weights @ check_loss(residuals, q)))
         converged = len(losses) > 1 and abs(losses[-2] - losses[-1]) <= tol * losses[-1]
         # With a perfect fit the loss is all rounding, and never settles relatively.
-        converged |= losses[-1] <= 1e-14 * (weights @ np.abs(y))
+        converged |= losses[-1] <= 1e-14 * float(weights @ np.abs(y))
         if converged or len(losses) > maxiter:
-            return Path(np.array(thetas), np.array(losses), bool(converged))
+            return Path(np.array(thetas), np.array(losses), converged)
         scales = latent_scales(residuals)
         np.multiply(columns, weights / scales, out=weighted)
         # Regressing u − (1 − 2q)λ, in place of y − (1 − 2q)λ, gives the step and loses no digits.

@@ -26,6 +26,7 @@ from ordqr.engines.exact_simplex import (
     TIE,
     UNBOUNDED,
     UNFINISHED,
+    ZERO,
     Program,
     Vertex,
     minimise,
@@ -82,7 +83,7 @@ def _refit_small(rows: Rows, q: float, theta: Array, counts: IntArray, out: Arra
     """Fit each row of `counts` as further weights. Leave `out` alone where the rank falls."""
     chosen, pull = np.empty(rows.y.size, np.int64), np.zeros(theta.size)
     for b in range(counts.shape[0]):
-        m = np.int64(0)
+        m = ZERO
         for i in range(chosen.size):
             chosen[m] = i
             m += counts[b, i] > 0
@@ -91,7 +92,7 @@ def _refit_small(rows: Rows, q: float, theta: Array, counts: IntArray, out: Arra
             drawn.weights[k] *= counts[b, chosen[k]]
         if (
             spans(drawn)
-            and minimise(Program(drawn, q, pull), vertex, np.int64(MAX_STEPS))[0] == OPTIMAL
+            and minimise(Program(drawn, q, pull), vertex, ZERO + MAX_STEPS)[0] == OPTIMAL
         ):
             for j in range(theta.size):
                 out[b, j] = vertex.theta[j]
@@ -234,12 +235,13 @@ class Problem:
         while self._samples[0].y.size > max(1500, 200 * X.shape[1]):
             self._samples.insert(0, sample(self._samples[0], THINNING))
         # How uncertain the fit to each sample is, as the start for the next.
-        spreads = [part.weights @ part.weights / len(y) ** 2 for part in self._samples[:-1]]
+        spreads = [float(part.weights @ part.weights) / len(y) ** 2 for part in self._samples[:-1]]
         self._variances = [math.inf, *spreads]
 
     def solve(self, q: float) -> Solution:
         """Return a minimiser of Σ wᵢρ(yᵢ − xᵢᵀβ) at the quantile q."""
-        theta, steps = np.zeros(self.X.shape[1]), 0
+        theta: Array = np.zeros(self.X.shape[1])
+        steps = 0
         for rows, variance in zip(self._samples, self._variances, strict=True):
             fit = _solve_near(rows, q, theta, variance)
             theta, steps = fit.vertex.theta, steps + fit.steps

@@ -10,7 +10,7 @@ loss, so no vertex comes twice. The answer is always checked afresh, on the data
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from ordqr.engines.linalg import dot
 OPTIMAL, UNBOUNDED, UNFINISHED = 0, 1, 2
 # A residual below this share of ‖z‖·‖θ‖ is rounding, and counts as a tie.
 TIE = 2e-14
+# Given a literal 0, numba would compile the kernel that receives it a second time.
+ZERO: Any = np.int64(0)
 
 
 class Program(NamedTuple):
@@ -92,7 +94,7 @@ def _place_plane(rows: Rows, vertex: Vertex, edges: Array) -> None:
             continue
         for k in range(p):
             row[k] = rows.columns[k, i]
-        slot, largest = -1, 1e-15 * rows.norms[i]
+        slot, largest = ZERO - 1, 1e-15 * rows.norms[i]
         for j in range(p):
             if basis[j] < 0 and abs(dot(edges[j], row)) > largest:
                 slot, largest = j, abs(dot(edges[j], row))
@@ -121,7 +123,7 @@ def _take_sides(
     """
     columns, y, weights, norms = program.rows
     sides = vertex.sides
-    combine(columns, np.int64(0), vertex.theta, work)
+    combine(columns, ZERO, vertex.theta, work)
     tie *= math.sqrt(dot(vertex.theta, vertex.theta))
     distance = size = 0.0
     for i in range(y.size):
@@ -185,7 +187,7 @@ def _line_search(
     −`need`. Rates below `least` are rounding.
     """
     nearness, mass, rows = scratch
-    count, room, bar = np.int64(0), 24, 0.0
+    count, room, bar = ZERO, 24, 0.0
     for i in range(rates.size):
         if rates[i] > bar * gaps[i] + least:
             nearness[count] = rates[i] / (gaps[i] + 1e-290)
@@ -247,7 +249,7 @@ def _descend(
         if steps == 0:
             for i in range(m):
                 gaps[i] += hair * (1.0 + scramble(i + limit))
-        combine(columns, np.int64(0), edges[slot], rates)
+        combine(columns, ZERO, edges[slot], rates)
         for i in range(m):
             rates[i] *= way * sides[i]
         least = 3e-13 * math.sqrt(p * dot(edges[slot], edges[slot]))

@@ -96,7 +96,7 @@ def _descend(
     This is the primal-dual Newton method of Chan, Golub and Mulet (1999). With signs of zero its
     step is exactly EM's.
     """
-    X, Z, index = system.X, system.Z, system.index
+    X, Z, places = system.X, system.Z, system.places
     theta, b, u, signs = state
     n, p = X.shape
     curvature, forces, change = np.empty(n), np.empty(n), np.empty(n)
@@ -113,14 +113,14 @@ def _descend(
             fixed[c] = 0.0
         for i in range(n):
             for a in range(Z.shape[1]):
-                random[index[i, a]] += forces[i] * Z[i, a]
+                random[places[i, a]] += forces[i] * Z[i, a]
             for c in range(p):
                 fixed[c] += forces[i] * X[i, c]
         sparse.solve(system, random, fixed)
         for i in range(n):
             total = 0.0
             for a in range(Z.shape[1]):
-                total += Z[i, a] * random[index[i, a]]
+                total += Z[i, a] * random[places[i, a]]
             for c in range(p):
                 total += X[i, c] * fixed[c]
             change[i] = -total
@@ -177,7 +177,7 @@ class _Pace:
     def stride(self, move: Array, longest: float) -> float:
         """Return the multiple of this move to take."""
         if self.last is not None and (previous := np.vdot(self.last, self.last)):
-            self.length /= max(1 - np.vdot(move, self.last) / previous, 0.5)
+            self.length /= max(1 - float(np.vdot(move, self.last) / previous), 0.5)
         self.length, self.last = min(max(self.length, 0.01), longest), move
         return self.length
 
@@ -191,7 +191,7 @@ class _Factor:
         groups, r = int(term.codes.max()) + 1, term.Z.shape[1]
         self.first, self.end = first, first + groups * r
         self.entries = slice(offset, offset + r)
-        self.index = first + r * term.codes[:, None] + np.arange(r)
+        self.places = first + r * term.codes[:, None] + np.arange(r)
         self.identity = np.eye(r)
         self.root = 2 * self.identity
         self.blocks = np.empty((groups, r, r))
@@ -223,7 +223,7 @@ class _Factor:
         root = self.root + self.root @ np.clip(stride * quick, -0.6, 0.6)
         if self.structure == "full":
             longest = 0.2 * np.linalg.norm(self.root) / (np.linalg.norm(turn) + 1e-100)
-            root += self.turning.stride(turn @ self.root.T, min(longest, 1e4)) * turn
+            root += self.turning.stride(turn @ self.root.T, min(float(longest), 1e4)) * turn
             axes, lengths, _ = np.linalg.svd(root)
         else:
             axes, lengths = self.identity, root.diagonal()
@@ -258,7 +258,7 @@ def fit(
     for k in sorted(range(len(terms)), key=lambda k: -terms[k].codes.max()):
         placed[k] = _Factor(terms[k], first, offset)
         first, offset = placed[k].end, placed[k].entries.stop
-    system = sparse.new_equations(W, np.hstack([factor.index for factor in placed.values()]))
+    system = sparse.new_equations(W, np.hstack([factor.places for factor in placed.values()]))
     factors = [placed[k] for k in range(len(terms))]
     state = _State(np.zeros(W.shape[1]), np.zeros(first), residuals, np.zeros(y.size))
     # Off the median the smooth floor shifts the fit by ε/√(4q(1−q)), which this undoes.
@@ -277,7 +277,7 @@ def fit(
                 if np.linalg.eigvalsh(factor.freedom)[0] < 1e-9:
                     raise Confounded(k)
         # Where the groups differ by far more than the errors, rounding limits what can be asked.
-        rounding = min(1e-15 * max(np.vdot(f.root, f.root) for f in factors) / eps, 1e-3)
+        rounding = min(1e-15 * max(float(np.vdot(f.root, f.root)) for f in factors) / eps, 1e-3)
         if converged := solved and share == FLOOR and bool(distance < max(tol, rounding)):
             break
         share = max(share / 4, FLOOR)

@@ -21,7 +21,7 @@ class Equations(NamedTuple):
     Attributes
     ----------
     X : ndarray
-    Z, index : ndarray
+    Z, places : ndarray
         Each row's nonzero entries in the random design, and their columns in rising order.
     starts, below : ndarray
         Column j of the sparse factor has the rows ``below[starts[j] : starts[j + 1]]``.
@@ -33,7 +33,7 @@ class Equations(NamedTuple):
 
     X: Array
     Z: Array
-    index: IntArray
+    places: IntArray
     starts: IntArray
     below: IntArray
     slots: IntArray
@@ -66,26 +66,26 @@ def _walk_tree(columns: IntArray, firsts: IntArray, ends: IntArray, below: IntAr
             j = parent[j]
 
 
-def new_equations(X: Array, index: IntArray) -> Equations:
-    """Find the pattern of the factor. Every random column must occur in `index`."""
-    (n, p), width, m = X.shape, index.shape[1], int(index.max()) + 1
-    order = np.argsort(index, axis=None, kind="stable")
-    columns, firsts = index.ravel()[order], index[order // width, 0]
+def new_equations(X: Array, places: IntArray) -> Equations:
+    """Find the pattern of the factor. Every random column must occur in `places`."""
+    (n, p), width, m = X.shape, places.shape[1], int(places.max()) + 1
+    order = np.argsort(places, axis=None, kind="stable")
+    columns, firsts = places.ravel()[order], places[order // width, 0]
     sizes = np.zeros(m, np.int64)
     _walk_tree(columns, firsts, sizes, np.empty(0, np.int64))
     starts = np.concatenate([[0], np.cumsum(sizes)])
     below = np.empty(starts[-1], np.int64)
     _walk_tree(columns, firsts, starts[:-1].copy(), below)
     keys = np.repeat(np.arange(m) * m, sizes) + below
-    pairs = [index[:, b] * m + index[:, a] for a in range(width) for b in range(a + 1)]
+    pairs = [places[:, b] * m + places[:, a] for a in range(width) for b in range(a + 1)]
     slots = np.searchsorted(keys, np.column_stack(pairs))
     storage = np.empty(below.size), np.empty((m, p)), np.empty((p, p))
-    return Equations(X, np.empty((n, width)), index, starts, below, slots, *storage)
+    return Equations(X, np.empty((n, width)), places, starts, below, slots, *storage)
 
 
 @fast_kernel
 def _assemble(system: Equations, weights: Array) -> None:
-    X, Z, index, starts, _, slots, entries, border, corner = system
+    X, Z, places, starts, _, slots, entries, border, corner = system
     m, p = border.shape
     for at in range(entries.size):
         entries[at] = 0.0
@@ -96,7 +96,7 @@ def _assemble(system: Equations, weights: Array) -> None:
     for i in range(weights.size):
         pair = 0
         for a in range(Z.shape[1]):
-            scaled, j = weights[i] * Z[i, a], index[i, a]
+            scaled, j = weights[i] * Z[i, a], places[i, a]
             for b in range(a + 1):
                 entries[slots[i, pair]] += scaled * Z[i, b]
                 pair += 1

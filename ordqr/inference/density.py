@@ -95,4 +95,4 @@ def total_score_cov(rows: Rows, fit: Solution, q: float, clusters: IntArray | No
     forces[fit.basis] = fit.forces
     forces *= rows.weights
     sums = np.column_stack([np.bincount(clusters, column * forces) for column in rows.columns])
-    return score_cov(sums, np.arange(len(sums)))
+    return score_cov(np.asarray(sums, float), np.arange(len(sums)))

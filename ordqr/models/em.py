@@ -148,7 +148,7 @@ class EMQuantReg(IndependentRowsModel):
             extras["history"] = np.column_stack([2 * unit * path.losses, coefs])
             extras |= {"iterations": len(coefs) - 1, "converged": path.converged}
             params = coefs[-1]
-            notes += _stopped_short(path, rows.weights @ check_loss(fit.residuals, q))
+            notes += _stopped_short(path, float(rows.weights @ check_loss(fit.residuals, q)))
         return Estimate(
             q,
             params,
