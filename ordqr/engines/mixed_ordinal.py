@@ -18,6 +18,7 @@ from ordqr.engines.mixed_ordinal_moves import (
     Rescaling,
     fill_parts,
     guided_moves,
+    prior_along_rescaling,
     rescale,
     walk_effects,
 )
@@ -73,8 +74,13 @@ def root_parameters(root: Array, entries: Array) -> Array:
 
 
 @kernel
-def _store_gaps(rows: Rows, eta: Array, edges: Array, out: Array) -> None:
-    """Set `out` to the gaps and, last, the log likelihood given the effects."""
+def _record_gaps(
+    rows: Rows, eta: Array, edges: Array, effects: Array, spanned: Array, out: Array
+) -> None:
+    """Set `out` to the gaps and the log likelihood, and add α times their span to `spanned`."""
+    for k in range(len(effects)):
+        for g in range(effects.shape[1]):
+            spanned[k, g] += edges[-2] * effects[k, g]
     for c in range(out.size - 1):
         out[c] = edges[c + 2] - edges[c + 1]
     out[-1] = fill_log_probabilities(rows, eta, edges, np.empty(eta.size))
@@ -88,6 +94,7 @@ def _latent_sweeps(
     cov_prior: CovariancePrior,
     move: Rescaling,
     edges: Array,
+    spanned: Array,
     block: Block,
     latent: Array,
     collapsed: bool,
@@ -108,9 +115,9 @@ def _latent_sweeps(
             update_block(rng, block, prior, cov_prior, collapsed)
             fill_linear(block, block.effects, eta)
             if not collapsed:
-                draw_latent_and_cutpoints(rng, rows, eta, working, np.bool_(True), edges, latent)
+                draw_latent_and_cutpoints(rng, rows, eta, working, True, edges, latent)
         record(trace, draw, block, working[0], working[1])
-        _store_gaps(rows, eta, edges, out[draw])
+        _record_gaps(rows, eta, edges, guide.effects, spanned, out[draw])
 
 
 @kernel
@@ -121,6 +128,7 @@ def _guided_sweeps(
     cov_prior: CovariancePrior,
     move: Rescaling,
     edges: Array,
+    spanned: Array,
     normal: Approximation,
     thin: int,
     trace: Trace,
@@ -136,13 +144,14 @@ def _guided_sweeps(
             guided_moves(rng, guide, prior, cov_prior, moves, rows, edges, normal)
             walk_effects(rng, guide, rows, edges, eta)
         record(trace, draw, guide, normal.response, normal.precision)
-        _store_gaps(rows, eta, edges, out[draw])
+        _record_gaps(rows, eta, edges, guide.effects, spanned, out[draw])
 
 
 class CollapsedChain(EffectsChain):
     """The default sampler. Besides the block's, its draws are "gaps" and "log_likelihood".
 
-    Its further summary, "score_moments", is what `group_scores` reads.
+    Its "effect_products" end with α times the gaps' sum, and `group_scores` reads its further
+    summary, "score_moments".
     """
 
     max_sweeps = 20
@@ -175,7 +184,7 @@ class CollapsedChain(EffectsChain):
         self.move = Rescaling(parts, powers, np.eye(powers.size), np.array([0.5, 0.5]))
         root = np.eye(p) * math.sqrt(posterior.groups) / error_sd(rows.q)
         self.normal = Approximation(np.empty(n), np.empty(n), root, np.array([0.5, 0.5]))
-        self.warming, self.seen = True, 0
+        self.warming, self.seen, self.spanned = True, 0, np.zeros_like(block.effects)
         self.totals: Array | float = 0.0
         self._observe()
         self._reshape(np.ones(2))
@@ -187,7 +196,7 @@ class CollapsedChain(EffectsChain):
 
     def _pulls(self) -> Pulls:
         """Return the rows' derivatives at the current state, as the `Rescaling` move sees them."""
-        fill_parts(self.block, self.move.rows.columns)
+        fill_parts(self.block, self.move.rows)
         return Pulls(self.move.rows, np.concatenate([self.block.theta[:1], [1.0, 1.0], self.gaps]))
 
     def _row_terms(self) -> Array:
@@ -206,7 +215,9 @@ class CollapsedChain(EffectsChain):
         inverse, r = np.linalg.inv(root), len(root)
         standard = inverse @ block.effects
         loadings = np.einsum("ekj,ki,ji->ei", entries, block.Z, standard[:, codes])
-        point = np.concatenate([np.zeros(r), block.theta, root_parameters(root, entries), self.gaps])
+        point = np.concatenate(
+            [np.zeros(r), block.theta, root_parameters(root, entries), self.gaps]
+        )
         pulls = Pulls(rows._replace(columns=np.vstack([block.Z, block.X, loadings])), point)
         scores = pulls.cluster_scores(np.arange(codes.size), rows.weights, codes)
         scores[:, :r] -= (inverse.T @ standard).T
@@ -230,14 +241,20 @@ class CollapsedChain(EffectsChain):
         collect(self.guide, self.normal.response, self.normal.precision)
 
         size = np.concatenate([[1.0], growth, self.gaps])
-        mass = self._pulls().curvature(0.01) * np.outer(size, size)
+        prior = prior_along_rescaling(self.posterior.prior, self.block.theta, size.size)[0]
+        mass = (self._pulls().curvature(0.01) + prior) * np.outer(size, size)
+        # A density that goes as s^k near zero leaves log s a precision of about 2k.
         ridge = 2.0 * powers + 1.0
-        ridge[0] = self.posterior.prior.precision[0, 0] + 1e-3 * error_sd(rows.q) ** -2
+        ridge[0], ridge[2] = (
+            1e-3 / error_sd(rows.q) ** 2,
+            2.0 * powers[2] * self.posterior.cov_prior.df,
+        )
         self.move.factor[:] = np.linalg.cholesky(mass + np.diag(ridge))
 
     @property
-    def _model(self) -> tuple[Block, CoefPrior, CovariancePrior, Rescaling, Array]:
-        return self.guide, self.posterior.prior, self.posterior.cov_prior, self.move, self.edges
+    def _model(self) -> tuple[Block, CoefPrior, CovariancePrior, Rescaling, Array, Array]:
+        priors = self.posterior.prior, self.posterior.cov_prior
+        return self.guide, *priors, self.move, self.edges, self.spanned
 
     def _run(self, thin: int, trace: Trace, out: Array) -> None:
         latent = self.block, self.latent, self.collapsed
@@ -272,10 +289,15 @@ class CollapsedChain(EffectsChain):
         super().end_warmup()
         self.move.tuning[1] = self.normal.tuning[1] = 0.0
         self.warming, self.totals, self.seen = False, 0.0, 0
+        self.spanned[:] = 0.0
 
     def summaries(self) -> Draws:
         """Return the means over the kept draws."""
-        return super().summaries() | {"score_moments": np.divide(self.totals, self.seen)}
+        means, spanned = super().summaries(), self.spanned[None] / self.recorded
+        return means | {
+            "effect_products": np.concatenate([means["effect_products"], spanned]),
+            "score_moments": np.divide(self.totals, self.seen),
+        }
 
 
 class WeightedChain(CollapsedChain):

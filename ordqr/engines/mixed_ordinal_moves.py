@@ -54,9 +54,10 @@ class Rescaling(NamedTuple):
 
 
 @kernel
-def fill_parts(block: Block, parts: Array) -> None:
+def fill_parts(block: Block, rows: Rows) -> None:
     """Set the last two of the `Rescaling` columns from the block's state."""
-    fill_predictor(block.X, block.theta, np.int64(0), parts[1])
+    parts = rows.columns
+    fill_predictor(block.X, block.theta, rows.starts[0], parts[1])
     fill_linear(block, block.effects, parts[2])
     for i in range(parts.shape[1]):
         parts[2, i] -= parts[1, i]
@@ -68,6 +69,26 @@ def _multiply(matrix: Array, factor: float) -> None:
     for k in range(len(matrix)):
         for j in range(matrix.shape[1]):
             matrix[k, j] *= factor
+
+
+@kernel
+def prior_along_rescaling(prior: CoefPrior, theta: Array, size: int) -> tuple[Array, Array]:
+    """Return the precision and shift of the prior's normal part in the move's coordinates."""
+    precision, shift = np.zeros((size, size)), np.zeros(size)
+    for j in range(theta.size):
+        row, loading = min(j, 1), theta[j] if j else 1.0
+        shift[row] += loading * prior.shift[j]
+        for k in range(theta.size):
+            precision[row, min(k, 1)] += loading * prior.precision[j, k] * (theta[k] if k else 1.0)
+    return precision, shift
+
+
+@kernel
+def _normal_term(precision: Array, shift: Array, point: Array) -> float:
+    value = 0.0
+    for j in range(2):
+        value += point[j] * (shift[j] - 0.5 * dot(precision[j], point))
+    return value
 
 
 @kernel
@@ -84,15 +105,18 @@ def rescale(
     Given z the cutpoints are wedged between neighbouring rows, and they pin the scale of all else.
     """
     theta, d, r = block.theta, move.powers.size, len(block.cov)
-    fill_parts(block, move.rows.columns)
+    fill_parts(block, move.rows)
     point = np.ones(d)
     point[0] = theta[0]
     for c in range(d - 3):
         point[3 + c] = edges[c + 2] - edges[c + 1]
-    flat = np.zeros((d, d))
+    precision, shift = prior_along_rescaling(prior, theta, d)
+    # The trajectory counts the normal part, which `log_prior` will count again.
+    counted = -_normal_term(precision, shift, point)
     log_ratio = trajectory(
-        rng, move.rows, flat, flat[0], move.powers, move.factor, move.tuning[0], point
+        rng, move.rows, precision, shift, move.powers, move.factor, move.tuning[0], point
     )[0]
+    log_ratio -= counted + _normal_term(precision, shift, point)
     trial, cov = theta.copy(), block.cov.copy()
     if log_ratio > -np.inf:
         for j in range(theta.size):

@@ -12,18 +12,21 @@ from ordqr.engines.ordinal_posterior import OrdinalPosterior
 
 PUBLISHED = {"gibbs": GibbsChain, "borps": BorpsChain}
 # Below these ESS per draw, foreseen by the pilot and then achieved, Hamiltonian steps take over.
-LEAST_FORESEEN, LEAST_ACHIEVED = 0.3, 0.15
+LEAST_FORESEEN, LEAST_ACHIEVED = 0.55, 0.35
+# A bootstrap replicate wants only a rough mean, so it asks for this share of them.
+REPLICATE_SHARE = 0.4
 
 
 def _independent_draws(posterior: OrdinalPosterior, run: RunOptions) -> Draws | None:
     """Run independence chains, or return None if they do not suit this posterior."""
     centre, precision = posterior.normal_approximation()
     pilot = fit_proposal(run.rng(), posterior.log_density, centre, np.linalg.inv(precision))
-    if pilot.efficiency < LEAST_FORESEEN:
+    share = REPLICATE_SHARE if run.extra.get("replicate") else 1.0
+    if pilot.efficiency < share * LEAST_FORESEEN:
         return None
     start = partial(IndependenceChain, posterior.log_density, pilot, posterior.pass_seconds)
     draws = run_chains(start, run).draws
-    if holding_efficiency(draws["log_density"]) < LEAST_ACHIEVED:
+    if holding_efficiency(draws["log_density"]) < share * LEAST_ACHIEVED:
         return None
     return {
         "point": posterior.to_points(draws["position"]),

@@ -258,5 +258,7 @@ class Pulls:
         )
         of_theta = [np.bincount(clusters, (a - b) * x[members], size) for x in self.rows.columns]
         cells = clusters * len(low) + row_categories(self.rows)[members]
-        a, b = (np.bincount(cells, each, size * len(low)).reshape(size, -1) for each in (a, b))
-        return np.column_stack([*of_theta, b @ high - a @ low])
+        on_low, on_high = (
+            np.bincount(cells, each, size * len(low)).reshape(size, -1) for each in (a, b)
+        )
+        return np.column_stack([*of_theta, on_high @ high - on_low @ low])

@@ -116,7 +116,7 @@ def find_mode(rows: Rows, precision: Array, shift: Array, start: Array) -> tuple
     def objective(point: Array) -> tuple[float, Array]:
         gradient, pull = np.zeros(point.size), precision @ point
         value = fill_gradient(rows, point, work, gradient)
-        return value + point @ (shift - 0.5 * pull), gradient + shift - pull
+        return value + float(point @ (shift - 0.5 * pull)), gradient + shift - pull
 
     point, (value, gradient) = start, objective(start)
     for _ in range(200):
@@ -165,7 +165,7 @@ class OrdinalPosterior:
         self.weights, self.counts = weights, np.bincount(codes)
         starts = np.searchsorted(codes[self.kept], np.arange(self.counts.size + 1))
         columns = np.ascontiguousarray(Z[self.kept].T)
-        merged = np.bincount(self.places, weights)
+        merged = np.bincount(self.places, weights).astype(float)
         self.rows = Rows(columns, starts, merged, float(q), CEILING * error_sd(q))
         self.p, self.size = len(columns), len(columns) + self.counts.size - 2
         self.has_default_prior = prior is None

@@ -108,7 +108,10 @@ class MixedOrdinalQuantReg(OrdinalModel, MixedBayesianModel):
         thetas = output.draws["theta"]
 
         unit, uncertainty = self._unit_uncertainty(posterior, output, fixed.to_unit, options)
-        draws, random = self._report_effects(output, to_user, np.eye(fixed.p))
+        # Every scale is a function of θ and the span, so the effects are regressed on both.
+        regressors = np.dstack([thetas, output.draws["gaps"].sum(axis=2)])
+        widened = output._replace(draws=output.draws | {"theta": regressors})
+        draws, random = self._report_effects(widened, to_user, np.eye(fixed.p + 1))
         draws["_unit_re_sd"] = draws.pop("re_sd")
         extras, notes = self._shared_output(fixed, thetas)
         extras |= {
@@ -118,7 +121,7 @@ class MixedOrdinalQuantReg(OrdinalModel, MixedBayesianModel):
             "unit_influence": uncertainty.influence,
         }
         notes += tuple(self._group_notes(q, options))
-        draws |= {"_unit": unit, "_theta": thetas}
+        draws |= {"_unit": unit, "_regressors": regressors}
         mean = unit.mean(axis=(0, 1))
         return Estimate(q, mean, None, options, uncertainty.df, draws, extras, notes)
 

@@ -13,13 +13,14 @@ from ordqr.design.build import Reading, as_design
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.engines import priors
-from ordqr.engines.chains import RunOptions
+from ordqr.engines.chains import Draws, RunOptions
 from ordqr.engines.ordinal import sample
 from ordqr.engines.ordinal_likelihood import Pulls, log_likelihoods
 from ordqr.engines.ordinal_posterior import OrdinalPosterior, constant_combination
 from ordqr.exceptions import Note
 from ordqr.inference import fit_measures, sandwich
 from ordqr.inference.ordinal_scales import Scale
+from ordqr.models import doubts
 from ordqr.models.base import BayesianModel, cluster_df
 from ordqr.priors import NormalPrior, Prior, check_priors
 from ordqr.results.estimate import Estimate
@@ -164,8 +165,9 @@ class OrdinalModel(BayesianModel):
 
     def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
         """Return a resample's centres on the unit scale, from one short chain."""
-        short = replace(options, method="auto", chains=1, draws=self._refit_draws, thin=1, extra={})
-        done = self._unit_estimate(estimate.q, replace(short, cov_type="posterior", warmup=None))
+        short = replace(options, chains=1, draws=self._refit_draws, warmup=None, thin=1)
+        short = replace(short, method="auto", cov_type="posterior", extra={"replicate": True})
+        done = self._unit_estimate(estimate.q, short)
         return self._scale.centres(done.draws["_unit"]).ravel()
 
     def _unit_influence(self, estimate: Estimate) -> Array:
@@ -182,8 +184,9 @@ class OrdinalModel(BayesianModel):
             extras["unit_inclusion"] = priors.inclusion_probabilities(
                 prior, posterior.basis, thetas
             )
+        notes = tuple(doubts.thin_tail(self.design, posterior.rows.q))
         if posterior.separation is None:
-            return extras, ()
+            return extras, notes
         design = self.design
         reach = np.abs(posterior.basis.to_user(posterior.separation)) * np.ptp(design.X, axis=0)
         names = [
@@ -192,10 +195,10 @@ class OrdinalModel(BayesianModel):
         text = (
             f"Separation: the categories of {design.responses[0]!r} are predicted perfectly, or "
             f"nearly, for some or all rows by {listed(names)}. The data give the direction of that "
-            "effect but not its size, which comes from the prior. Merge rare levels or categories, "
-            "drop the predictor, or set a prior that you can defend."
+            "effect but not its size, which comes from the prior. Check it for miscoded values; "
+            "then merge rare levels or categories, drop it, or set a prior that you can defend."
         )
-        return extras, (Note(text),)
+        return extras, (*notes, Note(text))
 
 
 class OrdinalQuantReg(OrdinalModel):
@@ -268,7 +271,7 @@ class OrdinalQuantReg(OrdinalModel):
             "dic": fit_measures.dic(draws["log_likelihood"].mean(), at_mean),
             "unit_cov": to_unit @ cov @ to_unit.T,
         }
-        unit = {"_unit": points @ to_unit.T}
+        unit: Draws = {"_unit": points @ to_unit.T}
         return Estimate(q, to_unit @ point, None, options, cluster_df(options), unit, extras, notes)
 
     def _unit_influence(self, estimate: Estimate) -> Array:
@@ -284,6 +287,6 @@ def _score_cov(posterior: OrdinalPosterior, point: Array, clusters: IntArray | N
     """Return the sandwich's J, from the scores of rows or of clusters at `point`."""
     pulls, places, weights = Pulls(posterior.rows, point), posterior.places, posterior.weights
     if clusters is None:
-        return pulls.information(np.bincount(places, weights**2))
+        return pulls.information(np.bincount(places, weights**2).astype(float))
     scores = pulls.cluster_scores(places, weights, clusters)
     return len(scores) * sandwich.draws_cov(scores)

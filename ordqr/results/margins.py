@@ -32,7 +32,7 @@ def _derivative(name: str, column: pd.Series, setter: Setter) -> Iterator[Contra
     step = 1e-5 * np.nanmedian(np.abs(column - column.mean())) or 1e-5 * column.std()
     fine, coarse = difference(step), difference(1000 * step)
     slopes = [np.abs((b.X - a.X).T / width).mean(axis=1) for _, a, b, width in (fine, coarse)]
-    if np.allclose(*slopes, rtol=0.5, atol=0):
+    if np.allclose(slopes[0], slopes[1], rtol=0.5, atol=0):
         yield fine
     else:
         text = (

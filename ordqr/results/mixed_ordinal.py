@@ -16,15 +16,15 @@ class MixedOrdinalResults(OrdinalResults, MixedBayesResults):
 
     @property
     def _unit_effects(self) -> dict[str, Array]:
-        """The fields of `Effects` on the unit scale, with slopes on the draws "_theta"."""
+        """The fields of `Effects` on the unit scale, with slopes on the draws "_regressors"."""
         return self._estimate.extras["random"][0]
 
     @cached_property
     def _effects(self) -> list[Effects]:  # type: ignore[override]
-        """The effects σα, to first order in σ, with α tied to σ through its regression on θ."""
+        """The effects σα, to first order in σ, with α tied to σ through those regressors."""
         unit, draws, sigma = self._unit_effects, self._estimate.draws, self._sigma
-        values, p, k = unit["values"], draws["_theta"].shape[2], draws["coef"].shape[2]
-        joint = draws_cov(np.dstack([draws["_theta"], draws["sigma"], draws["coef"]]))
+        values, p, k = unit["values"], draws["_regressors"].shape[2], draws["coef"].shape[2]
+        joint = draws_cov(np.dstack([draws["_regressors"], draws["sigma"], draws["coef"]]))
         loadings = np.dstack([sigma * unit["slopes"], values])
         moved = loadings @ joint[: p + 1]
         cov = sigma**2 * unit["cov_given_params"] + moved[..., : p + 1] @ loadings.swapaxes(1, 2)

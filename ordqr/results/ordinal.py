@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
-from ordqr.design.messages import listed
+from ordqr.design.messages import counted, listed
 from ordqr.engines.ordinal_likelihood import log_probabilities
 from ordqr.exceptions import Note, warn
 from ordqr.graphics import categories as category_plots
@@ -24,6 +25,9 @@ from ordqr.results.process import QuantileProcessResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+# A quantile that leaves its commonest category in a smaller share of the rows earns a remark.
+FEW_BEYOND = 0.02
 
 
 class OrdinalResults(BayesResults):
@@ -60,7 +64,7 @@ class OrdinalResults(BayesResults):
     def cutpoints(self) -> pd.Series:
         """The C − 1 values of the latent response at which one category gives way to the next."""
         scale, levels = self.model._scale, self.levels
-        names = [f"{low}/{high}" for low, high in zip(levels[:-1], levels[1:], strict=True)]
+        names = [f"{low}/{high}" for low, high in pairwise(levels)]
         return pd.Series(scale.apply(scale.centre(self._centres))[1], names)
 
     def rescale(self, scale: Any) -> Self:
@@ -91,8 +95,8 @@ class OrdinalResults(BayesResults):
     ) -> Self:
         # Replicates are kept on the unit scale, so that they outlive a change of scale.
         wide = type(self)(self.model, replace(self._estimate, params=self._centres.ravel()))
-        base = super(OrdinalResults, wide)
-        done = base.bootstrap(reps, seed, n_jobs, groups=groups, progress=progress)._estimate
+        work = {"groups": groups, "progress": progress}
+        done = BayesResults.bootstrap(wide, reps, seed, n_jobs, **work)._estimate
         replicates = np.asarray(done.replicates).reshape(-1, *self._centres.shape)
         done = replace(done, extras=done.extras | {"unit_replicates": replicates})
         return type(self)(self.model, self.model._on_scale(done))
@@ -311,24 +315,28 @@ class OrdinalResults(BayesResults):
         return []
 
     def _reach_notes(self) -> list[Note]:
-        """Warn when the fitted quantile never changes category."""
-        design = self.model.design
-        if np.ptp(self._ranks) or not np.ptp(design.X, axis=0).any():
+        """Warn when the fitted quantile never changes category, and remark when it hardly does."""
+        design, counts = self.model.design, np.bincount(self._ranks)
+        others, level = self.nobs - counts.max(), listed([self.levels[counts.argmax()]])
+        if others >= FEW_BEYOND * self.nobs or not np.ptp(design.X, axis=0).any():
             return []
+        if others:
+            text = (
+                f"This quantile is in the category {level} for all but {counted(others, 'row')}, "
+                "so its slopes rest mostly on the assumed error distribution."
+            )
+            return [Note(text, "remark")]
+        shares = (
+            np.bincount(design.y.astype(int), design.relative_weights).cumsum()[:-1] / self.nobs
+        )
+        boundaries = [round(share, 2 if 0.01 < share < 0.99 else 4) for share in shares]
         text = (
-            "The data do not show how this quantile moves: it is in the category "
-            f"{listed(self.levels[self._ranks[:1]])} for every row. The slopes come from the "
-            "assumed error distribution alone, so do not read them as effects at this quantile. "
-            f"Try a q near a boundary between categories: {self._boundaries()}."
+            f"The data do not show how this quantile moves: it is in the category {level} for "
+            "every row. The slopes come from the assumed error distribution alone, so do not read "
+            "them as effects at this quantile. Try a q near a boundary between categories: "
+            f"{listed(boundaries)}."
         )
         return [Note(text)]
-
-    def _boundaries(self) -> str:
-        design = self.model.design
-        shares = np.bincount(design.y.astype(int), design.relative_weights).cumsum() / self.nobs
-        return listed(
-            [float(f"{share:.2g}" if share < 0.9 else f"{share:.3f}") for share in shares[:-1]]
-        )
 
     def _notes(self) -> list[Note]:
         return [*super()._notes(), *self._reach_notes(), *self._scale_notes()]
