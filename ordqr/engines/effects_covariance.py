@@ -257,7 +257,7 @@ def move_one_effect(
     if prior.half_t > 0.0:
         scale[k, k] = 0.0  # Integrated out, since it would hold s in place.
     before = after = 1.0 / precision[k, k]
-    weights = np.zeros(r)
+    weights: Array = np.zeros(r)
     for j in range(r):
         weights[j] = 0.0 if j == k else -precision[k, j] * before
     old_mean = new_mean = _regression(weights, k, effects)

@@ -215,7 +215,7 @@ def draw_effects(rng: np.random.Generator, block: Block) -> None:
     find_centre(block)
     scores = np.empty(block.effects.shape)
     for k in range(len(scores)):
-        for g in range(scores.shape[1]):
+        for g in range(block.effects.shape[1]):
             scores[k, g] = rng.standard_normal()
     place_effects(block, scores)
 

@@ -185,8 +185,9 @@ class MixedBayesianModel(BayesianModel):
         size = len(term.codes) / len(term.labels)
         if size * min(q, 1 - q) < 1 and min(q, 1 - q) < 0.2:
             text = (
-                f"With about {size:.2g} rows in a group, the intercept at this quantile is biased "
-                "toward the median, and the random effects' SDs upward."
+                f"With about {size:.2g} rows in a group, this quantile is biased toward the "
+                "median: in the intercept, and in the slope of a covariate that changes the "
+                "spread. The random effects' SDs are biased upward."
             )
             notes.append(Note(text, "remark"))
         if options.cov_type != "posterior" and len(self._lone_groups):

@@ -178,7 +178,8 @@ class MixedResults(QuantileResults):
 
     def _variance_table(self, alpha: float) -> tuple[str, pd.DataFrame]:
         """Return the titled block of the random effects' SDs and correlations."""
-        rows, several = {}, len(self.model.design.random) > 1
+        rows: dict[str, float] = {}
+        several = len(self.model.design.random) > 1
         for term, effects in self._terms():
             sds, pairs = variance_labels(term, f" | {term.name}" if several else "")
             sd = np.sqrt(np.diag(effects.cov_re))
