@@ -1,0 +1,289 @@
+"""Who attended which planned visit: observed, intermittently missing, or dropped out.
+
+The design's rows are the attended visits. Two entries of its `extra` have other rows, one for each
+step that a subject takes from a visit to the next, up to dropout: "steps" holds the subject's
+code and the states before and after, and "dropout" the covariates at the visit stepped to.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import BoolArray, IntArray
+from ordqr.design import build, checks
+from ordqr.design import formula as syntax
+from ordqr.design.frame import as_frame, column_or_values, get_column, is_missing
+from ordqr.design.messages import counted, listed
+from ordqr.design.record import Design, Matrix
+from ordqr.design.terms import Terms
+from ordqr.design.visits import _visit_codes as visit_codes
+from ordqr.exceptions import Note
+
+OBSERVED, INTERMITTENT, DROPPED = range(3)
+STATE_NAMES = {INTERMITTENT: "intermittent", DROPPED: "dropout"}
+
+
+class Steps(NamedTuple):
+    """Each step's subject, the states before and after it, and whether it is to the last visit."""
+
+    subject: IntArray
+    before: IntArray
+    after: IntArray
+    last: IntArray
+
+    @classmethod
+    def of(cls, design: Design) -> "Steps":
+        """Read the steps that a design holds."""
+        return cls(*design.extra["steps"].values.T.astype(np.int64))
+
+    @property
+    def states(self) -> list[int]:
+        """The kinds of missed visit that occur."""
+        return [state for state in STATE_NAMES if (self.after == state).any()]
+
+    def allowed(self, state: int) -> BoolArray:
+        """Tell where a subject could enter `state`.
+
+        A missed visit is intermittent only if the subject comes back, so dropout cannot follow
+        it, and the last visit cannot be one.
+        """
+        return self.before == OBSERVED if state == DROPPED else self.last == 0
+
+
+def visit_states(seen: BoolArray) -> IntArray:
+    """Return the state of each (subject, visit), given which were attended."""
+    returns = np.logical_or.accumulate(seen[:, ::-1], axis=1)[:, ::-1]
+    return np.where(seen, OBSERVED, np.where(returns, INTERMITTENT, DROPPED))
+
+
+class _Schedule(NamedTuple):
+    """The user's rows that have a subject and a visit, and where each stands in the grid."""
+
+    rows: IntArray
+    subject: IntArray
+    visit: IntArray
+    ids: pd.Index
+    labels: tuple[Any, ...]
+
+    def cells(self, subject: IntArray, visit: IntArray) -> str:
+        """Name a few (subject, visit) pairs."""
+        ids = self.ids[subject[:4]].tolist()
+        return listed([(id_, self.labels[j]) for id_, j in zip(ids, visit[:4], strict=True)])
+
+
+def _schedule(design: Design, subject: IntArray, when: pd.Series) -> _Schedule:
+    rows = np.flatnonzero((subject >= 0) & ~is_missing(when))
+    visit, labels = visit_codes(when.iloc[rows])
+    term = design.random[0]
+    schedule = _Schedule(rows, subject[rows], visit, term.labels, labels)
+    cells, counts = np.unique(schedule.subject * len(labels) + visit, return_counts=True)
+    if (repeated := cells[counts > 1]).size:
+        raise ValueError(
+            f"The same ({term.name!r}, {when.name!r}) is in more than one row, for "
+            f"{counted(repeated.size, 'pair')}: {schedule.cells(*divmod(repeated, len(labels)))}. "
+            "Keep one row for each subject and visit."
+        )
+    attended = np.bincount(visit[np.isin(rows, design.kept)], minlength=len(labels))
+    if not attended.all():
+        raise ValueError(
+            f"No one attended the visit {when.name} = "
+            f"{listed([labels[j] for j in np.flatnonzero(attended == 0)])}: its response is "
+            "missing for every subject. Leave those rows out."
+        )
+    if len(labels) > 4 * np.bincount(term.codes).max():
+        raise ValueError(
+            f"{when.name!r} has {len(labels):,} values, and no subject attended a quarter of them. "
+            "time= must be the planned visit, the same for everyone, and not the exact time."
+        )
+    return schedule
+
+
+def _sources(
+    column: pd.Series, schedule: _Schedule, subject: IntArray, visit: IntArray
+) -> IntArray:
+    """Return the row of `column` that gives its value at each of these visits.
+
+    Where the visit has no value, one is borrowed if the column is fixed for each subject, or else
+    for each visit. No value is ever guessed.
+    """
+    known = ~is_missing(column)[schedule.rows]
+    rows, by_subject, by_visit = (each[known] for each in schedule[:3])
+    grid = np.full((len(schedule.ids), len(schedule.labels)), -1)
+    grid[by_subject, by_visit] = rows
+    sources, values = grid[subject, visit], pd.factorize(column.iloc[rows])[0]
+    for keys, wanted, size in ((by_subject, subject, len(grid)), (by_visit, visit, len(grid.T))):
+        donor, value = np.full((2, size), -1)
+        donor[keys], value[keys] = rows, values
+        if (value[keys] == values).all():
+            sources = np.where(sources < 0, donor[wanted], sources)
+            break
+    if (lacking := sources < 0).any():
+        raise ValueError(
+            f"The dropout model needs {column.name!r} at {counted(int(lacking.sum()), 'visit')} "
+            f"where it is missing, such as {schedule.cells(subject[lacking], visit[lacking])}. "
+            "Give it there, in rows with a missing response for the missed visits, or use only "
+            "covariates that are fixed for each subject or each visit."
+        )
+    return sources
+
+
+def _steps(
+    design: Design, schedule: _Schedule, columns: pd.DataFrame
+) -> tuple[Steps, pd.DataFrame]:
+    """Return the steps, and `columns` at the visits that they lead to."""
+    seen = np.zeros((len(schedule.ids), len(schedule.labels)), bool)
+    seen[schedule.subject, schedule.visit] = np.isin(schedule.rows, design.kept)
+    states = visit_states(seen)
+    subject, start = np.nonzero(states[:, :-1] != DROPPED)
+    visit = start + 1
+    last = (visit == len(schedule.labels) - 1).astype(np.int64)
+    filled = {
+        name: column.iloc[_sources(column, schedule, subject, visit)].reset_index(drop=True)
+        for name, column in columns.items()
+    }
+    steps = Steps(subject, states[subject, start], states[subject, visit], last)
+    return steps, pd.DataFrame(filled, pd.RangeIndex(len(subject)))
+
+
+def _refuse_incomplete(answered: BoolArray, needed: Mapping[str, BoolArray]) -> None:
+    """Refuse rows that have a response and a subject, but lack something else."""
+    counts = {name: int((missing & answered).sum()) for name, missing in needed.items()}
+    if where := [f"{name!r} ({counted(n, 'row')})" for name, n in counts.items() if n]:
+        raise ValueError(
+            f"There are missing values in {', '.join(where)} at visits that have a response. "
+            "Dropping those rows would make them look like missed visits. Fill the values in, or "
+            "remove those subjects from the data."
+        )
+
+
+def _assemble(
+    design: Design, who: pd.DataFrame, steps: Steps, covariates: Matrix, missing: str
+) -> Design:
+    """Add the steps to the design, and count the rows and subjects that it leaves out."""
+    codes, notes = design.random[0].new_codes(who), []
+    unseen = who[codes == -1].drop_duplicates()
+    dropped = {"no id": int((codes == -2).sum()), "subjects never seen": len(unseen)}
+    if len(unseen):
+        ids = listed(unseen.squeeze(axis=1).to_numpy().tolist(), 4)
+        text = f"{counted(len(unseen), 'subject')} with no response at any visit ({ids})"
+        notes.append(Note(f"Dropped {text}.", "remark"))
+    if missing == "raise" and any(dropped.values()):
+        what = text if len(unseen) else f"{counted(dropped['no id'], 'row')} with no id"
+        raise ValueError(f"The data has {what}. Use missing='drop' to drop them.")
+    checks.full_rank(covariates.values, covariates.names)
+    table = Matrix(np.column_stack(steps).astype(float), Steps._fields)
+    return replace(
+        design,
+        extra={"dropout": covariates, "steps": table},
+        dropped={reason: count for reason, count in dropped.items() if count},
+        notes=(*design.notes, *notes),
+    )
+
+
+def _check_arguments(time: Any, grouped: bool, missing: str) -> None:
+    checks.choice("missing", missing, ("drop", "raise"))
+    if time is None:
+        raise ValueError("A model of dropout needs time=, the planned visit of each row.")
+    if not grouped:
+        raise ValueError(
+            "A model of dropout needs the subjects: write (1 + t | id) in the formula, or pass "
+            "groups=."
+        )
+
+
+def from_formula(
+    formula: str,
+    data: Any,
+    reading: build.Reading,
+    namespace: Mapping[str, Any],
+    time: Any,
+    dropout: str | None,
+) -> Design:
+    """Read long data, in which a missed visit is a missing response or an absent row."""
+    frame, parsed = as_frame(data), syntax.parse(formula)
+    _check_arguments(time, bool(parsed.bars) or reading.groups is not None, reading.missing)
+    when = column_or_values(frame, time, "time")
+    incomplete = build.Reading("incomplete")
+    response = build.from_formula(f"{parsed.response} ~ 1", frame, incomplete, namespace)
+    design = build.from_formula(formula, frame, replace(reading, missing="drop"), namespace)
+    term = design.random[0]
+    if reading.groups is None:
+        who = pd.DataFrame({name: get_column(frame, name).array for name in term.factor})
+    else:
+        who = pd.DataFrame({term.name: column_or_values(frame, reading.groups, "groups").array})
+    subject = term.new_codes(who)
+
+    # Reading a formula adds the caller's own arrays to the frame.
+    sides = [Terms.read(terms.text, frame, namespace) for terms in design.formulas]
+    needed = {name: is_missing(frame[name]) for side in sides for name in side.required}
+    answered = ~np.isnan(response.y) & (subject != -2)
+    _refuse_incomplete(answered, {**needed, str(when.name): is_missing(when)})
+
+    terms = Terms.read(syntax.one_sided(dropout or "1", "dropout"), frame, namespace)
+    if reused := set(terms.columns) & set(Terms.read(parsed.response, frame, namespace).columns):
+        raise ValueError(
+            f"dropout cannot use the response {listed(reused)}, which is unknown at a missed "
+            "visit. The random effects, which are always included, stand for it."
+        )
+    columns = pd.DataFrame({n: frame[n].array for n in terms.columns}, pd.RangeIndex(len(frame)))
+    steps, rows = _steps(design, _schedule(design, subject, when), columns)
+    notes: list[Note] = []
+    terms.attach(rows, np.arange(len(rows)), len(rows))
+    covariates = Matrix(*terms.build(notes))
+    design = replace(design, notes=tuple(dict.fromkeys([*design.notes, *notes])))
+    return _assemble(design, who, steps, covariates, reading.missing)
+
+
+def from_arrays(
+    endog: Any, exog: Any, reading: build.Reading, exog_re: Any, time: Any, dropout: Any
+) -> Design:
+    """Read arrays with a row for each visit; `dropout` holds that model's covariates."""
+    _check_arguments(time, reading.groups is not None, reading.missing)
+    if isinstance(dropout, str):
+        raise ValueError(
+            "dropout must hold the covariates' values. For a formula use from_formula."
+        )
+    design = build.as_design(endog, exog, replace(reading, missing="drop"), exog_re)
+    frame = build._endog_columns(endog, exog)
+    when, term = column_or_values(frame, time, "time"), design.random[0]
+    who = pd.DataFrame({term.name: column_or_values(frame, reading.groups, "groups").array})
+    subject = term.new_codes(who)
+    answered = ~is_missing(frame.iloc[:, 0]) & (subject != -2)
+    left_out = ~np.isin(np.arange(len(frame)), design.kept)
+    _refuse_incomplete(answered, {"exog or exog_re": left_out, "time": is_missing(when)})
+
+    ones = Matrix(np.ones((len(frame), 1)), ("Intercept",))
+    given = ones if dropout is None else build._matrix(dropout, frame, "dropout", "w")
+    columns = pd.DataFrame(given.values, columns=given.names)
+    steps, rows = _steps(design, _schedule(design, subject, when), columns)
+    covariates = Matrix(np.ascontiguousarray(rows), given.names)
+    return _assemble(design, who, steps, covariates, reading.missing)
+
+
+class Resamplable(Design):
+    """A design, stripped for refitting, whose bootstrap samples keep each subject's steps."""
+
+    @classmethod
+    def of(cls, design: Design) -> "Resamplable":
+        """Return the arrays of `design`, without formulas or other columns."""
+        rows = replace(design, extra={}).take(np.arange(len(design.y)))
+        return cls(**vars(rows) | {"extra": design.extra})
+
+    def resample(self, counts: IntArray, units: IntArray | None = None) -> Design:
+        """Return a bootstrap sample; `units` must be made of whole subjects."""
+        codes = Matrix(self.random[0].codes[:, None].astype(float), ("code",))
+        sample = Design.resample(replace(self, extra={"origin": codes}), counts, units)
+        term = sample.random[0]
+        origin = np.empty(len(term.labels), np.int64)
+        origin[term.codes] = sample.extra["origin"].values[:, 0]
+        # The steps are in the order of their subjects.
+        sizes = np.bincount(Steps.of(self).subject)
+        starts, sizes = (np.cumsum(sizes) - sizes)[origin], sizes[origin]
+        rows = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+        extra = {name: matrix.take(rows) for name, matrix in self.extra.items()}
+        extra["steps"].values[:, 0] = np.repeat(np.arange(len(origin)), sizes)
+        checks.full_rank(extra["dropout"].values, extra["dropout"].names)
+        return replace(sample, extra=extra)

@@ -1,0 +1,147 @@
+"""A mixed model whose random effects also explain who misses visits."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import attendance, checks
+from ordqr.design.build import Reading
+from ordqr.design.namespace import caller_namespace
+from ordqr.design.record import Design
+from ordqr.engines import priors
+from ordqr.engines.basis import whiten_columns
+from ordqr.engines.chains import RunOptions
+from ordqr.engines.shared_parameter import Missingness, SharedChain
+from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.models.mixed_base import Uncertainty
+from ordqr.models.mixed_bayes import MixedBayesQuantReg
+from ordqr.priors import InverseGamma, Prior
+from ordqr.results.estimate import Estimate
+from ordqr.results.shared_parameter import SharedParameterResults
+
+# Prior SDs of the log odds: at the covariates' means, for one SD of a covariate, and for a random
+# effect that moves the response by the spread of its least-squares residuals.
+LEVEL_SD, COVARIATE_SD, EFFECT_SD = 5.0, 2.5, 5.0
+
+
+class SharedParameterQuantReg(MixedBayesQuantReg):
+    """Mixed quantile regression with informative missed visits (Yuan and Yin, 2010).
+
+    At each planned visit a subject is observed, intermittently missing, or has dropped out. The
+    log odds of each kind of miss are linear in covariates and in the subject's random effects,
+    which the response shares. The coefficients describe everyone, as if no visit were missed.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response, in long form. A missed visit is a missing response or an absent row.
+    exog, q, groups, exog_re, re_cov, prior, sigma, re_var
+        As for `MixedBayesQuantReg`.
+    time : array_like
+        Each row's planned visit: numbers or an ordered Categorical, the same for all subjects.
+        With a formula it may name a column.
+    dropout : array_like, optional
+        The covariates of missingness, with a column of ones; with a formula, a one-sided formula.
+        The default is an intercept. The random effects are always added. At a visit that has no
+        row, a covariate must be fixed for the subject or for the visit.
+    missing : {"drop", "raise"}
+        What to do with rows that have no id, and subjects who have no response at all. A missing
+        covariate at an attended visit is always an error.
+
+    Examples
+    --------
+    >>> trial = ordqr.datasets.load_trial()
+    >>> formula = "score ~ treatment * week + (1 + week | id)"
+    >>> res = ordqr.bqr(formula, trial, time="week", dropout="~ treatment").fit()
+    """
+
+    title = "Shared-parameter quantile regression"
+    _results_class = SharedParameterResults
+    _methods = ("auto",)
+    _weighted = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        groups: Any = None,
+        time: Any = None,
+        dropout: Any = None,
+        exog_re: Any = None,
+        missing: str = "drop",
+        re_cov: str = "full",
+        prior: Prior = None,
+        sigma: float | InverseGamma | None = None,
+        re_var: InverseGamma | None = None,
+    ) -> None:
+        design = endog
+        if not isinstance(endog, Design):
+            reading = Reading(missing=missing, groups=groups)
+            design = attendance.from_arrays(endog, exog, reading, exog_re, time, dropout)
+        super().__init__(design, q=q, re_cov=re_cov, prior=prior, sigma=sigma, re_var=re_var)
+        if not attendance.Steps.of(design).states:
+            raise ValueError(
+                "No subject missed a visit after the first, so there is no missingness to model. "
+                "Leave out time= and dropout=."
+            )
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls, formula: str, data: Any, q: Any = 0.5, *, eval_env: Any = None, **keywords: Any
+    ) -> Self:
+        """Make the model from a formula and long data; `time` and `dropout` are as in the class."""
+        checks.quantiles(q)
+        time, dropout = keywords.pop("time", None), keywords.pop("dropout", None)
+        reading, namespace = cls._reading(keywords), caller_namespace(eval_env)
+        if reading.weights is not None:
+            raise ValueError("A model of dropout does not take weights. Leave them out.")
+        design = attendance.from_formula(formula, data, reading, namespace, time, dropout)
+        return cls(design, q=q, **keywords)
+
+    def _missingness(self, to_user: Array) -> tuple[Missingness, Array]:
+        """Return the model of missed visits, and the map from its coefficients to the user's."""
+        steps = attendance.Steps.of(self.design)
+        W, basis = whiten_columns(self.design.extra["dropout"].values)
+        sd = np.append(
+            np.where(basis.standard > 0, COVARIATE_SD, LEVEL_SD), [EFFECT_SD] * len(to_user)
+        )
+        chosen = np.array([steps.after == state for state in steps.states])
+        allowed = np.array([steps.allowed(state) for state in steps.states])
+        missingness = Missingness(W, steps.subject, chosen, allowed, sd**-2)
+        return missingness, block_diag(basis.matrix, np.linalg.inv(to_user).T)
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        whitened = self._whiten(q)
+        missingness, matrix = self._missingness(whitened.to_user)
+        keep = options.extra.get("keep_effects", False)
+        start = partial(SharedChain, whitened.posterior, missingness, keep_effects=keep)
+        output = self._sample(start, options)
+
+        # The coefficients depend on those of missingness, so the sandwich takes them together.
+        thetas, coefs = output.draws["theta"], output.draws["missingness"]
+        flat, p = (*thetas.shape[:2], -1), thetas.shape[2]
+        precision = block_diag(
+            priors.prior_precision(whitened.posterior.prior, thetas),
+            np.diag(np.tile(missingness.precision, coefs.shape[2])),
+        )
+        scores = np.vstack([output.means["scores"], output.means["missingness_scores"]])
+        joint = self._uncertainty(
+            np.dstack([thetas, coefs.reshape(flat)]), scores, precision, options
+        )
+        uncertainty = Uncertainty(joint.cov[:p, :p], joint.df, joint.influence[:, :p])
+        estimate = self._report(whitened, output, uncertainty, options)
+        return replace(
+            estimate, draws=estimate.draws | {"dropout": (coefs @ matrix.T).reshape(flat)}
+        )
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        self._clusters_of_groups(units)
+        bare = self._rebuild(attendance.Resamplable.of(self.design), estimate.q, self.settings)
+        replicate = partial(bare._replicate, replace(estimate, draws={}), units)
+        return Refit(partial(one_by_one, replicate))

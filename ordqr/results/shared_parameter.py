@@ -1,0 +1,49 @@
+"""The results of the shared-parameter model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ordqr.design.attendance import DROPPED, INTERMITTENT, STATE_NAMES, Steps
+from ordqr.results.base import Blocks, Facts
+from ordqr.results.mixed import MixedBayesQuantRegResults
+
+
+class SharedParameterResults(MixedBayesQuantRegResults):
+    """The results of `SharedParameterQuantReg`. DIC and G are those of the responses alone."""
+
+    @property
+    def _dropout_index(self) -> pd.MultiIndex:
+        design = self.model.design
+        states = [STATE_NAMES[state] for state in Steps.of(design).states]
+        effects = [f"effect({name})" for name in design.random[0].effects.names]
+        terms = [*design.extra["dropout"].names, *effects]
+        return pd.MultiIndex.from_product([states, terms], names=["state", "term"])
+
+    @property
+    def dropout_params(self) -> pd.Series:
+        """The posterior mean log odds ratios of missing a visit, by state and term.
+
+        The terms ``effect(...)`` are per unit of a random effect. Where they are all zero,
+        missingness is ignorable. The draws are ``draws["dropout"]``.
+        """
+        return pd.Series(self.draws["dropout"].mean(axis=(0, 1)), self._dropout_index)
+
+    def _draw_labels(self) -> dict[str, Sequence[str]]:
+        names = [f"{state}: {term}" for state, term in self._dropout_index]
+        return super()._draw_labels() | {"dropout": names}
+
+    def _model_facts(self) -> Facts:
+        entered = np.bincount(Steps.of(self.model.design).after, minlength=len(STATE_NAMES) + 1)
+        facts = super()._model_facts()
+        missed = [("Dropouts", entered[DROPPED]), ("Intermittent misses", entered[INTERMITTENT])]
+        return [*facts[:3], *missed, *facts[3:]]
+
+    def _blocks(self, alpha: float) -> Blocks:
+        title = "Log odds of missing a visit (posterior)"
+        return [(title, self._posterior_table(["dropout"], alpha)), *super()._blocks(alpha)]
+
+    def _interval_text(self, alpha: float) -> list[str]:
+        text = "Missingness is ignorable if the effect(...) coefficients are zero."
+        return [*super()._interval_text(alpha), text]
