@@ -267,10 +267,15 @@ def fit(
     for iteration in range(1, maxiter + 1):
         for factor in factors:
             system.Z[:, factor.entries] = factor.Z @ factor.root
-        eps = share * skew * max(size, 1e-6)
+        eps = share * skew * size
         enough = y.size * size * skew**2 * min(1e-4, 1e-3 * distance**2)
         solved = _descend(system, state, weights, q, eps, enough)
         scale, size = _reweight(system, state, weights, q, eps)
+        if not size > 1e-6 or basis.unit < 1e-12 * np.abs(y).mean():
+            raise ValueError(
+                "The fixed and random effects fit the response exactly, as when it never varies "
+                "within a group. Fit one row for each group, without random effects."
+            )
         distance = max(factor.rescale(system, state, scale, size) for factor in factors)
         if iteration == 1:
             for k, factor in enumerate(factors):

@@ -273,7 +273,8 @@ def _collapse_note(term: RandomTerm, cov: Array) -> Note:
     noun = "covariance" if len(cov) > 1 else "variance"
     return Note(
         f"The {noun} of the random effects of {term.name!r} {what}. EM does this to small "
-        "variances too, so it does not show that the groups are alike; ordqr.bqr estimates them."
+        "variances too, so it does not show that the groups are alike. With one grouping factor, "
+        "ordqr.bqr estimates them better."
     )
 
 

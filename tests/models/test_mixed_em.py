@@ -148,6 +148,8 @@ def test_an_absent_random_slope_converges_to_a_singular_covariance():
 def test_models_that_cannot_be_estimated_are_refused(data):
     with pytest.raises(ValueError, match="already give each group of 'rater'"):
         qrem("z ~ C(rater) + (1 | rater)", data).fit()
+    with pytest.raises(ValueError, match="fit the response exactly"):
+        qrem(SLOPES, data.assign(y=np.sqrt(data.id))).fit()
     with pytest.raises(ValueError, match="same groups"):
         qrem("y ~ x + (1 | id) + (1 | school:room)", data)
     with pytest.raises(ValueError, match="900 random effects for 900 rows"):
