@@ -244,11 +244,10 @@ class CollapsedChain(EffectsChain):
         prior = prior_along_rescaling(self.posterior.prior, self.block.theta, size.size)[0]
         mass = (self._pulls().curvature(0.01) + prior) * np.outer(size, size)
         # A density that goes as s^k near zero leaves log s a precision of about 2k.
-        ridge = 2.0 * powers + 1.0
-        ridge[0], ridge[2] = (
-            1e-3 / error_sd(rows.q) ** 2,
-            2.0 * powers[2] * self.posterior.cov_prior.df,
-        )
+        ridge, df = 2.0 * powers + 1.0, self.posterior.cov_prior.df
+        ridge[0] = 1e-3 / error_sd(rows.q) ** 2
+        # The trajectory does not feel the prior on Ψ, so under a tight one it must move Ψ little.
+        ridge[2] = 2.0 * powers[2] * df * min(1.0 + df / 5, 50.0)
         self.move.factor[:] = np.linalg.cholesky(mass + np.diag(ridge))
 
     @property
