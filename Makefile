@@ -8,7 +8,7 @@ demo: $(VENV)/installed-base
 	$(BIN)/python docs/demo.py
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n auto
+	$(BIN)/python -m pytest -q -n auto --dist loadfile
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .

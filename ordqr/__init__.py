@@ -1,7 +1,25 @@
 """Quantile regression for continuous, ordinal, longitudinal and incomplete data."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ordqr import config, datasets
+    from ordqr.api import bqr, load, oqr, pmqr, ptqr, qrem
+    from ordqr.exceptions import ConvergenceWarning, FormatError, ModelWarning
+    from ordqr.models.bayes import BayesQuantReg
+    from ordqr.models.em import EMQuantReg
+    from ordqr.models.mixed_bayes import MixedBayesQuantReg
+    from ordqr.models.mixed_em import MixedEMQuantReg
+    from ordqr.models.mixed_ordinal import MixedOrdinalQuantReg
+    from ordqr.models.ordinal import OrdinalQuantReg
+    from ordqr.models.pattern_mixture import PatternMixtureQuantReg
+    from ordqr.models.polya_tree import PolyaTreeQuantReg
+    from ordqr.models.shared_parameter import SharedParameterQuantReg
+    from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
+    from ordqr.results.compare import compare
+    from ordqr.results.process import QuantileProcessResults
+    from ordqr.sensitivity import Sensitivity
 
 __version__ = "0.1.0"
 

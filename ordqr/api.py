@@ -133,8 +133,8 @@ def pmqr(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
     data, q
         As for `bqr`.
     **keywords
-        ``sensitivity`` (how dropouts differ from those who stay), ``groups``, ``time`` and
-        ``missing``.
+        ``sensitivity`` (how dropouts differ from those who stay), ``dropout`` (the terms on
+        which the chance of each pattern depends), ``groups``, ``time`` and ``missing``.
 
     Returns
     -------

@@ -270,7 +270,7 @@ def _endog_columns(endog: Any, exog: Any) -> pd.DataFrame:
         return table.rename(columns=str)
     values = endog if isinstance(endog, pd.Categorical) else np.asarray(endog)
     if np.ma.isMaskedArray(endog):
-        values = endog.astype(float).filled(np.nan)
+        values = np.ma.filled(endog.astype(float), np.nan)
     if values.ndim not in (1, 2):
         raise ValueError(f"endog must have one value for each row, not shape {values.shape}.")
     table = pd.DataFrame(values)

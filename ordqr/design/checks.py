@@ -26,7 +26,9 @@ def quantiles(q: Any) -> float | tuple[float, ...]:
             hint = f" For {value:g}%, write q={value / 100:g}." if 1 < float(value) < 100 else ""
             raise ValueError(f"q must lie strictly between 0 and 1, not {value:g}.{hint}")
     # np.arange(0.1, 1, 0.1) should label its columns 0.3, not 0.30000000000000004.
-    values = sorted(float(f"{value:.15g}") for value in values)
+    values = sorted(
+        round(v, 8) if abs(round(v, 8) - v) < 1e-13 * v else v for v in map(float, values)
+    )
     if len(set(values)) < len(values):
         raise ValueError(f"q repeats a value: {values}. List each quantile once.")
     return tuple(values) if several else values[0]

@@ -42,9 +42,8 @@ class _CallableColumn(pd.Series):
     """A column named like a function that the formula also calls, as in ``C + C(g)``."""
 
     function: Any = None
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.function(*args, **kwargs)
+    # A method would add a stack frame, and Q looks for its column in the frame that calls it.
+    __call__ = property(lambda self: self.function)
 
 
 @contextmanager

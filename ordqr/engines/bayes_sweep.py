@@ -154,7 +154,7 @@ class SweepChain(Chain):
         self.prior = shifted(posterior.prior, geometry.centre, geometry.factor)
         p, m = geometry.screen.columns.shape
         # Chains start further apart than the posterior is wide, so that R-hat means something.
-        self.z = 1.5 * rng.standard_normal(p)
+        self.z: Array = 1.5 * rng.standard_normal(size=(p,))
         self.z /= max(1.0, 1.1 * float(np.linalg.norm(self.z)) / geometry.screen.radius)
         prior_cost = 0 if self.prior.kind == FLAT else 2 * p * p + 4000 * (self.prior.kind == LASSO)
         self.step_seconds = 1.5e-10 * geometry.stride * p * (m + 400 + prior_cost)

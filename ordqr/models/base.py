@@ -230,7 +230,7 @@ class QuantileModel(Model):
         self, estimate: Estimate, units: IntArray | None, counts: IntArray, rng: np.random.Generator
     ) -> Array:
         model = self._rebuild(self.design.resample(counts, units), estimate.q, self.settings)
-        quiet = {"n_jobs": 1, "progress": False, "seed": arguments.fixed_seed(rng)}
+        quiet: dict[str, Any] = {"n_jobs": 1, "progress": False, "seed": arguments.fixed_seed(rng)}
         options = replace(estimate.options, cov_type=self._cov_types[0], clusters=None, **quiet)
         return model._refit(estimate, options)
 
@@ -289,7 +289,7 @@ class IndependentRowsModel(QuantileModel):
         if estimates[0].options.clusters is not None:
             return super()._joint_cov(estimates)
         # The scores at q and r have covariance (min(q, r) − qr)·XᵀW²X (Koenker, 2005).
-        triangle = np.linalg.qr(self._weighted_rows, mode="r")
+        triangle: Any = np.linalg.qr(self._weighted_rows, mode="r")
         roots = [(e.q, e.extras["bread"] @ triangle.T) for e in estimates]
         joint = np.block([[(min(q, r) - q * r) * a @ b.T for r, b in roots] for q, a in roots])
         return self._match_blocks(joint, estimates)

@@ -66,7 +66,7 @@ class Encoder:
 
     def _tagged(self, value: Any) -> tuple[str, Any]:
         if RECORDS.get(name := type(value).__name__) is type(value):
-            state = {field.name: getattr(value, field.name) for field in fields(value)}
+            state = {field.name: getattr(value, field.name) for field in fields(RECORDS[name])}
             if isinstance(value, Terms):
                 state["variables"] = {k: self._or_none(v) for k, v in value.variables.items()}
             return name, {key: self.encode(item) for key, item in state.items()}

@@ -144,16 +144,17 @@ class QuantileProcessResults:
         ordinal = isinstance(getattr(parts[0], "dtype", None), pd.CategoricalDtype)
         values = np.array([part.cat.codes if ordinal else part for part in parts])
         slack = 0 if ordinal else 1e-12 * np.abs(values[1:])
-        crossed = (np.diff(values, axis=0) < -slack).any(axis=0)
+        falls = np.diff(values, axis=0) < -slack
+        crossed = np.any(np.atleast_3d(falls), axis=(0, 2)).ravel()
         if rearrange:
             for part, ordered in zip(parts, np.sort(values, axis=0), strict=True):
                 part.iloc[:] = (
                     pd.Categorical.from_codes(ordered, dtype=part.dtype) if ordinal else ordered
                 )
         elif crossed.any():
-            rows = int(crossed.reshape(len(crossed), -1).any(axis=1).sum())
+            rows = int(crossed.sum())
             text = (
-                f"The predicted quantiles cross in {counted(rows, 'row')} of {len(crossed):,}: a "
+                f"The predicted quantiles cross in {counted(rows, 'row')} of {crossed.size:,}: a "
                 "higher q gives a lower value. Pass rearrange=True to sort them."
             )
             warn([Note(text)])
