@@ -5,15 +5,18 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.design.build import Reading, as_design
+from ordqr.design.messages import listed
 from ordqr.engines import priors
 from ordqr.engines.basis import Basis, whiten
-from ordqr.engines.chains import ChainOutput, RunOptions, run_chains
+from ordqr.engines.chains import ChainOutput, Draws, RunOptions, run_chains
 from ordqr.engines.effects_covariance import covariance_prior, standardise_effects
 from ordqr.engines.laplace import sigma_prior
 from ordqr.engines.mixed import SAMPLERS, MixedPosterior, Outcome
+from ordqr.exceptions import Note
 from ordqr.inference import fit_measures
 from ordqr.models import doubts
 from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
@@ -147,15 +150,19 @@ class MixedBayesQuantReg(MixedBayesianModel):
             **draws,
             "sigma": output.draws["sigma"] * basis.unit,
         }
+        design, term = self.design, self._term
+        residuals = design.y - design.X @ params - (term.Z * random[0]["values"][term.codes]).sum(1)
         extras = {
             "random": random,
             "influence": uncertainty.influence @ basis.matrix.T,
-            "dic": _conditional_dic(whitened, output),
+            "dic": _conditional_dic(residuals, posterior.outcome, output.draws, basis.unit),
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
-        notes = doubts.thin_tail(self.design, q) + doubts.tied_at_quantile(self.design, params)
+        notes = doubts.thin_tail(design, q) + doubts.tied_at_quantile(design, params)
         notes += self._group_notes(q, options)
+        if not posterior.outcome.sigma.fixed:
+            notes += _swamped(residuals, design.index)
         cov = basis.cov_to_user(uncertainty.cov)
         return Estimate(q, params, cov, options, uncertainty.df, draws, extras, tuple(notes))
 
@@ -163,16 +170,29 @@ class MixedBayesQuantReg(MixedBayesianModel):
         return super()._refit(estimate, replace(options, extra={}))
 
 
-def _conditional_dic(whitened: Whitened, output: ChainOutput) -> float:
+def _conditional_dic(residuals: Array, outcome: Outcome, draws: Draws, unit: float) -> float:
     """Return the DIC of the responses given the random effects, which count as parameters."""
-    posterior, unit = whitened.posterior, whitened.basis.unit
-    y, weights, q, _ = posterior.outcome
-    sigmas, effects = output.draws["sigma"], output.means["effects"].T[posterior.codes]
-    fitted = posterior.X @ output.draws["theta"].mean(axis=(0, 1)) + (posterior.Z * effects).sum(1)
-    loss = fit_measures.total_loss(y - fitted, q, weights) * unit
-    at_mean = fit_measures.laplace_log_likelihood(loss, len(y), q, float(sigmas.mean() * unit))
-    each = len(y) * np.log(q * (1 - q) / (sigmas * unit)) - output.draws["loss"] / sigmas
+    n, q, sigmas = len(residuals), outcome.q, draws["sigma"]
+    loss = fit_measures.total_loss(residuals, q, outcome.weights)
+    at_mean = fit_measures.laplace_log_likelihood(loss, n, q, float(sigmas.mean() * unit))
+    each = n * np.log(q * (1 - q) / (sigmas * unit)) - draws["loss"] / sigmas
     return fit_measures.dic(each.mean(), at_mean)
+
+
+def _swamped(residuals: Array, index: pd.Index) -> list[Note]:
+    """Warn when a few rows set σ, and with it how far every group's effects are shrunk."""
+    sizes = np.abs(residuals)
+    largest = np.argsort(-sizes)[: 1 + len(sizes) // 100]
+    share = sizes[largest].sum() / sizes.sum()
+    if share < 0.5 or len(sizes) < 20:
+        return []
+    return [
+        Note(
+            f"A few extreme responses, the worst in row {listed(index[largest[:1]])}, make up "
+            f"{share:.0%} of the total absolute residual. They inflate sigma, which distorts the "
+            "random effects and their SDs. Check for miscoded values, or transform the response."
+        )
+    ]
 
 
 def _exact_fit() -> ValueError:

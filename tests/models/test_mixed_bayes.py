@@ -211,6 +211,11 @@ def test_few_groups_are_remarked_on_and_a_lone_group_is_warned_of():
         ordqr.bqr("y ~ x + I(id == 4) + (1 | id)", data).fit(**SHORT)
 
 
+def test_a_miscoded_response_is_warned_of(data):
+    with pytest.warns(ordqr.ModelWarning, match="worst in row 7.*distorts the random effects"):
+        ordqr.bqr("y ~ x + (1 | id)", data.assign(y=data.y.mask(data.index == 7, 999))).fit(seed=0)
+
+
 def test_clusters_must_be_made_of_whole_groups(data, fit):
     model = ordqr.bqr(FORMULA, data.assign(site=data.id // 2, row=data.index % 2))
     res = model.fit(cov_type="cluster", cov_kwds={"groups": "site"}, **SHORT)
