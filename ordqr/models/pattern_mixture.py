@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -66,7 +66,7 @@ class PatternMixtureQuantReg(BayesianModel):
     _results_class = PatternMixtureResults
     _process_class = PatternMixtureProcessResults
     _methods = ("auto", "mle", "bayes")
-    _cov_types: Any = ("robust", "cluster", "iid", "posterior")
+    _cov_types: ClassVar[Any] = ("robust", "cluster", "iid", "posterior")
     _weighted = False
 
     def __init__(
