@@ -10,13 +10,13 @@ import pandas as pd
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import checks, response
 from ordqr.design import formula as syntax
+from ordqr.design.disguises import lookalike_levels
 from ordqr.design.frame import (
     as_frame,
     as_numbers,
     column_or_values,
     get_column,
     is_missing,
-    lookalike_levels,
     plain,
 )
 from ordqr.design.messages import counted, listed
@@ -161,8 +161,8 @@ def _bars(frame: pd.DataFrame, bars: tuple[syntax.Bar, ...], reading: Reading) -
 
 def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[str, Any]) -> Design:
     """Read `data` through `formula`. Rows that lack a needed value go before any term is built."""
-    frame = as_frame(data)
     parsed = syntax.parse(formula)
+    frame = as_frame(data)
     bars = _bars(frame, parsed.bars, reading)
     left = Terms.read(parsed.response, frame, namespace)
     if (

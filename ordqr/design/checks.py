@@ -118,9 +118,13 @@ def full_rank(X: Array, names: Sequence[str]) -> None:
     for name, value in zip(names, largest, strict=True):
         if value == 0:
             raise ValueError(f"{name!r} is zero in every row used. Remove it, or merge its level.")
-        if not 1e-140 < value < 1e140:
-            raise ValueError(f"{name!r} is of size {value:.0e}, too extreme to square. Rescale it.")
+        _refuse_extreme(name, value)
     _refuse_collinear(X, names, size)
+
+
+def _refuse_extreme(name: str, size: float) -> None:
+    if size < 1e-140 or size > 1e140:
+        raise ValueError(f"{name!r} is of size {size:.0e}, too extreme to square. Rescale it.")
 
 
 def _refuse_collinear(X: Array, names: Sequence[str], size: Array) -> None:
@@ -143,8 +147,10 @@ def varying_response(y: Array, names: Sequence[str]) -> None:
     for name, column in zip(names, y.reshape(len(y), -1).T, strict=True):
         if np.isinf(column).any():
             raise not_finite(name, int(np.isinf(column).sum()))
-        if np.fmin.reduce(column) == np.fmax.reduce(column):
+        least, most = np.fmin.reduce(column), np.fmax.reduce(column)
+        if least == most:
             raise ValueError(
-                f"The response {name!r} is constant ({np.fmin.reduce(column):g}) in the rows "
+                f"The response {name!r} is constant ({least:g}) in the rows "
                 "used, so there is nothing to explain. Check the column and any filter on the rows."
             )
+        _refuse_extreme(name, most - least)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from keyword import iskeyword
 from typing import Any, NamedTuple
 
 STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
@@ -50,7 +51,9 @@ def refuse_unquoted(text: str, columns: Iterable[Any]) -> None:
     """Refuse a formula that spells out a column whose name Python cannot read."""
     code = _without_strings(text)
     for name in columns:
-        is_odd = isinstance(name, str) and not name.isidentifier() and re.search(r"[^\W\d]", name)
+        if not isinstance(name, str) or not re.search(r"[^\W\d]", name):
+            continue
+        is_odd = not name.isidentifier() or iskeyword(name)
         if is_odd and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", code):
             raise ValueError(
                 f"The column {name!r} is not a valid Python name. In the formula, write "
@@ -69,7 +72,7 @@ def refuse_r_syntax(text: str, columns: Iterable[Any]) -> None:
         )
     if "`" in code:
         raise ValueError('Formulas do not take backticks. Write Q("my name") for `my name`.')
-    refuse_unquoted(text, [c for c in columns if isinstance(c, str) and re.fullmatch(r"[\w.]+", c)])
+    refuse_unquoted(text, [c for c in columns if re.fullmatch(r"\w*\.[\w.]*|\d\w+", str(c))])
     if re.search(r"(^|[~+])\s*\.\s*($|[-+])", code):
         raise ValueError("Formulas do not take '.' for all other columns. List them by name.")
 

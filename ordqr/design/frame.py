@@ -1,8 +1,6 @@
 """Users' tables and columns, brought to the few plain types that the rest of the code knows."""
 
-import re
 from collections.abc import Mapping
-from datetime import date, time, timedelta
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -12,12 +10,8 @@ import pandas as pd
 from pandas.api import types
 
 from ordqr._typing import BoolArray, IntArray
-from ordqr.design.messages import counted, folded, listed, unknown_column
-from ordqr.exceptions import Note
-
-NUMBER = re.compile(r"[<>≤≥~(]?\s*[-+−]?[$€£¥]?\s*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?")
-DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}([ T]\d.*)?")
-MISSING_MARKS = {"n/a", "na", "n.a.", "nan", "null", ".", "-", "--", "?", "missing", "#n/a"}
+from ordqr.design.disguises import refuse_dates, refuse_text_numbers
+from ordqr.design.messages import counted, listed, unknown_column
 
 
 def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
@@ -28,12 +22,13 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         data = data.collect() if hasattr(data, "collect") else data
         frame = pd.DataFrame({column.name: _from_polars(column) for column in data})
     elif isinstance(data, Mapping):
-        columns = {name: [v] if np.ndim(v) == 0 else v for name, v in data.items()}
-        sizes = {name: len(values) for name, values in columns.items()}
+        sizes = {name: len(values) for name, values in data.items() if np.ndim(values) > 0}
         if len(set(sizes.values())) > 1:
             raise ValueError(f"The columns of {what} differ in length: {sizes}.")
-        frame = pd.DataFrame(columns)
-    elif isinstance(data, np.ndarray) and data.dtype.names:
+        frame = pd.DataFrame(dict(data) if sizes else [data])
+    elif isinstance(data, pd.Series) and what == "newdata":
+        frame = pd.DataFrame([data])
+    elif _holds_records(data):
         frame = pd.DataFrame(data)
     elif hasattr(data, "to_pandas"):
         frame = data.to_pandas()
@@ -44,6 +39,12 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
     if isinstance(frame.columns, pd.MultiIndex):
         raise ValueError(f"{what} has several rows of column names. Flatten them to one.")
     return frame
+
+
+def _holds_records(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        return bool(data.dtype.names)
+    return isinstance(data, list) and all(isinstance(row, Mapping) for row in data)
 
 
 def _from_polars(column: Any) -> Any:
@@ -168,77 +169,14 @@ def is_factor(column: Any) -> bool:
     return isinstance(column.dtype, pd.CategoricalDtype)
 
 
-def refuse_disguised_numbers(column: pd.Series, name: str, factor_hint: bool = True) -> None:
-    """Refuse dates, and text that is mostly numbers, in a plain column used as it stands."""
-    values = list(column.cat.categories[:2000]) if is_factor(column) else []
-    as_factor = f" To use it as a factor, write C({_quoted(name)})." if factor_hint else ""
-    if column.dtype.kind in "mM" or any(
-        isinstance(value, date | time | timedelta | pd.Period) for value in values
-    ):
-        raise ValueError(
-            f"{name!r} holds dates or times, which have no natural unit. Make a number of it "
-            f"first, such as (data[{name!r}] - data[{name!r}].min()).dt.days.{as_factor}"
-        )
-    text = [value.strip() for value in values if isinstance(value, str)]
-    if 2 * sum(bool(DATE.fullmatch(value)) for value in text) > len(values):
-        raise ValueError(
-            f"{name!r} holds dates as text, such as {text[0]!r}. Read them with pd.to_datetime "
-            f"and make a number of them, such as days since the first.{as_factor}"
-        )
-    words = [value for value in text if not NUMBER.fullmatch(value)]
-    real_words = [word for word in words if word.casefold() not in MISSING_MARKS]
-    numbers = len(values) - len(words) - sum(not isinstance(v, str | Real) for v in values)
-    if text and numbers > len(real_words):
-        odd = words or [value for value in text if not _is_float(value)] or text
-        raise ValueError(
-            f"{name!r} is text with {counted(len(column.cat.categories), 'distinct value')}, "
-            f"such as {listed(odd[:3])}. If these are numbers, {_number_fix(odd)}.{as_factor}"
-        )
-
-
-def _is_float(text: str) -> bool:
-    return not np.isnan(pd.to_numeric(text, errors="coerce"))
-
-
-def _number_fix(examples: list[str]) -> str:
-    first = examples[0]
-    if not NUMBER.fullmatch(first):
-        return f"read the file with na_values={examples[:3]}, or use pd.to_numeric(errors='coerce')"
-    if _is_float(first):
-        return "convert them with pd.to_numeric"
-    if re.search(r"[%$€£¥<>]", first):
-        return "strip the symbols with .str.replace and convert them with pd.to_numeric"
-    return "read the file with the right decimal= and thousands=, such as decimal=','"
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f'Q("{name}")'
-
-
 def as_numbers(column: pd.Series, name: str) -> np.ndarray:
     """Return a column that must be numeric as floats, with NaN where it is missing."""
     present = ~is_missing(column)
     values = plain(column if present.all() else column[present])
-    refuse_disguised_numbers(values, name, factor_hint=False)
+    refuse_dates(values, name)
+    refuse_text_numbers(values, name)
     if is_factor(values) and not types.is_numeric_dtype(values.cat.categories):
         raise ValueError(f"{name!r} must be numeric, but holds {listed(values.cat.categories)}.")
     numbers = np.full(len(column), np.nan)
     numbers[present] = values.to_numpy(dtype=float)
     return numbers
-
-
-def lookalike_levels(column: pd.Series, name: str) -> list[Note]:
-    """Warn of levels that differ only in case or spaces."""
-    alike: dict[str, list[Any]] = {}
-    for level in column.cat.categories if is_factor(column) else ():
-        alike.setdefault(folded(level), []).append(level)
-    clashes = [level for levels in alike.values() if len(levels) > 1 for level in levels]
-    if not clashes:
-        return []
-    return [
-        Note(
-            f"{name!r} has levels that differ only in case or spaces, and they were kept apart: "
-            f"{listed(clashes)}. If they mean the same, clean the column with "
-            ".str.strip().str.lower()."
-        )
-    ]

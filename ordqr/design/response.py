@@ -8,7 +8,8 @@ import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.design import checks
-from ordqr.design.frame import as_numbers, is_factor, plain, refuse_disguised_numbers
+from ordqr.design.disguises import refuse_dates, refuse_text_numbers
+from ordqr.design.frame import as_numbers, is_factor, plain
 from ordqr.design.messages import counted, folded, listed
 from ordqr.exceptions import Note
 
@@ -36,7 +37,8 @@ def continuous(column: pd.Series, name: str) -> Response:
                 f"The response {name!r} is an ordered Categorical, and this model needs numbers. "
                 "Use ordqr.oqr for an ordinal response."
             )
-        refuse_disguised_numbers(labels, name, factor_hint=False)
+        refuse_dates(labels, name)
+        refuse_text_numbers(labels, name)
         if is_factor(labels) and any(str(label).strip() for label in labels.cat.categories):
             raise ValueError(
                 f"The response {name!r} is not numeric: it holds "

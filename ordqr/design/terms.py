@@ -18,6 +18,7 @@ import patsy
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.design import formula as syntax
+from ordqr.design.disguises import FEW_LEVELS, lookalike_levels, refuse_dates, refuse_text_numbers
 from ordqr.design.frame import (
     as_frame,
     as_numbers,
@@ -26,9 +27,7 @@ from ordqr.design.frame import (
     has_column,
     is_factor,
     is_missing,
-    lookalike_levels,
     plain,
-    refuse_disguised_numbers,
 )
 from ordqr.design.messages import listed, unknown_column
 from ordqr.design.namespace import BUILT_IN, Importable, by_name, names_in
@@ -57,6 +56,11 @@ def _explained(what: str) -> Iterator[None]:
             raise ValueError(
                 f"There is a level{term} that the fit has not seen: {error.message}. "
                 "Drop those rows or recode them."
+            ) from None
+        if "outermost knots" in error.message:
+            raise ValueError(
+                f"A value{term} is outside the spline's range. Drop those rows, or fit with a "
+                "wider lower_bound= and upper_bound=."
             ) from None
         raise ValueError(f"Cannot {what}{term}: {error.message}") from error
 
@@ -173,6 +177,14 @@ class Terms:
     def attach(self, frame: pd.DataFrame, kept: IntArray, n_input: int) -> None:
         """Remember `frame`, the rows at positions `kept` of the user's data, as the fitted rows."""
         self.rows = self._plain_rows(frame)
+        # Labels such as '1' and '2' are a factor if the user made a Categorical of them.
+        self._declared = {
+            name
+            for name in self.columns
+            if is_factor(column := get_column(frame, name))
+            and len(column.cat.categories) <= FEW_LEVELS
+            and column.cat.categories.inferred_type == "string"
+        }
         for name, value in self.variables.items():
             if np.ndim(value) == 2 and len(value) == n_input:
                 self.variables[name] = np.asarray(value)[kept]
@@ -216,7 +228,10 @@ class Terms:
             raise checks.not_finite(code, int(missing.sum()))
         column = plain(column)
         if not explicit:
-            refuse_disguised_numbers(column, name)
+            advice = f" To use it as a factor, write C({code})."
+            refuse_dates(column, name, advice)
+            if name in self.columns and name not in self._declared:
+                refuse_text_numbers(column, name, advice)
         notes += lookalike_levels(column, name)
         names = names_in(code)
         if explicit or name in self.columns:

@@ -106,7 +106,7 @@ class BayesResults(QuantileResults):
         advice = "" if options.method in ("auto", "bayes") else ", or use method='auto'"
         text = (
             f"The chains have not converged for {listed(self._unconverged(), 4)} "
-            f"({'they did not move' if table.r_hat.isna().any() else state}; wanted below "
+            f"({'too few distinct draws' if table.r_hat.isna().any() else state}; wanted below "
             f"{convergence.MOST_R_HAT} and above {convergence.LEAST_ESS}). "
             f"Raise draws or thin{advice}."
         )

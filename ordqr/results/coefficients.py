@@ -157,7 +157,9 @@ class CoefficientResults(Results):
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, such as ``"x1 = x2"``, as statsmodels does."""
-        return self._as_statsmodels().t_test(r_matrix, cov_p, use_t)
+        return self._as_statsmodels().t_test(
+            restriction(r_matrix, self.model.param_names), cov_p, use_t
+        )
 
     def wald_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
         """Test linear restrictions jointly, such as ``"x1 = 0, x2 = 0"``, as statsmodels does."""

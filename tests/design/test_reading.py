@@ -263,3 +263,34 @@ def test_an_empty_category_is_dropped_with_a_note(data):
 def test_bad_ordinal_responses_are_explained(data, values, levels, message):
     with pytest.raises(ValueError, match=message):
         read("y ~ x", data.assign(y=values), response="ordinal", levels=levels)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [["18-24", "25-34", "65+"], ["<5", "5-10", ">10"], ["0", "1", "2+"], ["5 mg", "10 mg", "none"]],
+)
+def test_bands_and_doses_are_factors(data, labels):
+    assert read("y ~ g", data.assign(g=np.array(labels)[RANKS])).X.shape == (60, 3)
+
+
+def test_digits_are_a_factor_only_when_declared(data):
+    digits = RANKS.astype(str)
+    assert read("y ~ g", data.assign(g=pd.Categorical(digits))).X.shape == (60, 3)
+    with pytest.raises(ValueError, match=r"C\(g\)"):
+        read("y ~ g", data.assign(g=digits))
+
+
+def test_many_numbers_with_a_unit_are_refused(data):
+    with pytest.raises(ValueError, match="' *[\\d.]+ kg'.*strip"):
+        read("y ~ x", data.assign(x=data.x.round(2).astype(str) + " kg"))
+
+
+def test_a_keyword_as_a_name_is_explained(data):
+    with pytest.raises(ValueError, match=r'Q\("class"\)'):
+        read("y ~ class", data.rename(columns={"g": "class"}))
+
+
+def test_new_rows_in_every_usual_form(data):
+    fixed, row = read("y ~ x + g", data).fixed, {"x": 2.0, "g": "b"}
+    for new in (row, [row], pd.Series(row), {"x": [2.0], "g": "b"}):
+        assert fixed.new(new).tolist() == [[1, 1, 0, 2]]

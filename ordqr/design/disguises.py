@@ -1,0 +1,90 @@
+"""Columns that are not what they seem: numbers or dates as text, and mistyped levels."""
+
+import re
+from datetime import date, time, timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr.design.messages import counted, folded, listed
+from ordqr.exceptions import Note
+
+NUMBER = re.compile(r"[<>≤≥~(]?\s*[-+−]?[$€£¥]?\s*(\d[\d.,'\s]*|[.,]\d+)([eE][-+]?\d+)?\s*[%$€£)]?")
+DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{2,4}([ T]\d.*)?")
+MISSING_MARKS = {"n/a", "na", "n.a.", "nan", "null", ".", "-", "--", "?", "missing", "#n/a"}
+BAND = re.compile(r"[\d.]+\s*(\+|(-|–|to)\s*[\d.]+|or (more|less|over))")
+WITH_UNIT = re.compile(r"[-+]?\d[\d.,]*\s*[^\W\d][\w/%°.]{0,7}")
+# Up to this many labels such as '<5', '5-10' or '20 mg' are taken for the levels of a factor.
+FEW_LEVELS = 12
+
+
+def _levels(column: pd.Series) -> list[Any]:
+    return list(column.cat.categories) if column.dtype == "category" else []
+
+
+def refuse_dates(column: pd.Series, name: str, advice: str = "") -> None:
+    """Refuse a plain column of dates or times, as objects or as text."""
+    values = _levels(column)[:2000]
+    if column.dtype.kind in "mM" or any(
+        isinstance(value, date | time | timedelta | pd.Period) for value in values
+    ):
+        raise ValueError(
+            f"{name!r} holds dates or times, which have no natural unit. Make a number of it "
+            f"first, such as (data[{name!r}] - data[{name!r}].min()).dt.days.{advice}"
+        )
+    dates = [value for value in values if isinstance(value, str) and DATE.fullmatch(value.strip())]
+    if 2 * len(dates) > len(values):
+        raise ValueError(
+            f"{name!r} holds dates as text, such as {dates[0]!r}. Read them with pd.to_datetime "
+            f"and make a number of them, such as days since the first.{advice}"
+        )
+
+
+def refuse_text_numbers(column: pd.Series, name: str, advice: str = "") -> None:
+    """Refuse a plain column of text that is mostly numbers."""
+    levels = _levels(column)
+    values, few = levels[:2000], len(levels) <= FEW_LEVELS
+    text = [value.strip() for value in values if isinstance(value, str)]
+    words = [v for v in text if not (NUMBER.fullmatch(v) or (not few and WITH_UNIT.fullmatch(v)))]
+    if few and any(BAND.fullmatch(value) for value in text):
+        return
+    numbers = sum(isinstance(value, str | Real) for value in values) - len(words)
+    if text and numbers > sum(word.casefold() not in MISSING_MARKS for word in words):
+        odd = words or [value for value in text if not _is_float(value)] or text
+        raise ValueError(
+            f"{name!r} is text with {counted(len(levels), 'distinct value')}, such as "
+            f"{listed(odd[:3])}. If these are numbers, {_number_fix(odd, bool(words))}.{advice}"
+        )
+
+
+def _is_float(text: str) -> bool:
+    return not np.isnan(pd.to_numeric(text, errors="coerce"))
+
+
+def _number_fix(examples: list[str], are_words: bool) -> str:
+    if are_words:
+        return f"read the file with na_values={examples[:3]}, or use pd.to_numeric(errors='coerce')"
+    if _is_float(examples[0]):
+        return "convert them with pd.to_numeric"
+    if re.search(r"[^-+\d.,'\s]", examples[0]):
+        return "strip the symbols with .str.replace and convert them with pd.to_numeric"
+    return "read the file with the right decimal= and thousands=, such as decimal=','"
+
+
+def lookalike_levels(column: pd.Series, name: str) -> list[Note]:
+    """Warn of levels that differ only in case or spaces."""
+    alike: dict[str, list[Any]] = {}
+    for level in _levels(column):
+        alike.setdefault(folded(level), []).append(level)
+    clashes = [level for levels in alike.values() if len(levels) > 1 for level in levels]
+    if not clashes:
+        return []
+    return [
+        Note(
+            f"{name!r} has levels that differ only in case or spaces, and they were kept apart: "
+            f"{listed(clashes)}. If they mean the same, clean the column with "
+            ".str.strip().str.lower()."
+        )
+    ]
