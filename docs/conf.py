@@ -1,0 +1,20 @@
+"""Sphinx settings for the manual."""
+
+import ordqr
+
+project = "ordqr"
+author = "The ordqr developers"
+release = ordqr.__version__
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+exclude_patterns = ["_build", "figures/*"]
+myst_heading_anchors = 3
+
+autodoc_default_options = {"members": True, "show-inheritance": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+
+html_theme = "alabaster"
+html_theme_options = {"page_width": "1150px", "body_max_width": "none"}
+html_show_copyright = False
