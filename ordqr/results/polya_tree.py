@@ -75,16 +75,19 @@ class PolyaTreeResults(BayesResults):
         return pd.Series(inclusion, list(self.model.scale_names), copy=True)
 
     def _notes(self) -> list[Note]:
-        c = float(np.median(self._estimate.draws["concentration"]))
-        if self.nobs / c <= MOST_ROWS_PER_CONCENTRATION or self.cov_type == "bootstrap":
-            return super()._notes()
-        text = (
-            f"The errors are far from normal for this many rows (n / concentration is "
-            f"{self.nobs / c:,.0f}, above {MOST_ROWS_PER_CONCENTRATION:,}). The posterior then "
-            "fits the edges of the tree's leaves to noise, and intervals can be much too narrow. "
-            "Transform the response, use bootstrap(), or use ordqr.qrem."
-        )
-        return [*super()._notes(), Note(text)]
+        c, notes = float(np.median(self._estimate.draws["concentration"])), super()._notes()
+        if self.cov_type == "bootstrap":
+            return notes
+        if self.nobs / c > MOST_ROWS_PER_CONCENTRATION:
+            text = (
+                f"The errors are far from normal for this many rows (n / concentration is "
+                f"{self.nobs / c:,.0f}, above {MOST_ROWS_PER_CONCENTRATION:,}). The posterior then "
+                "fits the edges of the tree's leaves to noise, and intervals can be much too "
+                "narrow. Transform the response, use bootstrap(), or use ordqr.qrem."
+            )
+            return [*notes, Note(text)]
+        text = "With a concentration below 1, this model's intervals tend to be somewhat narrow."
+        return [*notes, Note(text, "remark")] if c < 1 else notes
 
     def _model_facts(self) -> Facts:
         return [*super()._model_facts(), ("Tree depth", self.model.depth)]
