@@ -55,5 +55,5 @@ def run_jags(
         folder = Path(name)
         (folder / "model.bug").write_text(model)
         (folder / "job.json").write_text(json.dumps(job, default=lambda a: np.asarray(a).tolist()))
-        seconds = float(run_r(SCRIPT.format(folder=folder.as_posix())))
+        seconds = float(run_r(SCRIPT.format(folder=folder.as_posix())).split()[-1])
         return JagsRun(pd.read_csv(folder / "draws.csv"), seconds)
