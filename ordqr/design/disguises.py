@@ -83,8 +83,8 @@ def lookalike_levels(column: pd.Series, name: str) -> list[Note]:
         return []
     return [
         Note(
-            f"{name!r} has levels that differ only in case or spaces, and they were kept apart: "
-            f"{listed(clashes)}. If they mean the same, clean the column with "
-            ".str.strip().str.lower()."
+            f"{name!r} has levels that differ only in case or spaces, or otherwise look alike, and "
+            f"they were kept apart: {listed(clashes)}. If they mean the same, clean the column "
+            "with .str.strip().str.lower()."
         )
     ]

@@ -51,7 +51,7 @@ def refuse_unquoted(text: str, columns: Iterable[Any]) -> None:
     """Refuse a formula that spells out a column whose name Python cannot read."""
     code = _without_strings(text)
     for name in columns:
-        if not isinstance(name, str) or not re.search(r"[^\W\d]", name):
+        if not isinstance(name, str) or name != name.strip() or not re.search(r"[^\W\d]", name):
             continue
         is_odd = not name.isidentifier() or iskeyword(name)
         if is_odd and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.(])", code):

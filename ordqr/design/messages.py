@@ -1,5 +1,7 @@
 """Phrases that error messages share."""
 
+import re
+import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 from typing import Any
@@ -19,8 +21,9 @@ def counted(count: int, noun: str) -> str:
 
 
 def folded(text: Any) -> str:
-    """Return text with differences of case and spacing removed."""
-    return " ".join(str(text).split()).casefold()
+    """Return text without what a reader overlooks: case, spacing, encoding, a final full stop."""
+    visible = "".join(filter(str.isprintable, " ".join(str(text).split())))
+    return unicodedata.normalize("NFKC", visible).casefold().strip().removesuffix(".")
 
 
 def unknown_column(name: Any, columns: Iterable[Any], where: str = "the data") -> ValueError:
@@ -32,4 +35,6 @@ def unknown_column(name: Any, columns: Iterable[Any], where: str = "the data") -
         if nearest
         else f"Its columns are {listed(known.values(), 12)}."
     )
+    if len(known) == 1 and re.search(r"[;\t]", str(*known.values())):
+        hint += " The file was read with the wrong separator: pass sep= to read_csv."
     return ValueError(f"{name!r} is not a column of {where}. {hint}")

@@ -183,8 +183,8 @@ def tune(
         z = np.linalg.solve(factor, (thetas - centre).T).T
         state, time = thetas[-1], autocorrelation_time(np.hstack([z, np.abs(z)]))
         miss = max(np.abs(z.mean(axis=0)).max(), 1.7 * np.abs(np.log(z.std(axis=0) + 1e-99)).max())
-        # The first guess rests on a smoothed loss, so it has to earn its place.
-        if miss < (0.4 if attempt else 0.22) and time < 4.5:
+        # The first guess rests on a smoothed loss: refine it, unless screening again is costly.
+        if miss < (0.4 if attempt or posterior.Z.size > 3e6 else 0.22) and time < 4.5:
             return geometry._replace(walk_share=0.04)
         if miss < 0.5 and len(z) > max(80 * time, 2000):
             break

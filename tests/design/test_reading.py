@@ -294,3 +294,17 @@ def test_new_rows_in_every_usual_form(data):
     fixed, row = read("y ~ x + g", data).fixed, {"x": 2.0, "g": "b"}
     for new in (row, [row], pd.Series(row), {"x": [2.0], "g": "b"}):
         assert fixed.new(new).tolist() == [[1, 1, 0, 2]]
+
+
+@pytest.mark.parametrize("twin", ["Café", "café ", "café.", "cafe\u0301", "ｃａｆé", "café\u200b"])
+def test_levels_that_look_alike_are_noted(data, twin):
+    design = read("y ~ g", data.assign(g=np.array(["café", twin, "tea"])[RANKS]))
+    assert "look alike" in design.notes[0].text
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"), [(["y;x"], "separator"), (["y", " x"], "Did you mean ' x'")]
+)
+def test_a_misread_header_is_explained(columns, message):
+    with pytest.raises(ValueError, match=message):
+        read("y ~ x", pd.DataFrame(1.0, range(5), columns))
