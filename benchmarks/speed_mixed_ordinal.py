@@ -12,12 +12,11 @@ from benchmarks.common import report, shared_data, timed
 from benchmarks.jags import has_jags, run_jags
 from benchmarks.speed_oqr import cost
 
-# The closed-form likelihood at the median, where the error is Laplace with rate 1/2.
 MODEL = """
 model {
   for (i in 1:rows) {
     latent[i] <- inprod(X[i, ], beta) + effect[group[i]]
-    seen[i] ~ dbern(pdexp(cut[y[i] + 1], latent[i], 0.5) - pdexp(cut[y[i]], latent[i], 0.5))
+    seen[i] ~ dbern(PROBABILITY)
   }
   for (g in 1:groups) { effect[g] ~ dnorm(0, pow(spread, -2)) }
   for (j in 1:4) { beta[j] ~ dnorm(0, 1e-4) }
@@ -26,6 +25,19 @@ model {
   cut <- c(-1000, 0, width[1], width[1] + width[2], 1000)
 }
 """
+# The error's distribution function at a cutpoint: written out for any q, as in the reference
+# posteriors, and by JAGS's own Laplace distribution, which serves only at the median.
+BELOW = {
+    "JAGS, any q": "ifelse(U <= 0, 0.5 * exp(0.5 * min(U, 0)), 1 - 0.5 * exp(-0.5 * max(U, 0)))",
+    "JAGS, median only": "pdexp(CUT, latent[i], 0.5)",
+}
+
+
+def jags_model(below: str) -> str:
+    """Return the model with a category's probability as a difference of `below`."""
+    below = below.replace("(U", "((CUT - latent[i])")
+    high, low = (below.replace("CUT", cut) for cut in ("cut[y[i] + 1]", "cut[y[i]]"))
+    return MODEL.replace("PROBABILITY", f"{high} - {low}")
 
 
 def against_jags(data: pd.DataFrame) -> pd.DataFrame:
@@ -42,14 +54,15 @@ def against_jags(data: pd.DataFrame) -> pd.DataFrame:
         "spread": res.draws["re_sd"].mean(),
     }
     sizes = {"rows": len(data), "groups": len(labels)}
-    jags = run_jags(MODEL, inputs | sizes, start, ["beta", "cut[3:4]", "spread"], 3000, 200)
-    runs = {
-        "ordqr": (seconds, res.diagnostics.ess_bulk.min(), res.params.iloc[3]),
-        "JAGS": (jags.seconds, jags.least_ess, jags.draws["beta[4]"].mean()),
-    }
+    runs = {"ordqr": (seconds, res.diagnostics.ess_bulk.min(), res.params.iloc[3])}
+    monitor = ["beta", "cut[3:4]", "spread"]
+    for name, below in BELOW.items():
+        jags = run_jags(jags_model(below), inputs | sizes, start, monitor, 3000, 200)
+        runs[name] = jags.seconds, jags.least_ess, jags.draws["beta[4]"].mean()
     table = pd.DataFrame(runs, ["seconds", "least ESS", "TxDrug:SqrtWeek"]).T
     table["ESS/s"] = table["least ESS"] / table.seconds
-    return table.assign(ratio=table["ESS/s"] / table["ESS/s"]["JAGS"]).reset_index(names="engine")
+    table["ordqr's ratio"] = table["ESS/s"]["ordqr"] / table["ESS/s"]
+    return table.reset_index(names="engine")
 
 
 def short_fit(groups: int) -> Any:
@@ -67,7 +80,9 @@ def main() -> None:
         text = (
             "The NIMH study (1,603 rows, 437 patients) at q = 0.5 on the unit scale: a whole "
             "default `fit()` on all cores, against one chain of JAGS, which has one core. JAGS's "
-            "ESS is too small to be more than rough."
+            "ESS is too small to be more than rough, and it starts at our estimates. Its first "
+            "model writes the likelihood out for any q; the second uses its built-in Laplace "
+            "distribution, which is faster but serves only at the median."
         )
         parts += [text, against_jags(data)]
     short_fit(50)()
