@@ -7,7 +7,7 @@ import numpy as np
 from ordqr._typing import Array
 from ordqr.engines.bayes_posterior import LaplacePosterior, normal_approximation
 from ordqr.engines.bayes_published import GibbsChain, WalkChain
-from ordqr.engines.bayes_sweep import SweepChain, tune
+from ordqr.engines.bayes_sweep import SweepChain, retune, tune
 from ordqr.engines.chains import Chain, Draws, RunOptions, advance_in_blocks, run_chains
 from ordqr.engines.priors import SPIKE_SLAB
 from ordqr.engines.tuning import autocorrelation_time, pilot_stride
@@ -34,4 +34,9 @@ def sample(posterior: LaplacePosterior, run: RunOptions) -> Draws:
         start = partial(_strided_gibbs, posterior, *guess, pilot_stride(time))
         return run_chains(start, run).draws
     geometry = tune(posterior, *guess, run.rng())
+    for _ in range(2):
+        draws = run_chains(partial(SweepChain, posterior, geometry), run).draws
+        if (better := retune(posterior, geometry, draws["theta"])) is None:
+            return draws
+        geometry = better
     return run_chains(partial(SweepChain, posterior, geometry), run).draws

@@ -16,7 +16,7 @@ from ordqr.engines.chains import Chain, Draws, advance_in_blocks
 from ordqr.engines.jit import fast_kernel
 from ordqr.engines.laplace import SigmaPrior, marginal_log_likelihood
 from ordqr.engines.priors import FLAT, LASSO, CoefPrior, log_prior, shifted
-from ordqr.engines.tuning import autocorrelation_time, blended_factor, pilot_stride
+from ordqr.engines.tuning import autocorrelation_time, batch_ess, blended_factor, pilot_stride
 
 # The proposal has density proportional to (WIDTH + z²)^(−(DEGREES + 1)/2), and an SD just over 1.
 DEGREES, WIDTH = 8.0, 7.0
@@ -191,3 +191,19 @@ def tune(
         centre, factor = thetas.mean(axis=0), blended_factor(factor, thetas, max(len(z) / time, 8))
         steps = min(steps * 3 // 2, 6000)
     return geometry._replace(stride=pilot_stride(time))
+
+
+def retune(posterior: LaplacePosterior, geometry: Geometry, thetas: Array) -> Geometry | None:
+    """Return a geometry to start afresh with, if the chains found a tail that the pilots missed."""
+    chains, length, p = thetas.shape
+    if chains * length < 4000 or length < 400:
+        return None
+    pooled = thetas.reshape(-1, p)
+    z = (np.linalg.inv(geometry.factor) @ (pooled - pooled.mean(axis=0)).T).reshape(p, chains, -1)
+    share = batch_ess(np.concatenate([z, np.abs(z)])).min() / len(pooled)
+    if not share < 0.17:
+        return None
+    centre = pooled.mean(axis=0)
+    factor = blended_factor(geometry.factor, pooled, max(share * len(pooled), 8))
+    stride = pilot_stride(1.5 * geometry.stride / share)
+    return Geometry(centre, factor, screen(posterior, centre, factor), stride=stride)

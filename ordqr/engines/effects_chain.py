@@ -9,6 +9,7 @@ from ordqr._typing import Array
 from ordqr.engines.chains import Chain, Draws
 from ordqr.engines.jit import kernel
 from ordqr.engines.random_effects import Block, add_moments, add_scores
+from ordqr.engines.tuning import autocorrelation_time
 
 # The autocorrelation time, in kept draws, at which a default run has R-hat safely below 1.01.
 TARGET_TIME = 4.5
@@ -46,17 +47,6 @@ def record(trace: Trace, draw: int, block: Block, response: Array, precision: Ar
         _store(block.effects, trace.effects, draw)
     add_scores(block, response, precision, trace.scores)
     add_moments(block, trace.moments)
-
-
-def longest_autocorrelation(window: Array) -> float:
-    """Return the largest autocorrelation time among the ranks of the columns that vary."""
-    ranks = window[:, np.ptp(window, axis=0) > 0].argsort(axis=0).argsort(axis=0)
-    n = len(ranks)
-    spectrum = np.abs(np.fft.rfft(ranks - (n - 1) / 2, 2 * n, axis=0)) ** 2
-    covariance = np.fft.irfft(spectrum, axis=0)[: n - n % 2]
-    # Geyer's (1992) initial monotone sequence.
-    pairs = np.minimum.accumulate(covariance[::2] + covariance[1::2]) / covariance[0]
-    return float((2 * np.maximum(pairs, 0).sum(axis=0) - 1).max(initial=1.0))
 
 
 class EffectsChain(Chain):
@@ -101,7 +91,7 @@ class EffectsChain(Chain):
         if steps < 100 or self.max_sweeps == 1:
             return
         columns = [each.reshape(steps, -1) for name, each in window.items() if name != "effects"]
-        wanted = math.ceil(self.sweeps * longest_autocorrelation(np.hstack(columns)) / TARGET_TIME)
+        wanted = math.ceil(self.sweeps * autocorrelation_time(np.hstack(columns)) / TARGET_TIME)
         wanted = min(wanted, self.max_sweeps)
         self.step_seconds *= wanted / self.sweeps
         self.sweeps = wanted

@@ -56,19 +56,24 @@ class RandomWalk:
 
 
 def autocorrelation_time(draws: Array) -> float:
-    """Return a rough count of steps per independent draw, for the slowest column of one chain."""
-    n = len(draws)
-    centred = draws - draws.mean(axis=0)
-    power = np.abs(np.fft.rfft(centred, 2 * n, axis=0)) ** 2
-    covariance = np.fft.irfft(power, axis=0)[: n // 2]
-    if not covariance[0].all():
+    """Return the steps per independent draw of one chain's slowest column that varies, by ranks."""
+    n, varies = len(draws), np.ptp(draws, axis=0) > 0
+    if not varies.any():
         return float(n)
-    correlation = covariance / covariance[0]
-    # Beyond the first lag that is lost in noise, the sum would only gather more noise.
-    clear = np.minimum.accumulate(correlation > 1 / np.sqrt(n), axis=0)
-    return float(2 * (correlation * clear).sum(axis=0).max() - 1)
+    ranks = draws[:, varies].argsort(axis=0).argsort(axis=0)
+    spectrum = np.abs(np.fft.rfft(ranks - (n - 1) / 2, 2 * n, axis=0)) ** 2
+    covariance = np.fft.irfft(spectrum, axis=0)[: n - n % 2]
+    # Geyer's (1992) initial monotone sequence.
+    pairs = np.minimum.accumulate(covariance[::2] + covariance[1::2]) / covariance[0]
+    return float((2 * np.maximum(pairs, 0).sum(axis=0) - 1).max(initial=1.0))
 
 
 def pilot_stride(time: float) -> int:
     """Return how many steps to take per draw, so that about one draw in three is effective."""
     return int(np.clip(np.ceil(time / 3), 1, 100))
+
+
+def batch_ess(draws: Array) -> Array:
+    """Return a quick, rough ESS for draws (parameter, chain, draw), from 16 batches to a chain."""
+    batches = draws[:, :, : draws.shape[2] // 16 * 16].reshape(len(draws), -1, draws.shape[2] // 16)
+    return batches.shape[1] * draws.var(axis=(1, 2)) / batches.mean(axis=2).var(axis=1, ddof=1)

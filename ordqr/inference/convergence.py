@@ -4,6 +4,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from ordqr._typing import Array
+from ordqr.engines.tuning import batch_ess
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
@@ -46,11 +47,11 @@ def plainly_converged(draws: Array) -> bool:
     # With tails this light, ranks tell the same story as values.
     if not (np.abs(z).max() < 10 and np.abs(z).mean(axis=(1, 2)).min() > 0.7):
         return False
-    # The means of 16 batches to a chain vary no more than they would with a good ESS.
-    batches = z[:, :, : z.shape[2] // 16 * 16].reshape(len(z), -1, z.shape[2] // 16)
-    ess = batches.shape[1] / batches.mean(axis=2).var(axis=1, ddof=1)
-    r_hat = array_stats.rhat(np.concatenate([z, np.abs(z)]), method="split")
-    return bool(ess.min() > 4 * LEAST_ESS and r_hat.max() < 1 + (MOST_R_HAT - 1) / 2.5)
+    # To first order, split R-hat exceeds 1 by half the share of variance between half-chains.
+    both = np.concatenate([z, np.abs(z)])
+    halves = both[:, :, : z.shape[2] // 2 * 2].reshape(len(both), -1, z.shape[2] // 2)
+    excess = halves.mean(axis=2).var(axis=1, ddof=1) / both.var(axis=(1, 2)) / 2
+    return bool(batch_ess(z).min() > 4 * LEAST_ESS and excess.max() < (MOST_R_HAT - 1) / 2.5)
 
 
 def mpsrf(draws: Array) -> float:

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from ordqr.engines import random_effects as block_of
-from ordqr.engines.effects_chain import longest_autocorrelation
 from ordqr.engines.effects_covariance import covariance_prior, log_covariance_prior
+from ordqr.engines.tuning import autocorrelation_time
 from ordqr.priors import InverseGamma
 
 
@@ -53,4 +53,4 @@ def test_the_longest_autocorrelation_is_that_of_the_slowest_column():
     noise = rng.normal(size=40_009)
     # A moving average of ten has an autocorrelation time of ten.
     window = np.column_stack([noise[9:], np.convolve(noise, np.ones(10), "valid"), np.ones(40_000)])
-    assert longest_autocorrelation(window) == pytest.approx(10, rel=0.15)
+    assert autocorrelation_time(window) == pytest.approx(10, rel=0.15)
