@@ -88,6 +88,10 @@ class RandomTerm:
         """The values of `effects`."""
         return self.effects.values
 
+    def structure(self, re_cov: str) -> str:
+        """Return the form of the effects' covariance: `re_cov`, or diagonal after a double bar."""
+        return "diagonal" if re_cov == "full" and not self.correlated else re_cov
+
     def new_codes(self, newdata: Any) -> IntArray:
         """Return each new row's position in `labels`: −1 for a new group, −2 for a missing id."""
         frame = as_frame(newdata, "newdata")

@@ -1,9 +1,12 @@
 """Reasons to doubt a fit to a continuous response, whatever the engine."""
 
 import numpy as np
+from scipy.stats import rankdata
 
 from ordqr._typing import Array
+from ordqr.design.messages import listed
 from ordqr.design.record import Design
+from ordqr.engines.basis import whiten_columns
 from ordqr.exceptions import Note
 
 MOST_ORDINAL_VALUES = 7
@@ -53,5 +56,32 @@ def tied_at_quantile(design: Design, params: Array) -> list[Note]:
             f"The response is heavily tied: the fit sits on the value {values[counts.argmax()]:g}, "
             f"which {share:.0%} of rows share. Slopes are drawn to zero and standard errors can be "
             "far too small. Try a quantile away from that value, or ordqr.oqr."
+        )
+    ]
+
+
+def few_rows_in_a_group(design: Design, q: float) -> float:
+    """Return the mean size of a group if it is too small for this quantile, and otherwise 0."""
+    size, tail = len(design.y) / max(len(term.labels) for term in design.random), min(q, 1 - q)
+    return size if size * tail < 1 and tail < 0.2 else 0.0
+
+
+def biased_slopes(design: Design, residuals: Array, q: float) -> list[Note]:
+    """Warn when groups are too small for this quantile and a covariate changes the spread."""
+    if not few_rows_in_a_group(design, q):
+        return []
+    # Glejser's test, on ranks: regress the size of each residual on the covariates.
+    Z, basis = whiten_columns(design.X)
+    sizes = rankdata(np.abs(residuals))
+    sizes = (sizes - sizes.mean()) / (sizes.std() or 1.0)
+    scores = basis.matrix @ (sizes @ Z) / np.sqrt(len(Z) * (basis.matrix**2).sum(axis=1))
+    names = np.array(design.names)[(np.abs(scores) > 2.6) & (basis.standard > 0)]
+    if not names.size:
+        return []
+    return [
+        Note(
+            f"The spread of the response changes with {listed(names)}, and the groups have too few "
+            "rows for this quantile. Such a slope is biased toward the median's, and its interval "
+            "covers too seldom. Use a q nearer 0.5."
         )
     ]

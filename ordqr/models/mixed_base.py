@@ -15,6 +15,7 @@ from ordqr.engines.effects_covariance import STRUCTURES
 from ordqr.engines.parallel import one_blas_thread
 from ordqr.exceptions import Note
 from ordqr.inference import sandwich
+from ordqr.models import doubts
 from ordqr.models.base import BayesianModel
 from ordqr.priors import InverseGamma
 from ordqr.results.estimate import Estimate
@@ -57,9 +58,7 @@ class MixedBayesianModel(BayesianModel):
 
     @property
     def _structure(self) -> str:
-        """`re_cov`, or "diagonal" if the formula has a double bar."""
-        re_cov = self.settings["re_cov"]
-        return "diagonal" if re_cov == "full" and not self._term.correlated else re_cov
+        return self._term.structure(self.settings["re_cov"])
 
     def fit(  # type: ignore[override]
         self,
@@ -182,8 +181,7 @@ class MixedBayesianModel(BayesianModel):
     def _group_notes(self, q: float, options: RunOptions) -> list[Note]:
         """Return the doubts that come from the number and size of the groups."""
         notes, term = [], self._term
-        size = len(term.codes) / len(term.labels)
-        if size * min(q, 1 - q) < 1 and min(q, 1 - q) < 0.2:
+        if size := doubts.few_rows_in_a_group(self.design, q):
             text = (
                 f"With about {size:.2g} rows in a group, this quantile is biased toward the "
                 "median: in the intercept, and in the slope of a covariate that changes the "

@@ -160,7 +160,7 @@ class MixedBayesQuantReg(MixedBayesianModel):
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
         notes = doubts.thin_tail(design, q) + doubts.tied_at_quantile(design, params)
-        notes += self._group_notes(q, options)
+        notes += self._group_notes(q, options) + doubts.biased_slopes(design, residuals, q)
         if not posterior.outcome.sigma.fixed:
             notes += _swamped(residuals, design.index)
         cov = basis.cov_to_user(uncertainty.cov)

@@ -132,10 +132,7 @@ class MixedEMQuantReg(QuantileModel):
 
     def _arrays(self) -> _Arrays:
         design, re_cov = self.design, self.settings["re_cov"]
-        terms = []
-        for term in design.random:
-            structure = "diagonal" if re_cov == "full" and not term.correlated else re_cov
-            terms.append(mixed_em.Term(term.codes, term.Z, structure))
+        terms = [mixed_em.Term(t.codes, t.Z, t.structure(re_cov)) for t in design.random]
         return _Arrays(design.X, design.y, design.relative_weights, terms)
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:

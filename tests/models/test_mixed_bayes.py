@@ -259,3 +259,14 @@ def test_bad_models_are_refused(data, formula, keywords, message):
     data = data.assign(one=1, row=data.index, pair=data.index // 2, level=level)
     with pytest.raises(ValueError, match=message):
         ordqr.bqr(formula, data, **keywords).fit(**SHORT)
+
+
+@pytest.mark.filterwarnings("ignore::ordqr.ConvergenceWarning", "ignore::ordqr.ModelWarning")
+@pytest.mark.parametrize(("fan", "q", "warns"), [(2, 0.1, True), (0, 0.1, False), (2, 0.5, False)])
+def test_a_slope_that_small_groups_bias_is_named(fan, q, warns):
+    rng, groups = np.random.default_rng(0), np.arange(1200) // 4
+    x = rng.random(1200)
+    y = x + rng.normal(size=300)[groups] + (1 + fan * x) * rng.normal(size=1200)
+    model = ordqr.bqr("y ~ x", {"y": y, "x": x}, q, groups=groups)
+    notes = model.fit(draws=100, chains=1, seed=0).notes
+    assert any("spread of the response changes with 'x'" in note for note in notes) == warns
