@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 # statsmodels sets its own warning filters on import, which must happen before ours are set.
-import ordqr.exceptions  # noqa: F401
+import ordqr  # noqa: F401
 
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("ORDQR_SHARED", ROOT.parent / "shared"))

@@ -3,10 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+# Not left for first use: importing statsmodels resets the filters on its warnings, which would undo
+# those that the user has set since importing ordqr.
+from ordqr.exceptions import ConvergenceWarning, FormatError, ModelWarning
+
 if TYPE_CHECKING:
     from ordqr import config, datasets
     from ordqr.api import bqr, load, oqr, pmqr, ptqr, qrem
-    from ordqr.exceptions import ConvergenceWarning, FormatError, ModelWarning
     from ordqr.models.bayes import BayesQuantReg
     from ordqr.models.em import EMQuantReg
     from ordqr.models.mixed_bayes import MixedBayesQuantReg
@@ -38,12 +41,11 @@ _HOMES = {
     **_MODELS,
     **dict.fromkeys(["bqr", "oqr", "qrem", "ptqr", "pmqr", "load"], "api"),
     **dict.fromkeys(["NormalPrior", "LassoPrior", "SpikeSlabPrior", "InverseGamma"], "priors"),
-    **dict.fromkeys(["ModelWarning", "ConvergenceWarning", "FormatError"], "exceptions"),
     "QuantileProcessResults": "results.process",
     "Sensitivity": "sensitivity",
     "compare": "results.compare",
 }
-__all__ = [*_HOMES, "config", "datasets"]
+__all__ = [*_HOMES, "ConvergenceWarning", "FormatError", "ModelWarning", "config", "datasets"]
 
 
 def __getattr__(name: str) -> Any:

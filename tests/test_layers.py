@@ -42,3 +42,13 @@ def test_a_fit_imports_neither_matplotlib_nor_the_other_models():
         "print([name for name in ('matplotlib', 'ordqr.models.ordinal') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def test_a_warning_filter_set_after_the_import_holds():
+    code = (
+        "import warnings, ordqr; warnings.simplefilter('error');"
+        "ordqr.bqr('foodexp ~ income', ordqr.datasets.load_engel()).fit(draws=10)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], text=True, capture_output=True)
+    assert done.returncode == 1
+    assert "ConvergenceWarning" in done.stderr
