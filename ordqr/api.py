@@ -114,7 +114,7 @@ def ptqr(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
     formula, data, q
         As for `bqr`, without random effects.
     **keywords
-        ``scale_formula``, ``prior`` and ``missing``.
+        ``scale_formula``, ``prior``, ``depth``, ``concentration`` and ``missing``.
 
     Returns
     -------

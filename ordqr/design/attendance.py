@@ -19,7 +19,7 @@ from ordqr.design.frame import as_frame, column_or_values, get_column, is_missin
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
 from ordqr.design.terms import Terms
-from ordqr.design.visits import _visit_codes as visit_codes
+from ordqr.design.visits import visit_codes
 from ordqr.exceptions import Note
 
 OBSERVED, INTERMITTENT, DROPPED = range(3)
@@ -247,7 +247,7 @@ def from_arrays(
             "dropout must hold the covariates' values. For a formula use from_formula."
         )
     design = build.as_design(endog, exog, replace(reading, missing="drop"), exog_re)
-    frame = build._endog_columns(endog, exog)
+    frame = build.endog_columns(endog, exog)
     when, term = column_or_values(frame, time, "time"), design.random[0]
     who = pd.DataFrame({term.name: column_or_values(frame, reading.groups, "groups").array})
     subject = term.new_codes(who)
@@ -256,7 +256,7 @@ def from_arrays(
     _refuse_incomplete(answered, {"exog or exog_re": left_out, "time": is_missing(when)})
 
     ones = Matrix(np.ones((len(frame), 1)), ("Intercept",))
-    given = ones if dropout is None else build._matrix(dropout, frame, "dropout", "w")
+    given = ones if dropout is None else build.read_matrix(dropout, frame, "dropout", "w")
     columns = pd.DataFrame(given.values, columns=given.names)
     steps, rows = _steps(design, _schedule(design, subject, when), columns)
     covariates = Matrix(np.ascontiguousarray(rows), given.names)

@@ -228,7 +228,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     )
 
 
-def _matrix(values: Any, rows: pd.DataFrame, argument: str, prefix: str) -> Matrix:
+def read_matrix(values: Any, rows: pd.DataFrame, argument: str, prefix: str) -> Matrix:
     """Read an array or table of numbers. An array that is already right is not copied."""
     if hasattr(values, "columns") or isinstance(values, pd.Series | dict):
         table = as_frame(values.to_frame() if isinstance(values, pd.Series) else values, argument)
@@ -262,7 +262,8 @@ def _numbered(array: Array, prefix: str) -> tuple[str, ...]:
     return tuple(names)
 
 
-def _endog_columns(endog: Any, exog: Any) -> pd.DataFrame:
+def endog_columns(endog: Any, exog: Any) -> pd.DataFrame:
+    """Return the response as a table, with the index that the results will carry."""
     if isinstance(endog, str):
         raise ValueError("endog must hold the response's values. For a formula use from_formula.")
     if isinstance(endog, pd.Series | pd.DataFrame):
@@ -286,16 +287,18 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
         return endog
     if exog is None:
         raise ValueError("exog is missing. Pass the design matrix, with a column of ones.")
-    responses = _endog_columns(endog, exog)
+    responses = endog_columns(endog, exog)
     frame, n_input = pd.DataFrame(index=responses.index), len(responses)
-    matrices = {"exog": _matrix(exog, frame, "exog", "x")}
-    matrices |= {k: _matrix(v, frame, k, "x") for k, v in extra.items() if v is not None}
+    matrices = {"exog": read_matrix(exog, frame, "exog", "x")}
+    matrices |= {k: read_matrix(v, frame, k, "x") for k, v in extra.items() if v is not None}
     if exog_re is not None and reading.groups is None:
         raise ValueError("exog_re needs groups=, the group of each row.")
     bars = _bars(frame, (), reading)
     if bars:
         ones = Matrix(np.ones((n_input, 1)), ("Intercept",))
-        matrices["exog_re"] = ones if exog_re is None else _matrix(exog_re, frame, "exog_re", "z")
+        matrices["exog_re"] = (
+            ones if exog_re is None else read_matrix(exog_re, frame, "exog_re", "z")
+        )
     for argument, values in reading.columns.items():
         if values is not None:
             _add_column(frame, values, argument)

@@ -323,9 +323,9 @@ class Terms:
             for name in self.required:
                 rows[name] = self._like_fitted(rows[name], name)
             matrix[usable] = self._matrix(rows)
-        if (infinite := np.isinf(matrix).any(axis=0)).any():
-            term = next(n for n, (a, b) in self.slices.items() if infinite[a:b].any())
-            raise checks.not_finite(term, int(np.isinf(matrix).any(axis=1).sum()))
+        if (infinite := np.isinf(matrix)).any():
+            term = next(n for n, (a, b) in self.slices.items() if infinite[:, a:b].any())
+            raise checks.not_finite(term, int(infinite.any(axis=1).sum()))
         return matrix
 
     def _like_fitted(self, column: pd.Series, name: str) -> Any:

@@ -34,7 +34,8 @@ class _Subjects(NamedTuple):
     notes: tuple[Note, ...] = ()
 
 
-def _visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
+def visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
+    """Return each row's visit as a position in time, and the visits' labels."""
     values = plain(time)
     if is_factor(values) and not values.cat.ordered:
         if not pd.api.types.is_numeric_dtype(values.cat.categories):
@@ -96,7 +97,7 @@ def _widen(
     # A subject none of whose rows has a time is still counted, as having no first visit.
     known = ~is_missing(who)
     subject, ids = group_codes([who[known]])
-    rows, (visit, labels) = subject[placed[known]], _visit_codes(when[placed])
+    rows, (visit, labels) = subject[placed[known]], visit_codes(when[placed])
     cells, counts = np.unique(rows * len(labels) + visit, return_counts=True)
     if (repeated := cells[counts > 1]).size:
         pairs = [(ids.tolist()[c // len(labels)], labels[c % len(labels)]) for c in repeated[:4]]

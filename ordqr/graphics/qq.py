@@ -85,7 +85,7 @@ def flat(cells: pd.DataFrame, name: str, is_factor: bool, ax: Any) -> "Figure":
     bar = figure.colorbar(mesh, ax=ax, extend="both")
     if is_ratio:
         ticks = [0.5, 0.67, 0.8, 1, 1.25, 1.5, 2]
-        bar.set_ticks(np.log2(ticks), labels=[f"{tick:g}" for tick in ticks])
+        bar.set_ticks(np.log2(ticks).tolist(), labels=[f"{tick:g}" for tick in ticks])
         bar.set_label("Share of rows up to this value:\nbelow the fit / above it")
     else:
         bar.set_label("z score of the share below the fit\n(red: the fit is too high)")

@@ -58,7 +58,7 @@ def side_quantiles(x: Array, sides: Sides) -> tuple[Array, Array, Array]:
     )
 
 
-def _cells(x: Array, n: Array, z: Array, fewest: Array, q: float) -> dict[str, np.ndarray]:
+def _cells(x: Array, n: np.ndarray, z: Array, fewest: Array, q: float) -> dict[str, np.ndarray]:
     sparse = fewest * min(q, 1 - q) < LEAST_EXPECTED
     return {"x": x, "n": n, "z": z, "sparse": sparse, "marked": ~sparse & (np.abs(z) > MARKED_Z)}
 

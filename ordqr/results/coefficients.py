@@ -121,8 +121,8 @@ class CoefficientResults(Results):
 
     @property
     def df_model(self) -> int:
-        """The number of coefficients, not counting an intercept."""
-        return len(self._estimate.params) - self.model.k_constant
+        """The number of coefficients, not counting intercepts."""
+        return len(self.model._positions(None))
 
     @property
     def df_resid(self) -> int:

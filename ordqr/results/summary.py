@@ -32,7 +32,7 @@ LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
 
 
 def _latex(text: str) -> str:
-    return text.translate(str.maketrans(LATEX))
+    return "".join(LATEX.get(character, character) for character in text)
 
 
 def _csv(text: str) -> str:
@@ -43,6 +43,7 @@ def number(value: Any, error: float = math.nan) -> str:
     """Write four significant digits, or down to the third digit of the standard `error`."""
     if not isinstance(value, float | np.floating):
         return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
+    value = float(value)
     if not math.isfinite(value) or value == 0:
         return "" if math.isnan(value) else f"{value:g}"
     size = math.floor(math.log10(abs(value)))
@@ -86,7 +87,11 @@ class Table(SimpleTable):
         widths = [width + spare // len(widths) for width in widths]
         widths[0] += spare % len(widths)
         aligns = ["l" if k in left else "r" for k in range(len(widths))]
-        style = {"colsep": "  ", "colwidths": widths, "data_aligns": "".join(aligns[1:])}
+        style: dict[str, Any] = {
+            "colsep": "  ",
+            "colwidths": widths,
+            "data_aligns": "".join(aligns[1:]),
+        }
         style |= {"header_align": "r", "table_dec_below": None, "title_align": "l"}
         super().__init__(*self._parts(str), title=title, txt_fmt=style)
 
