@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ordqr.engines.jit import Function, _compile
+from ordqr.engines.jit import inlined
 
 LN2 = math.log(2.0)
 # Added to a small whole number, this leaves it in the lowest bits of a double.
@@ -13,11 +13,6 @@ SHIFT_BITS, ONE_BITS, ROOT_HALF_BITS = np.array([INTEGER_SHIFT, 1.0, 0.5**0.5]).
 EXPONENT = np.uint64(52)
 EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(12))
 ATANH_SERIES = tuple(2.0 / k for k in range(1, 17, 2))
-
-
-def inlined(function: Function) -> Function:
-    """Compile a function of numbers that always becomes part of the loop that calls it."""
-    return _compile(function, forceinline=True, fastmath={"contract"})
 
 
 @inlined

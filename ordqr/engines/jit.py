@@ -26,3 +26,8 @@ def kernel(function: Function) -> Function:
 def fast_kernel(function: Function) -> Function:
     """Compile `function` so that its sums vectorise. Infinities and NaN keep their meaning."""
     return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+
+
+def inlined(function: Function) -> Function:
+    """Compile a function of numbers that always becomes part of the loop that calls it."""
+    return _compile(function, forceinline=True, fastmath={"contract"})

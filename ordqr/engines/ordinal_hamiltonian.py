@@ -10,7 +10,7 @@ from ordqr.engines.jit import kernel
 from ordqr.engines.linalg import cholesky, dot, solve_lower, solve_upper
 from ordqr.engines.ordinal_likelihood import Pulls, Rows, fill_gradient
 from ordqr.engines.ordinal_posterior import OrdinalPosterior, normal_stand_in
-from ordqr.engines.priors import SPIKE_SLAB, CoefPrior, _add_row, _draw_variances
+from ordqr.engines.priors import SPIKE_SLAB, CoefPrior, add_row, draw_variances, flip_odds
 from ordqr.engines.tuning import blended_factor
 
 # A quarter of a normal target's period is π/2, which would give independent draws.
@@ -101,18 +101,13 @@ def _flip_indicators(
         if stale:
             factor, centre, stale = curvature.copy(), slope.copy(), False
             for j in range(variances.size):
-                _add_row(prior, j, 1.0 / variances[j], factor, centre)
+                add_row(prior, j, 1.0 / variances[j], factor, centre)
             cholesky(factor)
             solve_lower(factor, centre)
         direction = prior.rows[k].copy()
         solve_lower(factor, direction)
         mean, variance = dot(direction, centre) + prior.offset[k], dot(direction, direction)
-        in_slab = variances[k] == prior.hyper[1]
-        other = prior.hyper[0] if in_slab else prior.hyper[1]
-        change = 1.0 / other - 1.0 / variances[k]
-        shrink = max(1.0 + change * variance, 1e-300)
-        log_odds = 0.5 * (math.log(variances[k] / other / shrink) - change * mean**2 / shrink)
-        log_odds += -prior.hyper[2] if in_slab else prior.hyper[2]
+        other, shrink, log_odds = flip_odds(prior.hyper, variances[k], mean, variance)
         if rng.random() * (1.0 + math.exp(-log_odds)) > 1.0:
             continue
         before = dot(prior.rows[k], point) + prior.offset[k]
@@ -153,12 +148,12 @@ def _advance(
     for step in range(len(out) * thin):
         precision, shift, factor = prior.precision.copy(), prior.shift.copy(), mass.copy()
         if prior.offset.size:
-            variances, unused = _draw_variances(rng, prior, point), np.zeros(d)
+            variances, unused = draw_variances(rng, prior, point), np.zeros(d)
             if prior.kind == SPIKE_SLAB:
                 _flip_indicators(rng, rows, prior, variances, curvature, slope, point)
             for k in range(variances.size):
-                _add_row(prior, k, 1.0 / variances[k], precision, shift)
-                _add_row(prior, k, 1.0 / variances[k], factor, unused)
+                add_row(prior, k, 1.0 / variances[k], precision, shift)
+                add_row(prior, k, 1.0 / variances[k], factor, unused)
         cholesky(factor)
         trial = point.copy()
         log_ratio, value, trial_value = trajectory(

@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.elementary import decay, inlined, log
-from ordqr.engines.jit import fast_kernel, kernel
+from ordqr.engines.elementary import decay, log
+from ordqr.engines.jit import fast_kernel, inlined, kernel
 from ordqr.engines.linalg import dot
 
 # So many rows of every column stay in the fastest cache while each proposal visits them.

@@ -125,7 +125,7 @@ def log_prior(prior: CoefPrior, theta: Array) -> float:
 
 
 @kernel
-def _draw_variances(rng: np.random.Generator, prior: CoefPrior, theta: Array) -> Array:
+def draw_variances(rng: np.random.Generator, prior: CoefPrior, theta: Array) -> Array:
     """Draw the variance of each shrunk coefficient in the prior's normal mixture, given θ."""
     size = prior.offset.size
     c, variances = np.empty(size), np.empty(size)
@@ -152,11 +152,27 @@ def _draw_variances(rng: np.random.Generator, prior: CoefPrior, theta: Array) ->
 
 
 @kernel
-def _add_row(prior: CoefPrior, k: int, weight: float, precision: Array, shift: Array) -> None:
+def add_row(prior: CoefPrior, k: int, weight: float, precision: Array, shift: Array) -> None:
+    """Add a normal prior of precision `weight` on the k-th shrunk coefficient, in place."""
     for i in range(shift.size):
         shift[i] -= weight * prior.offset[k] * prior.rows[k, i]
         for j in range(i + 1):
             precision[i, j] += weight * prior.rows[k, i] * prior.rows[k, j]
+
+
+@kernel
+def flip_odds(hyper: Array, now: float, mean: float, variance: float) -> tuple[float, float, float]:
+    """Weigh a coefficient's move from the prior variance `now` to that of the other component.
+
+    Given its normal posterior's `mean` and `variance`, return the other prior variance, the factor
+    by which the move would divide both, and the move's log odds.
+    """
+    in_slab = now == hyper[1]
+    other = hyper[0] if in_slab else hyper[1]
+    change = 1.0 / other - 1.0 / now
+    shrink = max(1.0 + change * variance, 1e-300)
+    log_odds = 0.5 * (math.log(now / other / shrink) - change * mean**2 / shrink)
+    return other, shrink, log_odds + (-hyper[2] if in_slab else hyper[2])
 
 
 @kernel
@@ -178,14 +194,10 @@ def _flip_indicators(
         for j in range(k + 1):
             cov[j, k] = cov[k, j] = dot(rows[j], rows[k])
     for k in range(size):
-        in_slab = variances[k] == prior.hyper[1]
-        other = prior.hyper[0] if in_slab else prior.hyper[1]
+        other, shrink, log_odds = flip_odds(prior.hyper, variances[k], mean[k], cov[k, k])
         change = 1.0 / other - 1.0 / variances[k]
-        shrink = max(1.0 + change * cov[k, k], 1e-300)
-        log_odds = 0.5 * (math.log(variances[k] / other / shrink) - change * mean[k] ** 2 / shrink)
-        log_odds += -prior.hyper[2] if in_slab else prior.hyper[2]
         if rng.random() * (1.0 + math.exp(-log_odds)) < 1.0:
-            _add_row(prior, k, change, precision, shift)
+            add_row(prior, k, change, precision, shift)
             for i in range(k + 1, size):
                 gain = change * cov[i, k] / shrink
                 mean[i] -= gain * mean[k]
@@ -206,9 +218,9 @@ def draw_coefficients(
         for j in range(i + 1):
             precision[i, j] += prior.precision[i, j]
     if prior.offset.size:
-        variances = _draw_variances(rng, prior, theta)
+        variances = draw_variances(rng, prior, theta)
         for k in range(variances.size):
-            _add_row(prior, k, 1.0 / variances[k], precision, shift)
+            add_row(prior, k, 1.0 / variances[k], precision, shift)
         if prior.kind == SPIKE_SLAB:
             _flip_indicators(rng, prior, variances, precision, shift)
     draw_normal(rng, precision, shift, theta)
