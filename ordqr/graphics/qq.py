@@ -76,7 +76,7 @@ def flat(cells: pd.DataFrame, name: str, is_factor: bool, ax: Any) -> "Figure":
     step = 1 + len(x) // (31 if is_factor else 11)
     labels = [text(level) for level in x] if is_factor else _tick_labels(x)
     ax.set_yticks(range(0, len(x), step), labels[::step])
-    step = 1 + len(q) // 13
+    step = 1 + len(q) // (13 if own_figure else 9)
     ax.set_xticks(range(0, len(q), step), [f"{value:.3g}" for value in q[::step]])
     edge = "" if is_ratio or is_factor else " (upper end of bin)"
     ax.set(xlabel="Quantile q", ylabel=text(name) + edge)

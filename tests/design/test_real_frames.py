@@ -97,7 +97,8 @@ def test_awkward_names(name, column):
 @pytest.mark.parametrize("name", WEIGHTED)
 def test_a_missing_weight_drops_its_row(name):
     data = study()
-    extra = pd.concat([data, data.head(2).assign(w=pd.NA)], ignore_index=True)
+    extra = pd.concat([data, data.head(2)], ignore_index=True).astype({"w": "Float64"})
+    extra.loc[len(data) :, "w"] = pd.NA
     res = CASES[name].fit(extra, weights="w")
     np.testing.assert_array_equal(res.params, CASES[name].fit(data, weights="w").params)
     assert res.model.design.dropped == {"missing": 2}
