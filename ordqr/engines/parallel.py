@@ -3,7 +3,7 @@
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
@@ -73,20 +73,17 @@ def _blas() -> ThreadpoolController:
 
 
 _limit_lock = threading.Lock()
-_limits: list[Any] = []
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread: workers share the cores, and sums do not depend on n_jobs."""
-    with _limit_lock:
-        _limits.append(None if _limits else _blas().limit(limits=1))
-    try:
-        yield
-    finally:
+    # The setting may be the whole process's, and only the thread that changed it can restore it.
+    with ExitStack() as stack:
         with _limit_lock:
-            if (limit := _limits.pop()) is not None:
-                limit.restore_original_limits()
+            if any(library.num_threads != 1 for library in _blas().lib_controllers):
+                stack.enter_context(_blas().limit(limits=1))
+        yield
 
 
 def _progress_bar(total: int, label: str, progress: bool | None) -> Any:
@@ -118,6 +115,7 @@ def _workers(n_jobs: int | None, seconds: float) -> int:
     return -1 if chosen_by_user or seconds > WORTH_THREADS else 1
 
 
+@one_blas_thread()
 def map_tasks(
     function: Callable[[Item], Output],
     items: Sequence[Item],

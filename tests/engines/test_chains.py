@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from ordqr.engines.chains import Chain, RunOptions, run_chains, warmup_windows
 from ordqr.engines.parallel import map_tasks
@@ -46,9 +46,9 @@ def blas_threads(_):
 
 
 def test_workers_get_one_blas_thread_and_the_setting_is_restored():
-    before = threadpool_info()
-    assert map_tasks(blas_threads, range(4), n_jobs=2) == [1] * 4
-    assert threadpool_info()[: len(before)] == before
+    with threadpool_limits(2, "blas"):
+        assert map_tasks(blas_threads, range(4), n_jobs=2) == [1] * 4
+        assert blas_threads(None) == 2
 
 
 def test_progress_bar_appears_only_on_request_outside_a_terminal(capsys):
