@@ -39,6 +39,8 @@ def test_statsmodels_tests_and_tables(name):
     effect, cov = both @ res.params.to_numpy(), both @ res.cov_params().to_numpy() @ both.T
     statistic = res.wald_test(both, use_f=False).statistic
     assert statistic == pytest.approx(effect @ np.linalg.solve(cov, effect))
+    assert res.f_test(both).statistic == pytest.approx(statistic / 2)
+    assert res.df_model == 4 * len(res.params) // 5
     assert res.wald_test_terms().table.df_constraint["g"] == 2 * len(res.params) // 5
     assert f"{res.params.iloc[j]:.4f}" in str(summary_col([res, res]))
 
