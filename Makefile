@@ -23,7 +23,7 @@ bench:
 	$(BIN)/python -m benchmarks speed
 
 studies:
-	$(BIN)/python -m benchmarks study
+	$(BIN)/python -m benchmarks studies
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

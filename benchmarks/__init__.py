@@ -1,1 +1,1 @@
-"""Speed ratios and simulation studies; each module writes a table in docs/figures."""
+"""Speed ratios and simulation studies; each module writes a table in docs/benchmarks."""

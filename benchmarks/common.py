@@ -104,10 +104,10 @@ def markdown(table: pd.DataFrame) -> str:
 
 
 def report(name: str, title: str, *parts: str | pd.DataFrame) -> None:
-    """Print paragraphs and tables, and write them to docs/figures/`name`.md."""
+    """Print paragraphs and tables, and write them to docs/benchmarks/`name`.md."""
     spec = sys.modules["__main__"].__spec__
     command = " ".join(["python -m", spec.name if spec else f"benchmarks.{name}", *sys.argv[1:]])
     body = [part if isinstance(part, str) else markdown(part) for part in parts]
-    text = "\n\n".join([f"### {title}", *body, f"`{command}` on {_hardware()}."]) + "\n"
+    text = "\n\n".join([f"# {title}", *body, f"`{command}` on {_hardware()}."]) + "\n"
     print(text)
-    (ROOT / "docs" / "figures" / f"{name}.md").write_text(text, encoding="utf-8")
+    (ROOT / "docs" / "benchmarks" / f"{name}.md").write_text(text, encoding="utf-8")

@@ -19,8 +19,11 @@ def simulate_design(name: str, rng: np.random.Generator, n: int = 200) -> pd.Dat
     x = rng.uniform(0, 4, n)
     if name == "M5":
         return pd.DataFrame({"x": x, "y": rng.choice([-1, 1], n) * (2 + x) + rng.normal(size=n)})
-    weights, laws = zip(*ERRORS[name[:2]], strict=True)
-    errors = np.choose(rng.choice(len(laws), n, p=weights), [law.rvs(n, rng) for law in laws])
+    weights, distributions = zip(*ERRORS[name[:2]], strict=True)
+    errors = np.choose(
+        rng.choice(len(distributions), n, p=weights),
+        [distribution.rvs(n, rng) for distribution in distributions],
+    )
     return pd.DataFrame({"x": x, "y": 1 + x + (1 + 0.2 * name.endswith("H") * x) * errors})
 
 
@@ -31,5 +34,7 @@ def true_coefficients(name: str, q: float) -> np.ndarray:
         side = np.sign(q - 0.5)
         return side * np.array([2 + (stats.norm.ppf(abs(2 * q - 1)) if side else 0), 1])
     parts = ERRORS[name[:2]]
-    error = optimize.brentq(lambda e: sum(w * law.cdf(e) for w, law in parts) - q, -50, 50)
+    error = optimize.brentq(
+        lambda e: sum(w * distribution.cdf(e) for w, distribution in parts) - q, -50, 50
+    )
     return np.array([1 + error, 1 + 0.2 * name.endswith("H") * error])

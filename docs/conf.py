@@ -7,7 +7,7 @@ author = "The ordqr developers"
 release = ordqr.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
-exclude_patterns = ["_build", "figures/*"]
+exclude_patterns = ["_build"]
 myst_heading_anchors = 3
 
 autodoc_default_options = {"show-inheritance": True}

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
-from ordqr.engines.exact import solve
+from ordqr.engines.classical.exact import solve
 
 
 class QuantileRegressor(RegressorMixin, BaseEstimator):

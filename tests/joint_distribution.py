@@ -8,7 +8,7 @@ test on independent replicates, which needs no estimate of autocorrelation.
 import numpy as np
 from scipy import stats
 
-from ordqr.engines.effects_covariance import DIAGONAL, FULL, HALF_T_DF
+from ordqr.engines.effects.covariance import DIAGONAL, FULL, HALF_T_DF
 
 # A right sampler exceeds this in any of 100 statistics with probability 0.006.
 LIMIT = 4.0

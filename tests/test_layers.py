@@ -9,6 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "ordqr"
 ORDER = ["api", "models", "results", "graphics", "inference", "engines"]
+SHARED_ENGINES = ["numerics", "mcmc", "errors", "effects"]
 HOMES = {
     "patsy": {"design"},
     "numba": {"engines"},
@@ -27,13 +28,33 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
+def uses(folder, module):
+    """Return the files, at any depth below `folder`, that import `module` or a part of it."""
+    found = [(path, name) for path in folder.rglob("*.py") for name in imports(path)]
+    assert found
+    return {
+        path.relative_to(folder).as_posix()
+        for path, name in found
+        if f"{name}.".startswith(f"{module}.")
+    }
+
+
 @pytest.mark.parametrize("layer", [*ORDER[1:], "design"])
 def test_imports_run_one_way(layer):
-    found = [(path.name, name) for path in (PACKAGE / layer).glob("*.py") for name in imports(path)]
-    assert found
     for home, layers in HOMES.items():
         if layer not in layers:
-            assert not [pair for pair in found if f"{pair[1]}.".startswith(f"{home}.")]
+            assert not uses(PACKAGE / layer, home)
+
+
+@pytest.mark.parametrize("folder", SHARED_ENGINES)
+def test_shared_engine_folders_know_no_family(folder):
+    families = {path.parent.name for path in (PACKAGE / "engines").glob("*/*.py")}
+    for family in families - set(SHARED_ENGINES):
+        assert not uses(PACKAGE / "engines" / folder, f"ordqr.engines.{family}")
+
+
+def test_the_search_for_imports_reaches_subfolders():
+    assert "numerics/jit.py" in uses(PACKAGE / "engines", "numba")
 
 
 def test_a_fit_imports_neither_matplotlib_nor_the_other_models():

@@ -58,7 +58,7 @@ def significance(alpha: Any) -> float:
 def not_finite(name: str, count: int) -> ValueError:
     """Return the error for a column or term with infinite or undefined values."""
     return ValueError(
-        f"{name!r} is infinite or undefined in {counted(count, 'row')}. Mend those values or set "
+        f"{name!r} is infinite or undefined in {counted(count, 'row')}. Fix those values or set "
         "them to NaN to drop the rows; a term such as np.log(x) needs x in its range."
     )
 

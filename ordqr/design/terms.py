@@ -245,7 +245,7 @@ class Terms:
         return levels
 
     def build(self, notes: list[Note]) -> tuple[Array, tuple[str, ...]]:
-        """Return the matrix of the fitted rows and its names, adding any doubts to `notes`."""
+        """Return the matrix of the fitted rows and its names, adding any warnings to `notes`."""
         widths = {code: self._width(code, notes) for code in self.codes}
         termlist = self._description.rhs_termlist
         checks.design_size(

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.chains import RunOptions
-from ordqr.engines.parallel import checkpoint, map_tasks, one_blas_thread
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.numerics.parallel import checkpoint, map_tasks, one_blas_thread
 
 Outcome = Array | str
 

@@ -4,7 +4,7 @@ import numpy as np
 from arviz_stats.base import array_stats
 
 from ordqr._typing import Array
-from ordqr.engines.tuning import batch_ess
+from ordqr.engines.mcmc.adaptation import batch_ess
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.exact import Solution
-from ordqr.engines.exact_rows import Rows
+from ordqr.engines.classical.exact import Solution
+from ordqr.engines.classical.rows import WhitenedRows
 from ordqr.inference.sandwich import score_cov
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -45,7 +45,7 @@ def _window(residuals: Array, share: float) -> float:
     return sum(ends) / len(ends) if ends else 0.0
 
 
-def local_bread(rows: Rows, fit: Solution, q: float) -> Array:
+def local_bread(rows: WhitenedRows, fit: Solution, q: float) -> Array:
     """Return the bread by Powell's (1991) kernel estimate, which allows fᵢ to vary with x.
 
     A row's bandwidth grows as the cube root of its leverage ‖z‖²/n: a level with k rows then
@@ -74,7 +74,7 @@ def local_bread(rows: Rows, fit: Solution, q: float) -> Array:
     return np.linalg.inv(gram)
 
 
-def common_bread(rows: Rows, residuals: Array) -> Array:
+def common_bread(rows: WhitenedRows, residuals: Array) -> Array:
     """Return the bread when all rows share one density: a Gaussian kernel, Silverman's rule."""
     lower, upper = np.quantile(residuals, [0.25, 0.75])
     sd = residuals.std(ddof=1)
@@ -85,14 +85,16 @@ def common_bread(rows: Rows, residuals: Array) -> Array:
     return np.linalg.inv(_gram(rows.columns, rows.weights)) / density
 
 
-def total_score_cov(rows: Rows, fit: Solution, q: float, clusters: IntArray | None) -> Array:
+def total_score_cov(
+    rows: WhitenedRows, fit: Solution, q: float, clusters: IntArray | None
+) -> Array:
     """Return J, for independent rows or independent clusters."""
     p, n = rows.columns.shape
     if clusters is None:
         equal = rows.weights.min() == rows.weights.max()
         return q * (1 - q) * (n * np.eye(p) if equal else _gram(rows.columns, rows.weights**2))
-    forces = (q - (fit.residuals < 0)) * (fit.residuals != 0)
-    forces[fit.basis] = fit.forces
-    forces *= rows.weights
-    sums = np.column_stack([np.bincount(clusters, column * forces) for column in rows.columns])
+    duals = (q - (fit.residuals < 0)) * (fit.residuals != 0)
+    duals[fit.basis] = fit.duals
+    duals *= rows.weights
+    sums = np.column_stack([np.bincount(clusters, column * duals) for column in rows.columns])
     return score_cov(np.asarray(sums, float), np.arange(len(sums)))

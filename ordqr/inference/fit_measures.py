@@ -3,7 +3,7 @@
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.laplace import check_loss
+from ordqr.engines.errors.laplace import check_loss
 
 
 def total_loss(residuals: Array, q: float, weights: Array | None) -> float:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from ordqr._typing import Array
-from ordqr.engines.laplace import ald_cdf, check_loss
+from ordqr.engines.errors.laplace import ald_cdf, check_loss
 
 
-def latent_law(u: Array, q: float, sd: Array) -> tuple[Array, Array, Array]:
+def latent_distribution(u: Array, q: float, sd: Array) -> tuple[Array, Array, Array]:
     """Return F, its density, and ∂F/∂log sd at u, for an ALD plus a normal of SD `sd`."""
     if not np.any(sd):
         return ald_cdf(u, q), q * (1 - q) * np.exp(-check_loss(u, q)), np.zeros_like(u)
@@ -26,7 +26,7 @@ def latent_law(u: Array, q: float, sd: Array) -> tuple[Array, Array, Array]:
 
 def probabilities(eta: Array, cutpoints: Array, q: float, sd: Array) -> Array:
     """Return each row's probability of each category, averaged over a normal shift of SD `sd`."""
-    below = latent_law(cutpoints - eta[:, None], q, sd[:, None])[0]
+    below = latent_distribution(cutpoints - eta[:, None], q, sd[:, None])[0]
     return np.maximum(np.diff(below, prepend=0.0, append=1.0), 0.0)
 
 
@@ -54,7 +54,7 @@ def average_probabilities(
     X, p = setting.X, setting.X.shape[1]
     eta, table = X @ unit[:p], np.zeros((cuts + 2, unit.size + 1))
     for c in range(cuts):
-        below, density, widening = latent_law(unit[p + c] - eta, q, setting.sd)
+        below, density, widening = latent_distribution(unit[p + c] - eta, q, setting.sd)
         table[c + 1, -1] = weights @ below
         table[c + 1, :p], table[c + 1, p + c] = -(weights * density) @ X, weights @ density
         table[c + 1, p + cuts : -1] = weights @ widening / unit[p + cuts :]

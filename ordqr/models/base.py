@@ -15,9 +15,9 @@ from ordqr.design import arguments, build, checks
 from ordqr.design.messages import listed
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
-from ordqr.engines.basis import whiten_columns
-from ordqr.engines.chains import RunOptions
-from ordqr.engines.parallel import map_tasks, one_blas_thread
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.numerics.basis import whiten_columns
+from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
 from ordqr.exceptions import Note, warn
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit, one_by_one
@@ -42,7 +42,7 @@ class QuantileModel(Model):
     q : float or tuple of float
     settings : dict
     notes : list of Note
-        Doubts and remarks that hold for every fit of this model.
+        Warnings and remarks that hold for every fit of this model.
     """
 
     title: ClassVar[str]
@@ -202,7 +202,7 @@ class QuantileModel(Model):
         return self._process_class(self, fits) if several else fits[0]
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
-        """Fit one quantile. Doubts go in the estimate's notes; nothing is warned here."""
+        """Fit one quantile. Its fit checks go in the estimate's notes; nothing is warned here."""
         raise NotImplementedError
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:

@@ -6,15 +6,15 @@ import numpy as np
 
 from ordqr._typing import Array
 from ordqr.design.build import Reading, as_design
-from ordqr.engines import priors
-from ordqr.engines.basis import spread
-from ordqr.engines.bayes import sample
-from ordqr.engines.bayes_posterior import laplace_posterior
-from ordqr.engines.chains import RunOptions
+from ordqr.engines.continuous.posterior import laplace_posterior
+from ordqr.engines.continuous.sampling import sample
+from ordqr.engines.mcmc import priors
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.numerics.basis import spread
 from ordqr.exceptions import Note
 from ordqr.inference import fit_measures, sandwich
-from ordqr.models import doubts
 from ordqr.models.base import BayesianModel, IndependentRowsModel, cluster_df
+from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.results.bayes import BayesQuantRegResults
 from ordqr.results.estimate import Estimate
@@ -60,7 +60,7 @@ class BayesQuantReg(BayesianModel, IndependentRowsModel):
         design = as_design(endog, exog, Reading(missing=missing, weights=weights))
         super().__init__(design, q, prior=prior, sigma=sigma)
         check_priors(prior, sigma, design.names)
-        self.notes += doubts.looks_ordinal(design)
+        self.notes += fit_checks.looks_ordinal(design)
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         design, n = self.design, len(self.design.y)
@@ -89,7 +89,9 @@ class BayesQuantReg(BayesianModel, IndependentRowsModel):
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
-        notes = doubts.thin_tail(design, q) + doubts.tied_at_quantile(design, basis.to_user(theta))
+        notes = fit_checks.thin_tail(design, q) + fit_checks.tied_at_quantile(
+            design, basis.to_user(theta)
+        )
         return Estimate(
             q,
             basis.to_user(theta),

@@ -8,15 +8,15 @@ import numpy as np
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
-from ordqr.engines import em, exact
-from ordqr.engines.chains import RunOptions
-from ordqr.engines.laplace import check_loss
-from ordqr.engines.parallel import checkpoint, map_tasks
+from ordqr.engines.classical import em, exact
+from ordqr.engines.errors.laplace import check_loss
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.numerics.parallel import checkpoint, map_tasks
 from ordqr.exceptions import Note
 from ordqr.inference import density
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
-from ordqr.models import doubts
 from ordqr.models.base import IndependentRowsModel, cluster_df
+from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
 from ordqr.results.estimate import Estimate
@@ -68,7 +68,7 @@ class EMQuantReg(IndependentRowsModel):
     ) -> None:
         design = as_design(endog, exog, Reading(missing=missing, weights=weights))
         super().__init__(design, q)
-        self.notes += doubts.looks_ordinal(design)
+        self.notes += fit_checks.looks_ordinal(design)
 
     def fit(  # type: ignore[override]
         self,
@@ -161,7 +161,7 @@ class EMQuantReg(IndependentRowsModel):
 
     def _doubts(self, fit: exact.Solution, q: float) -> list[Note]:
         n, p = self.design.X.shape
-        notes = doubts.thin_tail(self.design, q)
+        notes = fit_checks.thin_tail(self.design, q)
         if not fit.unique:
             text = "The minimiser is not unique: other coefficients fit exactly as well as these."
             notes.append(Note(text, "remark"))
@@ -175,7 +175,7 @@ class EMQuantReg(IndependentRowsModel):
                 "Standard errors assume a continuous response, and may be far off. Compare them "
                 "with bootstrap(), or use ordqr.oqr."
             )
-            notes += [] if doubts.looks_ordinal(self.design) else [Note(text)]
+            notes += [] if fit_checks.looks_ordinal(self.design) else [Note(text)]
         return notes
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:

@@ -9,14 +9,14 @@ from ordqr._typing import Array, IntArray
 from ordqr.design import arguments, checks
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
-from ordqr.engines.basis import whiten_columns
-from ordqr.engines.chains import ChainOutput, Draws, RunOptions
-from ordqr.engines.effects_covariance import STRUCTURES
-from ordqr.engines.parallel import one_blas_thread
+from ordqr.engines.effects.covariance import STRUCTURES
+from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions
+from ordqr.engines.numerics.basis import whiten_columns
+from ordqr.engines.numerics.parallel import one_blas_thread
 from ordqr.exceptions import Note
 from ordqr.inference import sandwich
-from ordqr.models import doubts
 from ordqr.models.base import BayesianModel
+from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.priors import InverseGamma
 from ordqr.results.estimate import Estimate
 from ordqr.results.mixed import Effects
@@ -181,7 +181,7 @@ class MixedBayesianModel(BayesianModel):
     def _group_notes(self, q: float, options: RunOptions) -> list[Note]:
         """Return the doubts that come from the number and size of the groups."""
         notes, term = [], self._term
-        if size := doubts.few_rows_in_a_group(self.design, q):
+        if size := fit_checks.few_rows_in_a_group(self.design, q):
             text = (
                 f"With about {size:.2g} rows in a group, this quantile is biased toward the "
                 "median: in the intercept, and in the slope of a covariate that changes the "

@@ -10,15 +10,15 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.build import Reading, as_design
 from ordqr.design.messages import listed
-from ordqr.engines import priors
-from ordqr.engines.basis import Basis, whiten
-from ordqr.engines.chains import ChainOutput, Draws, RunOptions, run_chains
-from ordqr.engines.effects_covariance import covariance_prior, standardise_effects
-from ordqr.engines.laplace import sigma_prior
-from ordqr.engines.mixed import SAMPLERS, MixedPosterior, Outcome
+from ordqr.engines.continuous.mixed import SAMPLERS, MixedPosterior, Outcome
+from ordqr.engines.effects.covariance import covariance_prior, standardise_effects
+from ordqr.engines.errors.laplace import sigma_prior
+from ordqr.engines.mcmc import priors
+from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions, run_chains
+from ordqr.engines.numerics.basis import Basis, whiten
 from ordqr.exceptions import Note
 from ordqr.inference import fit_measures
-from ordqr.models import doubts
+from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.results.estimate import Estimate
@@ -101,7 +101,7 @@ class MixedBayesQuantReg(MixedBayesianModel):
                 f"No group of {term.name!r} has more rows than its {term.Z.shape[1]} random "
                 "effects, so they cannot be told from the error. Use fewer random effects."
             )
-        self.notes += doubts.looks_ordinal(design)
+        self.notes += fit_checks.looks_ordinal(design)
 
     def _whiten(self, q: float) -> Whitened:
         design, term, settings = self.design, self._term, self.settings
@@ -159,8 +159,8 @@ class MixedBayesQuantReg(MixedBayesianModel):
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
-        notes = doubts.thin_tail(design, q) + doubts.tied_at_quantile(design, params)
-        notes += self._group_notes(q, options) + doubts.biased_slopes(design, residuals, q)
+        notes = fit_checks.thin_tail(design, q) + fit_checks.tied_at_quantile(design, params)
+        notes += self._group_notes(q, options) + fit_checks.biased_slopes(design, residuals, q)
         if not posterior.outcome.sigma.fixed:
             notes += _swamped(residuals, design.index)
         cov = basis.cov_to_user(uncertainty.cov)

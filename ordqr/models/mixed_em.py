@@ -11,14 +11,14 @@ from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.record import Design, RandomTerm
-from ordqr.engines import mixed_em
-from ordqr.engines.chains import RunOptions
-from ordqr.engines.effects_covariance import STRUCTURES
+from ordqr.engines.classical import mixed_em
+from ordqr.engines.effects.covariance import STRUCTURES
+from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
 from ordqr.inference.bootstrap import Refit, one_by_one
-from ordqr.models import doubts
 from ordqr.models.base import QuantileModel
 from ordqr.models.em import iteration_arguments
+from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.results.estimate import Estimate
 from ordqr.results.mixed_em import MixedEMQuantRegResults
 
@@ -85,7 +85,7 @@ class MixedEMQuantReg(QuantileModel):
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=checks.choice("re_cov", re_cov, tuple(STRUCTURES)))
         _refuse_unidentified(design)
-        self.notes += doubts.looks_ordinal(design)
+        self.notes += fit_checks.looks_ordinal(design)
 
     def fit(  # type: ignore[override]
         self,
@@ -155,7 +155,7 @@ class MixedEMQuantReg(QuantileModel):
 
     def _doubts(self, fit: mixed_em.MixedFit, q: float) -> tuple[Note, ...]:
         design = self.design
-        notes = doubts.thin_tail(design, q) + doubts.tied_at_quantile(design, fit.coef)
+        notes = fit_checks.thin_tail(design, q) + fit_checks.tied_at_quantile(design, fit.coef)
         if not fit.converged:
             text = (
                 f"EM did not converge in {fit.iterations:,} iterations. Raise maxiter, or use "

@@ -9,12 +9,12 @@ from scipy.linalg import block_diag
 
 from ordqr._typing import Array
 from ordqr.design.build import Reading, as_design
-from ordqr.engines import mixed_ordinal as engine
-from ordqr.engines import priors
-from ordqr.engines.chains import ChainOutput, RunOptions, run_chains
-from ordqr.engines.effects_covariance import covariance_prior, standardise_effects
-from ordqr.engines.ordinal_likelihood import fill_edges, fill_log_probabilities
-from ordqr.engines.ordinal_posterior import error_sd
+from ordqr.engines.effects.covariance import covariance_prior, standardise_effects
+from ordqr.engines.mcmc import priors
+from ordqr.engines.mcmc.chains import ChainOutput, RunOptions, run_chains
+from ordqr.engines.ordinal import mixed as engine
+from ordqr.engines.ordinal.likelihood import fill_edges, fill_log_probabilities
+from ordqr.engines.ordinal.posterior import error_sd
 from ordqr.exceptions import Note
 from ordqr.inference import fit_measures
 from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
@@ -84,10 +84,10 @@ class MixedOrdinalQuantReg(OrdinalModel, MixedBayesianModel):
             )
             self.notes.append(Note(text))
 
-    def _sampler(self, method: str) -> type[engine.CollapsedChain]:
+    def _sampler(self, method: str) -> type[engine.CollapsedOrdinalChain]:
         if method == "gibbs":
-            return engine.GibbsChain
-        return engine.WeightedChain if self._is_weighted else engine.CollapsedChain
+            return engine.AlhamzawiChain
+        return engine.WeightedChain if self._is_weighted else engine.CollapsedOrdinalChain
 
     def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
         fixed, term = self._posterior(q, merge=False), self._term

@@ -12,16 +12,16 @@ from ordqr._typing import Array, IntArray
 from ordqr.design.build import Reading, as_design
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
-from ordqr.engines import priors
-from ordqr.engines.chains import Draws, RunOptions
-from ordqr.engines.ordinal import sample
-from ordqr.engines.ordinal_likelihood import Pulls, log_likelihoods
-from ordqr.engines.ordinal_posterior import OrdinalPosterior, constant_combination
+from ordqr.engines.mcmc import priors
+from ordqr.engines.mcmc.chains import Draws, RunOptions
+from ordqr.engines.ordinal.likelihood import EdgeDerivatives, log_likelihoods
+from ordqr.engines.ordinal.posterior import OrdinalPosterior, constant_combination
+from ordqr.engines.ordinal.sampling import sample
 from ordqr.exceptions import Note
 from ordqr.inference import fit_measures, sandwich
 from ordqr.inference.ordinal_scales import Scale
-from ordqr.models import doubts
 from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.priors import NormalPrior, Prior, check_priors
 from ordqr.results.estimate import Estimate
 from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
@@ -184,7 +184,7 @@ class OrdinalModel(BayesianModel):
             extras["unit_inclusion"] = priors.inclusion_probabilities(
                 prior, posterior.basis, thetas
             )
-        notes = tuple(doubts.thin_tail(self.design, posterior.rows.q))
+        notes = tuple(fit_checks.thin_tail(self.design, posterior.rows.q))
         if posterior.separation is None:
             return extras, notes
         design = self.design
@@ -278,15 +278,19 @@ class OrdinalQuantReg(OrdinalModel):
         posterior, clusters = self._posterior(estimate.q, merge=False), estimate.options.clusters
         points = estimate.draws["_unit"] @ posterior.from_unit.T
         units = np.arange(len(posterior.places)) if clusters is None else clusters
-        pulls = Pulls(posterior.rows, points.mean(axis=(0, 1)))
-        scores = pulls.cluster_scores(posterior.places, posterior.weights, units)
+        derivatives = EdgeDerivatives(posterior.rows, points.mean(axis=(0, 1)))
+        scores = derivatives.cluster_scores(posterior.places, posterior.weights, units)
         return scores @ sandwich.draws_cov(points) @ posterior.to_unit.T
 
 
 def _score_cov(posterior: OrdinalPosterior, point: Array, clusters: IntArray | None) -> Array:
     """Return the sandwich's J, from the scores of rows or of clusters at `point`."""
-    pulls, places, weights = Pulls(posterior.rows, point), posterior.places, posterior.weights
+    derivatives, places, weights = (
+        EdgeDerivatives(posterior.rows, point),
+        posterior.places,
+        posterior.weights,
+    )
     if clusters is None:
-        return pulls.information(np.bincount(places, weights**2).astype(float))
-    scores = pulls.cluster_scores(places, weights, clusters)
+        return derivatives.information(np.bincount(places, weights**2).astype(float))
+    scores = derivatives.cluster_scores(places, weights, clusters)
     return len(scores) * sandwich.draws_cov(scores)

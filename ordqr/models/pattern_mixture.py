@@ -15,14 +15,15 @@ from ordqr.design.build import Reading, as_design
 from ordqr.design.messages import listed
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
-from ordqr.engines.chains import RunOptions, run_chains
-from ordqr.engines.pattern_fitted import FittedMixture
-from ordqr.engines.pattern_mixture import Assumptions, PatternMixture
-from ordqr.engines.pattern_sampler import PatternChain
-from ordqr.engines.quasi_newton import Maximum
+from ordqr.engines.dropout.pattern_fitted import FittedMixture
+from ordqr.engines.dropout.pattern_mixture import Assumptions, PatternMixture
+from ordqr.engines.dropout.pattern_sampler import PatternChain
+from ordqr.engines.mcmc.chains import RunOptions, run_chains
+from ordqr.engines.numerics.quasi_newton import Maximum
 from ordqr.inference import fit_measures, sandwich
-from ordqr.models import doubts, pattern_doubts
 from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.models.fit_checks import continuous as fit_checks
+from ordqr.models.fit_checks import pattern as pattern_checks
 from ordqr.results.estimate import Estimate
 from ordqr.results.pattern_mixture import (
     PatternMixtureBayesResults,
@@ -108,7 +109,7 @@ class PatternMixtureQuantReg(BayesianModel):
             *stack_settings(self._departures, len(self.visits), len(design.names)),
             anchored=self.sensitivity.mean_change is not None,
         )
-        self.notes += doubts.looks_ordinal(design)
+        self.notes += fit_checks.looks_ordinal(design)
 
     @classmethod
     def _rebuild(cls, design: Design, q: Any, settings: dict[str, Any]) -> Self:
@@ -244,10 +245,10 @@ class PatternMixtureQuantReg(BayesianModel):
             "converged": mode.converged,
         }
         notes = (
-            *pattern_doubts.small_patterns(problem, names),
-            *pattern_doubts.dropout_depends_on_covariates(problem),
-            *pattern_doubts.off_quantile(fitted, names),
-            *pattern_doubts.unattainable(fitted, mode.converged),
+            *pattern_checks.small_patterns(problem, names),
+            *pattern_checks.dropout_depends_on_covariates(problem),
+            *pattern_checks.off_quantile(fitted, names),
+            *pattern_checks.unattainable(fitted, mode.converged),
         )
         params = problem.coefficients(mode.point)
         estimate = Estimate(q, params, cov, options, cluster_df(options), {}, extras, notes)

@@ -11,13 +11,14 @@ from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
-from ordqr.engines import polya_posterior
-from ordqr.engines.basis import spread, whiten_columns
-from ordqr.engines.chains import Draws, RunOptions
-from ordqr.engines.polya_posterior import LocationScale
+from ordqr.engines.mcmc.chains import Draws, RunOptions
+from ordqr.engines.numerics.basis import spread, whiten_columns
+from ordqr.engines.polya import posterior as polya_posterior
+from ordqr.engines.polya.posterior import LocationScale
 from ordqr.inference import fit_measures, sandwich
-from ordqr.models import doubts, polya_doubts
 from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.models.fit_checks import continuous as fit_checks
+from ordqr.models.fit_checks import polya as polya_checks
 from ordqr.priors import Prior, check_priors, require_positive
 from ordqr.results.estimate import Estimate
 from ordqr.results.polya_tree import PolyaTreeProcessResults, PolyaTreeResults
@@ -99,7 +100,7 @@ class PolyaTreeQuantReg(BayesianModel):
                 )
         self.scale_names, W, embedding = _scale_columns(design)
         depth = _depth(depth, len(design.y))
-        y, notes = polya_doubts.untied(design, _residual_spread(design), depth)
+        y, notes = polya_checks.untied(design, _residual_spread(design), depth)
         self._arrays = LocationScale(y, design.X, W, embedding, depth)
         self.notes += notes
 
@@ -141,7 +142,7 @@ class PolyaTreeQuantReg(BayesianModel):
         coefficients = np.concatenate(parts).reshape(*draws["sigma"].shape, len(quantiles), -1)
         influences = totals.influence()
         extras = extras | {"dic": fit_measures.dic(*totals.log_likelihoods())}
-        coarse = polya_doubts.too_coarse(float(np.concatenate(fullest).mean()), self.depth)
+        coarse = polya_checks.too_coarse(float(np.concatenate(fullest).mean()), self.depth)
 
         estimates = []
         for k, influence in enumerate(np.split(influences, len(quantiles), axis=1)):
@@ -151,8 +152,8 @@ class PolyaTreeQuantReg(BayesianModel):
             if options.cov_type != "posterior":
                 cov = sandwich.score_cov(influence, options.clusters)
                 own = extras | {"influence": influence}
-            notes = coarse or polya_doubts.misses_quantile(self._arrays.y - self.exog @ params, q)
-            notes = notes + doubts.thin_tail(self.design, q)
+            notes = coarse or polya_checks.misses_quantile(self._arrays.y - self.exog @ params, q)
+            notes = notes + fit_checks.thin_tail(self.design, q)
             kept = {"coef": coef} | {key: draws[key] for key in draws if key != "coef"}
             estimates.append(
                 Estimate(q, params, cov, options, cluster_df(options), kept, own, tuple(notes))

@@ -12,10 +12,10 @@ from ordqr.design import attendance, checks
 from ordqr.design.build import Reading
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
-from ordqr.engines import priors
-from ordqr.engines.basis import whiten_columns
-from ordqr.engines.chains import RunOptions
-from ordqr.engines.shared_parameter import Missingness, SharedChain
+from ordqr.engines.dropout.shared_parameter import Missingness, SharedChain
+from ordqr.engines.mcmc import priors
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.models.mixed_base import Uncertainty
 from ordqr.models.mixed_bayes import MixedBayesQuantReg

@@ -14,7 +14,7 @@ from ordqr.design import checks
 from ordqr.design.arguments import work_arguments
 from ordqr.design.frame import row_index
 from ordqr.design.messages import counted
-from ordqr.engines.chains import RunOptions
+from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note, warn
 from ordqr.graphics import fit as fit_plots
 from ordqr.graphics import qq as qq_plots
@@ -150,7 +150,7 @@ class QuantileResults(CoefficientResults):
         return [Note(f"{text} The intervals rest on the others, and may be too narrow.")]
 
     def _notes(self) -> list[Note]:
-        """Return the doubts and remarks on this fit. ``fit`` warns with the doubts."""
+        """Return the warnings and remarks on this fit. ``fit`` issues the warnings."""
         return [*self.model.notes, *self._estimate.notes, *self._bootstrap_notes()]
 
     @property

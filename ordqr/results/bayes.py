@@ -9,8 +9,8 @@ import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.design.messages import listed
-from ordqr.engines.chains import Draws
-from ordqr.engines.laplace import ald_logpdf
+from ordqr.engines.errors.laplace import ald_logpdf
+from ordqr.engines.mcmc.chains import Draws
 from ordqr.exceptions import Note
 from ordqr.graphics import chains as chain_plots
 from ordqr.inference import convergence

@@ -15,7 +15,7 @@ import pandas as pd
 from ordqr.design.namespace import Importable
 from ordqr.design.record import Design, Matrix, RandomTerm
 from ordqr.design.terms import Terms
-from ordqr.engines.chains import RunOptions
+from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
 from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
 from ordqr.results.estimate import Estimate

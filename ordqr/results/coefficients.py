@@ -101,8 +101,8 @@ class CoefficientResults(Results):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values from `tvalues`."""
-        law = stats.t(self.df_resid_inference) if self.use_t else stats.norm
-        return self._series(2 * law.sf(np.abs(self.tvalues)))
+        distribution = stats.t(self.df_resid_inference) if self.use_t else stats.norm
+        return self._series(2 * distribution.sf(np.abs(self.tvalues)))
 
     @property
     def use_t(self) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ordqr.engines.em import latent_scales
+from ordqr.engines.classical.em import latent_scales
 from ordqr.results.base import Facts, LaplaceCriteria, QuantileResults
 
 

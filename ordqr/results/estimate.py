@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ordqr._typing import Array
-from ordqr.engines.chains import Draws, RunOptions
+from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.exceptions import Note
 
 

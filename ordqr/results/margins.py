@@ -80,14 +80,14 @@ class MarginalEffects:
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects with Wald tests and intervals, indexed by predictor and category."""
         effect, error = self.margeff.to_numpy().ravel(), self.margeff_se.to_numpy().ravel()
-        law = stats.norm if self._df is None else stats.t(self._df)
+        distribution = stats.norm if self._df is None else stats.t(self._df)
         statistic = effect / np.where(error > 0, error, np.nan)
         reach = critical_value(alpha, self._df) * error
         columns = {
             "effect": effect,
             "std_err": error,
             "statistic": statistic,
-            "p_value": 2 * law.sf(np.abs(statistic)),
+            "p_value": 2 * distribution.sf(np.abs(statistic)),
             "ci_lower": effect - reach,
             "ci_upper": effect + reach,
         }

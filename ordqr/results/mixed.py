@@ -12,7 +12,7 @@ from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.design.frame import as_frame, has_column
 from ordqr.design.record import RandomTerm
-from ordqr.engines.laplace import ald_logpdf
+from ordqr.engines.errors.laplace import ald_logpdf
 from ordqr.graphics.canvas import panels, root_figure
 from ordqr.graphics.effects import MOST_LABELS, caterpillar
 from ordqr.results.base import Blocks, Facts, QuantileResults

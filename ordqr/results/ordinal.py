@@ -12,7 +12,7 @@ import pandas as pd
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.design.messages import counted, listed
-from ordqr.engines.ordinal_likelihood import log_probabilities
+from ordqr.engines.ordinal.likelihood import log_probabilities
 from ordqr.exceptions import Note, warn
 from ordqr.graphics import categories as category_plots
 from ordqr.inference import ordinal_categories as categories

@@ -10,8 +10,8 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import listed
-from ordqr.engines.pattern_fitted import FittedMixture
-from ordqr.engines.pattern_mixture import PatternMixture
+from ordqr.engines.dropout.pattern_fitted import FittedMixture
+from ordqr.engines.dropout.pattern_mixture import PatternMixture
 from ordqr.exceptions import Note
 from ordqr.graphics import dropout as dropout_plots
 from ordqr.graphics import fit as fit_plots

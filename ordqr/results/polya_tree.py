@@ -10,8 +10,9 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import counted, listed
-from ordqr.engines import polya_posterior, polya_tree
-from ordqr.engines.parallel import one_blas_thread
+from ordqr.engines.numerics.parallel import one_blas_thread
+from ordqr.engines.polya import posterior as polya_posterior
+from ordqr.engines.polya import tree as polya_tree
 from ordqr.exceptions import Note, warn
 from ordqr.graphics import error_density as density_plots
 from ordqr.inference.sandwich import draws_cov

@@ -133,7 +133,7 @@ class QuantileProcessResults:
         newdata : DataFrame, optional
             The default is the fitted rows.
         rearrange : bool
-            Sort each row's quantiles, which mends crossing and never makes the estimates worse
+            Sort each row's quantiles, which fixes crossing and never makes the estimates worse
             (Chernozhukov, Fernández-Val and Galichon, 2010).
         **options
             Passed to each fit's ``predict``, such as ``which=`` or ``level=``.

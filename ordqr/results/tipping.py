@@ -11,7 +11,7 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import listed
-from ordqr.engines.parallel import map_tasks
+from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.exceptions import Note, warn
 from ordqr.graphics import dropout as dropout_plots
 from ordqr.sensitivity import Sensitivity
@@ -159,13 +159,13 @@ def sweep(fits: Sequence[Any], alpha: float, **changes: Any) -> SensitivityTable
     )
     known = [note for fit in fits for note in fit._notes()]
     tables = []
-    doubts: dict[Any, list[tuple[float, Note]]] = {}
+    new_notes: dict[Any, list[tuple[float, Note]]] = {}
     for (value, _, q, _), (table, notes) in zip(tasks, outputs, strict=True):
         tables.append(table.assign(**{name: value, "q": q}))
         for note in notes:
             if note not in known:
-                doubts.setdefault(note.kind, []).append((value, note))
-    for kind, found in doubts.items():
+                new_notes.setdefault(note.kind, []).append((value, note))
+    for kind, found in new_notes.items():
         values = dict.fromkeys(value for value, _ in found)
         warn([Note(f"At {name} = {listed(values)}: {found[0][1].text}", kind)])
     columns = [name, "q", "visit", "coefficient", *COLUMNS]

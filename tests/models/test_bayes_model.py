@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import ordqr
-from benchmarks.study_bqr_coverage import covers
-from ordqr.engines.laplace import ald_logpdf
+from benchmarks.studies.bqr_coverage import covers
+from ordqr.engines.errors.laplace import ald_logpdf
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime, approx_hess
 
 import ordqr
-from ordqr.inference.ordinal_categories import latent_law
+from ordqr.inference.ordinal_categories import latent_distribution
 
 FORMULA = "y ~ x + arm + (1 | id)"
 
@@ -112,7 +112,7 @@ def test_robust_errors_are_hubers_for_the_marginal_likelihood():
 
     def logs(v):
         eta = v[0] + v[1] * x + v[2] * arm + v[3] * nodes[:, None]
-        low, high = (latent_law((edges[y + k] - eta) / v[4], q, 0.0)[0] for k in (0, 1))
+        low, high = (latent_distribution((edges[y + k] - eta) / v[4], q, 0.0)[0] for k in (0, 1))
         return np.log(weights @ (high - low).reshape(-1, 250, 4).prod(axis=2))
 
     res = ordqr.oqr(FORMULA, {"y": y, "x": x, "arm": arm, "id": ids}, q).fit(seed=0)

@@ -167,12 +167,15 @@ def test_weights_act_as_repeated_rows(data):
 
 def test_robust_errors_are_hubers_for_the_maximum_likelihood_estimate():
     data, q = simulate_puberty(4000, seed=1), 0.25
-    law = stats.laplace_asymmetric(np.sqrt(q / (1 - q)), scale=1 / np.sqrt(q * (1 - q)))
+    distribution = stats.laplace_asymmetric(np.sqrt(q / (1 - q)), scale=1 / np.sqrt(q * (1 - q)))
     edges, y = np.array([-np.inf, 0, 1, np.inf]), data.puberty.cat.codes.to_numpy()
 
     def logs(v):
         eta = v[0] + v[1] * data.bmi.to_numpy()
-        return np.log(law.cdf((edges[y + 1] - eta) / v[2]) - law.cdf((edges[y] - eta) / v[2]))
+        return np.log(
+            distribution.cdf((edges[y + 1] - eta) / v[2])
+            - distribution.cdf((edges[y] - eta) / v[2])
+        )
 
     best = optimize.minimize(lambda v: -logs(v).mean(), [-0.3, 0.4, 0.25], method="Nelder-Mead").x
     scores = approx_fprime(best, logs, centered=True)

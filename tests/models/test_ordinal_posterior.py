@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import ordqr
-from ordqr.engines import ordinal as engine
+from ordqr.engines.ordinal import sampling as engine
 from ordqr.inference.convergence import diagnose
 
 Q = 0.3

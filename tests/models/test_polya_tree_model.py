@@ -118,7 +118,7 @@ def test_quantiles_never_cross_on_the_fitted_rows(seed, n, tails, skew, quantile
 
 def test_at_gives_what_fit_would_without_sampling(engel, monkeypatch):
     direct = ordqr.ptqr("foodexp ~ income", load_engel(), 0.3).fit(seed=1, n_jobs=1)
-    monkeypatch.delattr("ordqr.engines.polya_posterior.sample")
+    monkeypatch.delattr("ordqr.engines.polya.posterior.sample")
     later = engel.at(0.3)
     np.testing.assert_array_equal(later.draws["coef"], direct.draws["coef"])
     assert later.summary().as_text() == direct.summary().as_text()

@@ -71,8 +71,10 @@ def test_fit_measures(engel):
     peer = QuantReg.from_formula("foodexp ~ income", engel).fit(0.25)
     assert res.prsquared == pytest.approx(peer.prsquared, abs=1e-4)
     assert res.mean_check_loss == pytest.approx(14164.6318 / 2 / 235)
-    law = stats.laplace_asymmetric(np.sqrt(1 / 3), scale=res.mean_check_loss / np.sqrt(0.1875))
-    assert res.aic == pytest.approx(4 - 2 * law.logpdf(res.resid).sum())
+    distribution = stats.laplace_asymmetric(
+        np.sqrt(1 / 3), scale=res.mean_check_loss / np.sqrt(0.1875)
+    )
+    assert res.aic == pytest.approx(4 - 2 * distribution.logpdf(res.resid).sum())
     assert res.bic - res.aic == pytest.approx(2 * np.log(235) - 4)
     weighted = ordqr.qrem("foodexp ~ 1", engel, q=0.25, weights="income").fit()
     assert weighted.prsquared == pytest.approx(0, abs=1e-12)

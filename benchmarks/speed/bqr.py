@@ -1,0 +1,76 @@
+"""bqr against MCMCpack's MCMCquantreg, and at a million rows against statsmodels."""
+
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from statsmodels.regression.quantile_regression import QuantReg
+
+import ordqr
+from benchmarks.common import has_r_package, report, run_r, timed
+from ordqr.inference.convergence import diagnose
+
+# Rows, coefficients, MCMCpack's kept draws, and the least ratio that we promise.
+CASES = [(2_000, 5, 10_000, 150), (100_000, 10, 1_000, 1_000), (5_000, 50, 2_000, 10)]
+
+
+def simulated(n: int, p: int) -> tuple[str, pd.DataFrame]:
+    """Return a formula and data with normal covariates and errors."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.standard_normal((n, p - 1))).add_prefix("x")
+    return "y ~ " + " + ".join(data), data.assign(y=data.sum(axis=1) + rng.standard_normal(n))
+
+
+def peer_rate(formula: str, data: pd.DataFrame, draws: int) -> float:
+    """Return MCMCquantreg's least bulk ESS per second."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "data.csv"), Path(folder, "draws.csv")
+        data.to_csv(source, index=False)
+        seconds = run_r(f"""
+            suppressMessages(library(MCMCpack))
+            d <- read.csv("{source.as_posix()}")
+            t <- system.time(f <- MCMCquantreg({formula}, d, burnin={draws // 10}, mcmc={draws}))
+            write.csv(as.matrix(f), "{target.as_posix()}", row.names=FALSE)
+            cat(t[["elapsed"]])
+        """)
+        chain = pd.read_csv(target).to_numpy().T[:, None, :]
+    return float(diagnose(chain)["ess_bulk"].min()) / float(seconds)
+
+
+def our_rate(formula: str, data: pd.DataFrame) -> tuple[float, float]:
+    """Return the median seconds and least bulk ESS per second of default fits to five seeds."""
+    model = ordqr.bqr(formula, data)
+    model.fit(seed=0)
+    runs = [timed(lambda seed=seed: model.fit(seed=seed), 1) for seed in range(5)]
+    rates = [fit.diagnostics.ess_bulk.min() / seconds for seconds, fit in runs]
+    return float(np.median([seconds for seconds, _ in runs])), float(np.median(rates))
+
+
+def main() -> None:
+    """Run the benchmark."""
+    has_peer, rows = has_r_package("MCMCpack"), []
+    for n, p, draws, target in CASES:
+        formula, data = simulated(n, p)
+        seconds, ours = our_rate(formula, data)
+        peer = peer_rate(formula, data, draws) if has_peer else np.nan
+        rows.append([f"{n:,}", p, seconds, ours, peer, ours / peer, f"{target:,}"])
+    columns = ["n", "p", "seconds", "our ESS/s", "MCMCpack ESS/s", "ratio", "target"]
+
+    formula, data = simulated(1_000_000, 10)
+    seconds, _ = timed(lambda: ordqr.bqr(formula, data).fit(seed=0))
+    peer, _ = timed(lambda: QuantReg.from_formula(formula, data).fit(), 1)
+    report(
+        "speed_bqr",
+        "`bqr`: speed",
+        "Least bulk ESS per second of a whole warm default `fit()` at q = 0.5 on simulated data "
+        "(median of five seeds, on all cores), against `MCMCquantreg`, which fixes σ and runs one "
+        "chain on one core, with a tenth of its draws as burn-in.",
+        pd.DataFrame(rows, columns=columns),
+        f"At n = 1,000,000 and p = 10, formula to results takes {seconds:.2f} s. One statsmodels "
+        f"`QuantReg` fit takes {peer:.1f} s, {peer / seconds:.1f} times as long.",
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Bias and coverage, on simulated and real data."""

@@ -1,0 +1,49 @@
+"""Algorithm 1 of Bar, Booth and Wells: quantile regression by reweighted least squares."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.classical.rows import WhitenedRows
+from ordqr.engines.errors.laplace import check_loss
+from ordqr.engines.numerics.basis import spread
+from ordqr.engines.numerics.parallel import checkpoint
+
+# λ is kept above this share of the residuals' spread, since p of them tend to zero.
+FLOOR = 1e-7
+
+
+class Path(NamedTuple):
+    """The coefficients and the loss at each iteration, from the least-squares start on."""
+
+    thetas: Array
+    losses: Array
+    converged: bool
+
+
+def latent_scales(residuals: Array) -> Array:
+    """Return λ = |u|, floored: the E-step, whose reciprocals weight the next least squares."""
+    return np.maximum(np.abs(residuals), FLOOR * spread(residuals))
+
+
+def iterate(rows: WhitenedRows, q: float, tol: float, maxiter: int) -> Path:
+    """Alternate E- and M-steps until the loss changes by less than `tol`, relatively."""
+    columns, y, weights, _ = rows
+    weighted = columns * weights
+    thetas = [np.linalg.solve(weighted @ columns.T, weighted @ y)]
+    losses: list[float] = []
+    while True:
+        residuals = y - thetas[-1] @ columns
+        losses.append(float(weights @ check_loss(residuals, q)))
+        converged = len(losses) > 1 and abs(losses[-2] - losses[-1]) <= tol * losses[-1]
+        # With a perfect fit the loss is all rounding, and never settles relatively.
+        converged |= losses[-1] <= 1e-14 * float(weights @ np.abs(y))
+        if converged or len(losses) > maxiter:
+            return Path(np.array(thetas), np.array(losses), converged)
+        scales = latent_scales(residuals)
+        np.multiply(columns, weights / scales, out=weighted)
+        # Regressing u − (1 − 2q)λ, in place of y − (1 − 2q)λ, gives the step and loses no digits.
+        score = weighted @ (residuals - (1 - 2 * q) * scales)
+        thetas.append(thetas[-1] + np.linalg.lstsq(weighted @ columns.T, score, rcond=1e-15)[0])
+        checkpoint()

@@ -1,0 +1,214 @@
+"""The rows of a large problem, whitened and stored by column, and the passes over them.
+
+A pass costs what it takes to read the matrix from memory, so each one does all its work on a
+block of rows while that block is in the cache.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.numerics.basis import Basis
+from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.linalg import cholesky, dot
+
+BLOCK = 256
+DEPENDENT = "The columns of the design matrix are linearly dependent. Remove one."
+
+
+class WhitenedRows(NamedTuple):
+    """Zᵀ, with each row's response, weight and length ‖z‖."""
+
+    columns: Array
+    y: Array
+    weights: Array
+    norms: Array
+
+
+@kernel
+def scramble(index: int) -> float:
+    """Return a fixed number in [0, 1) that looks random, so that fits need no seed."""
+    bits = np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
+
+
+@fast_kernel
+def combine(columns: Array, start: int, coef: Array, out: Array) -> None:
+    """Overwrite `out` with Z·coef for the rows from `start` on, four columns at a time."""
+    p, m = coef.size, out.size
+    for i in range(m):
+        out[i] = 0.0
+    for j in range(0, p - 3, 4):
+        a, b = columns[j, start:], columns[j + 1, start:]
+        c, d = columns[j + 2, start:], columns[j + 3, start:]
+        ca, cb, cc, cd = coef[j], coef[j + 1], coef[j + 2], coef[j + 3]
+        for i in range(m):
+            out[i] += ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
+    for j in range(p - p % 4, p):
+        a, ca = columns[j, start:], coef[j]
+        for i in range(m):
+            out[i] += ca * a[i]
+
+
+@fast_kernel
+def _transpose(X: Array, centre: Array, columns: Array, gram: Array) -> None:
+    """Write (X − centre)ᵀ to `columns`, and add its Gram matrix to the lower triangle of `gram`."""
+    n, p = X.shape
+    for start in range(0, n, BLOCK):
+        block = X[start : start + BLOCK]
+        for j in range(p):
+            column, shift = columns[j, start : start + BLOCK], centre[j]
+            for i in range(column.size):
+                column[i] = block[i, j] - shift
+            for k in range(j + 1):
+                gram[j, k] += dot(column, columns[k, start:])
+
+
+@fast_kernel
+def _rotate(columns: Array, triangle: Array, norms: Array) -> None:
+    """Multiply `columns` in place by a lower triangular matrix, and find the rows' lengths."""
+    p, n = columns.shape
+    work = np.empty(BLOCK)
+    for start in range(0, n, BLOCK):
+        lengths = norms[start : start + BLOCK]
+        for i in range(lengths.size):
+            lengths[i] = 1e-30
+        for j in range(p - 1, -1, -1):
+            combine(columns, start, triangle[j, : j + 1], work[: lengths.size])
+            column = columns[j, start:]
+            for i in range(lengths.size):
+                column[i] = work[i]
+                lengths[i] += work[i] * work[i]
+        for i in range(lengths.size):
+            lengths[i] = math.sqrt(lengths[i])
+
+
+def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRows, Basis]:
+    """Return rows with ZᵀZ = n·I and weights of mean 1, and the map from their θ to X's β."""
+    n, p = X.shape
+    X = np.require(X, float, ["C", "W"])
+    stride = 1 + n // 500
+    some, matrix = X[::stride], np.eye(p)
+    centre, origin, level = np.zeros(p), np.zeros(p), 0.0
+    for j in np.flatnonzero((some == some[0]).all(axis=0) & (some[0] != 0)):
+        if (X[:, j] == X[0, j]).all():
+            # Values from the data serve as centres: the differences from them are then exact.
+            middle = len(some) // 2
+            centre = np.partition(some, middle, axis=0)[middle]
+            level, centre[j] = np.partition(y[::stride], middle)[middle], 0.0
+            origin[j] = level / X[0, j]
+            matrix[j] -= centre / X[0, j]
+            break
+    columns, norms, gram = np.empty((p, n)), np.empty(n), np.zeros((p, p))
+    _transpose(X, centre, columns, gram)
+    lengths, rotation = np.sqrt(np.diag(gram) / n), np.eye(p)
+    for _ in range(3):
+        size = np.sqrt(np.diag(gram) / n)
+        if not size.all():
+            raise ValueError(DEPENDENT)
+        factor = gram / np.outer(size, n * size)
+        cholesky(factor)
+        inverse = np.tril(np.linalg.inv(np.tril(factor)))
+        _rotate(columns, inverse / size, norms)
+        rotation = inverse / size @ rotation
+        # The Gram matrix squares the condition number, so a bad one takes a second rotation.
+        if np.abs(inverse).max() < 1e3:
+            break
+        gram = columns @ columns.T
+    if (np.abs(rotation) * lengths).max() > 1e13:
+        raise ValueError(DEPENDENT)
+    matrix = matrix @ rotation.T
+    weights = np.ones(n) if weights is None else weights / weights.mean()
+    return WhitenedRows(columns, y - level, weights, norms), Basis(origin, matrix, 1.0, np.ones(p))
+
+
+@kernel
+def gather(rows: WhitenedRows, chosen: IntArray) -> WhitenedRows:
+    """Return a copy of the chosen rows."""
+    m, p = chosen.size, rows.columns.shape[0]
+    part = WhitenedRows(np.empty((p, m)), np.empty(m), np.empty(m), np.empty(m))
+    for k in range(m):
+        i = chosen[k]
+        part.y[k], part.weights[k], part.norms[k] = rows.y[i], rows.weights[i], rows.norms[i]
+    for j in range(p):
+        source, target = rows.columns[j], part.columns[j]
+        for k in range(m):
+            target[k] = source[np.uint64(chosen[k])]
+    return part
+
+
+@fast_kernel
+def spans(rows: WhitenedRows) -> bool:
+    """Tell whether some of the whitened rows are still clearly of full rank."""
+    p, m = rows.columns.shape
+    gram = np.empty((p, p))
+    for j in range(p):
+        for k in range(j + 1):
+            gram[j, k] = dot(rows.columns[j], rows.columns[k])
+    cholesky(gram)
+    least = np.inf
+    for j in range(p):
+        least = min(least, gram[j, j] ** 2)
+    return least > 1e-8 * m
+
+
+@fast_kernel
+def _chances(rows: WhitenedRows, share: float, out: Array) -> None:
+    mean = 0.0
+    for i in range(out.size):
+        mean += rows.weights[i] * rows.norms[i] ** 2
+    mean /= out.size
+    for i in range(out.size):
+        chance = min(1.0, 0.5 * share * (1.0 + rows.weights[i] * rows.norms[i] ** 2 / mean))
+        out[i] = chance if scramble(i + out.size) < chance else 0.0
+
+
+def sample(rows: WhitenedRows, share: float) -> WhitenedRows:
+    """Return about `share` of the rows, reweighted. Influential rows have a greater chance."""
+    chances = np.empty(rows.y.size)
+    _chances(rows, share, chances)
+    chosen = np.flatnonzero(chances > 0)
+    part = gather(rows, chosen)
+    part.weights[:] /= chances[chosen]
+    return part
+
+
+@fast_kernel
+def screen(rows: WhitenedRows, q: float, theta: Array, cut: float, sides: IntArray) -> Array:
+    """Set `sides` to 0 within `cut`·‖z‖ of the plane, else ±1; return the score of the far rows."""
+    p, n = rows.columns.shape
+    score, work = np.zeros(p), np.empty(8 * BLOCK)
+    for start in range(0, n, work.size):
+        y, weights, norms = rows.y[start:], rows.weights[start:], rows.norms[start:]
+        side, row_scores = sides[start:], work[: n - start]
+        combine(rows.columns, start, theta, row_scores)
+        for i in range(row_scores.size):
+            residual, reach = y[i] - row_scores[i], cut * norms[i]
+            above, below = residual > reach, residual < -reach
+            side[i] = np.int8(above) - np.int8(below)
+            row_scores[i] = weights[i] * (q * above + (q - 1.0) * below)
+        for j in range(p):
+            score[j] += dot(row_scores, rows.columns[j, start:])
+    return score
+
+
+@fast_kernel
+def count_strays(
+    rows: WhitenedRows, theta: Array, tie: float, sides: IntArray, residuals: Array
+) -> int:
+    """Write the residuals, zero within `tie`·‖z‖, and count those that are not on their side."""
+    strays = 0
+    for start in range(0, residuals.size, 8 * BLOCK):
+        y, norms, side = rows.y[start:], rows.norms[start:], sides[start:]
+        out = residuals[start : start + 8 * BLOCK]
+        combine(rows.columns, start, theta, out)
+        for i in range(out.size):
+            residual = y[i] - out[i]
+            residual = residual if abs(residual) > tie * norms[i] else 0.0
+            out[i] = residual
+            strays += residual * side[i] < 0.0
+    return strays

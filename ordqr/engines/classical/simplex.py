@@ -1,0 +1,303 @@
+"""A long-step simplex method for  min Σ wᵢρ(yᵢ − zᵢᵀθ) − gᵀθ,  on whitened columns.
+
+A vertex is a plane through p rows, the basis. Every other row has a side, +1 above or −1 below,
+and a score of w·q or w·(q − 1). The vertex is optimal when the basis rows can balance the total
+score with duals inside the same bounds. If one cannot, the plane lets go of it and
+turns, past any number of rows, to where the loss is least (Barrodale and Roberts, 1973).
+
+Ties are broken by a small perturbation of each row toward its own side. Each step then lowers the
+loss, so no vertex comes twice. The answer is always checked afresh, on the data as they are.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.rows import WhitenedRows, combine, scramble
+from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.linalg import dot
+
+OPTIMAL, UNBOUNDED, UNFINISHED = 0, 1, 2
+# A residual below this share of ‖z‖·‖θ‖ is rounding, and counts as a tie.
+TIE = 2e-14
+# Given a literal 0, numba would compile the kernel that receives it a second time.
+ZERO: Any = np.int64(0)
+
+
+class Program(NamedTuple):
+    """The problem. `score` is g, the summed score of the rows that were left out."""
+
+    rows: WhitenedRows
+    q: float
+    score: Array
+
+
+class Vertex(NamedTuple):
+    """The solver's state, which it overwrites.
+
+    Attributes
+    ----------
+    basis : ndarray
+        The rows on the plane. A slot of −1 is empty, and holds its coordinate of θ in place.
+    sides : ndarray
+        +1 or −1 for each row, and 0 in the basis.
+    duals : ndarray
+        The score of each basis row, over its weight: between q − 1 and q at the optimum.
+    """
+
+    theta: Array
+    basis: IntArray
+    sides: Array
+    duals: Array
+
+
+@kernel
+def start_at(theta: Array, m: int) -> Vertex:
+    """Return the state of a solver that begins at θ, with an empty basis, on m rows."""
+    p = theta.size
+    vertex = Vertex(np.empty(p), np.empty(p, np.int64), np.empty(m), np.empty(p))
+    for j in range(p):
+        vertex.theta[j], vertex.basis[j], vertex.duals[j] = theta[j], -1, 0.0
+    for i in range(m):
+        vertex.sides[i] = 1.0
+    return vertex
+
+
+@fast_kernel
+def _exchange(edges: Array, slot: int, row: Array) -> None:
+    """Put `row` in the basis at `slot`. Edge j lifts the plane by 1 at row j and 0 at the rest."""
+    p = row.size
+    scale = 1.0 / dot(edges[slot], row)
+    for k in range(p):
+        edges[slot, k] *= scale
+    for j in range(p):
+        if j != slot:
+            lift = dot(edges[j], row)
+            for k in range(p):
+                edges[j, k] -= lift * edges[slot, k]
+
+
+@kernel
+def _place_plane(rows: WhitenedRows, vertex: Vertex, edges: Array) -> None:
+    """Invert the basis afresh, with pivoting, and put the plane through its rows."""
+    theta, basis = vertex.theta, vertex.basis
+    p = theta.size
+    before, row = np.empty(p, np.int64), np.empty(p)
+    for j in range(p):
+        before[j], basis[j] = basis[j], -1
+        for k in range(p):
+            edges[j, k] = 1.0 if j == k else 0.0
+    for i in before:
+        if i < 0:
+            continue
+        for k in range(p):
+            row[k] = rows.columns[k, i]
+        slot, largest = ZERO - 1, 1e-15 * rows.norms[i]
+        for j in range(p):
+            if basis[j] < 0 and abs(dot(edges[j], row)) > largest:
+                slot, largest = j, abs(dot(edges[j], row))
+        vertex.sides[i] = 1.0
+        if slot >= 0:
+            _exchange(edges, slot, row)
+            basis[slot], vertex.sides[i] = i, 0.0
+    # The second sweep removes the rounding that a distant start leaves in the first.
+    for _ in range(2):
+        for j in range(p):
+            if basis[j] >= 0:
+                gap = rows.y[basis[j]]
+                for k in range(p):
+                    gap -= rows.columns[k, basis[j]] * theta[k]
+                for k in range(p):
+                    theta[k] += gap * edges[j, k]
+
+
+@fast_kernel
+def _take_sides(
+    program: Program, vertex: Vertex, tie: float, gaps: Array, work: Array, score: Array
+) -> tuple[float, float]:
+    """Find each row's side and distance, and their total score. A tied row keeps its side.
+
+    Return the mean distance, and the size of the terms summed in the score.
+    """
+    columns, y, weights, norms = program.rows
+    sides = vertex.sides
+    combine(columns, ZERO, vertex.theta, work)
+    tie *= math.sqrt(dot(vertex.theta, vertex.theta))
+    distance = size = 0.0
+    for i in range(y.size):
+        residual, free = y[i] - work[i], abs(sides[i])
+        clear = abs(residual) > tie * norms[i]
+        sides[i] = math.copysign(free, residual) if clear else sides[i]
+        gaps[i] = abs(residual) if clear else 0.0
+        work[i] = weights[i] * (0.5 * sides[i] + (program.q - 0.5) * free)
+        distance += gaps[i]
+        size += abs(work[i]) * norms[i]
+    for j in range(score.size):
+        score[j] = program.score[j] + dot(columns[j], work)
+        size += abs(program.score[j])
+    return distance / y.size, size
+
+
+@kernel
+def _select(nearness: Array, mass: Array, rows: IntArray, count: int, need: float) -> int:
+    """Move the nearest entries to the front until their mass reaches `need`; return the last.
+
+    Return −1 if all of them fall short.
+    """
+    low, high, found = 0, count, -1
+    while low < high:
+        pivot = nearness[low + int(scramble(low + high) * (high - low))]
+        # Three parts, so that equal entries cost no more than distinct ones.
+        nearer, at, farther, passed = low, low, high, 0.0
+        while at < farther:
+            value, other = nearness[at], at
+            if value > pivot:
+                other = nearer
+                passed += mass[at]
+                nearer += 1
+            elif value < pivot:
+                farther -= 1
+                other = farther
+            nearness[at], nearness[other] = nearness[other], value
+            mass[at], mass[other] = mass[other], mass[at]
+            rows[at], rows[other] = rows[other], rows[at]
+            if not value < pivot:
+                at += 1
+        if nearer > low and passed >= need:
+            high, found = nearer, nearer - 1
+            continue
+        need -= passed
+        for at in range(nearer, farther):
+            need -= mass[at]
+            if need <= 0.0:
+                return at
+        low = farther
+    return found
+
+
+@kernel
+def _line_search(
+    rates: Array, gaps: Array, weights: Array, need: float, least: float, scratch: tuple
+) -> int:
+    """List the rows that the plane crosses until the loss stops falling; return the last place.
+
+    Row i is met at gap/rate, and adds weight·rate to the slope of the loss, which starts at
+    −`need`. Rates below `least` are rounding.
+    """
+    nearness, mass, rows = scratch
+    count, room, bar = ZERO, 24, 0.0
+    for i in range(rates.size):
+        if rates[i] > bar * gaps[i] + least:
+            nearness[count] = rates[i] / (gaps[i] + 1e-290)
+            mass[count], rows[count] = weights[i] * rates[i], i
+            count += 1
+            if count == room:
+                last = _select(nearness, mass, rows, count, need)
+                if last >= 0:
+                    # Rows beyond this one can no longer matter.
+                    count = last + 1
+                    bar = nearness[last]
+                    for k in range(last):
+                        bar = min(bar, nearness[k])
+                room = 2 * count + 24
+    return _select(nearness, mass, rows, count, need)
+
+
+@fast_kernel
+def _steepest_edge(
+    program: Program, vertex: Vertex, edges: Array, score: Array, rounding: float
+) -> tuple[int, float, float]:
+    """Return the slot to free, or −1; the way the plane moves there; and the loss's descent."""
+    slot, way, descent, steepest = -1, 0.0, 0.0, -1.0
+    filling = False
+    for i in vertex.basis:
+        filling = filling or i < 0
+    for j in range(score.size):
+        i = vertex.basis[j]
+        if filling and i >= 0:
+            continue
+        lift, length = dot(edges[j], score), math.sqrt(dot(edges[j], edges[j]))
+        fall = abs(lift) - rounding * length
+        if i >= 0:
+            vertex.duals[j] = -lift / program.rows.weights[i]
+            fall -= program.rows.weights[i] * (1.0 - program.q if lift > 0.0 else program.q)
+        if (filling or fall > 0.0) and max(fall, 0.0) / length > steepest:
+            descent = max(fall, 0.0)
+            slot, way, steepest = j, math.copysign(1.0, lift), descent / length
+    return slot, way, descent
+
+
+@fast_kernel
+def _descend(
+    program: Program, vertex: Vertex, tie: float, perturbation: float, limit: int
+) -> tuple[int, int]:
+    """Take up to `limit` steps from freshly computed numbers; return the status and the count."""
+    columns, weights, q, sides = program.rows.columns, program.rows.weights, program.q, vertex.sides
+    p, m = columns.shape
+    edges, score, row = np.empty((p, p)), np.empty(p), np.empty(p)
+    gaps, rates, crossed = np.empty(m), np.empty(m), np.empty(m, np.int64)
+    scratch = (np.empty(m), np.empty(m), crossed)
+    _place_plane(program.rows, vertex, edges)
+    distance, size = _take_sides(program, vertex, tie, gaps, rates, score)
+    perturbation *= distance if distance > 0.0 else 1.0
+    for steps in range(limit):
+        slot, way, descent = _steepest_edge(program, vertex, edges, score, 4e-15 * size)
+        if slot < 0:
+            return OPTIMAL, steps
+        if steps == 0:
+            for i in range(m):
+                gaps[i] += perturbation * (1.0 + scramble(i + limit))
+        combine(columns, ZERO, edges[slot], rates)
+        for i in range(m):
+            rates[i] *= way * sides[i]
+        least = 3e-13 * math.sqrt(p * dot(edges[slot], edges[slot]))
+        last = _line_search(rates, gaps, weights, descent, least, scratch)
+        if last < 0:
+            return UNBOUNDED, steps
+        enters, leaves = crossed[last], vertex.basis[slot]
+        step = gaps[enters] / rates[enters]
+        for i in range(m):
+            gaps[i] = abs(gaps[i] - step * rates[i])
+        for k in range(p):
+            vertex.theta[k] += way * step * edges[slot, k]
+        for i in crossed[:last]:
+            for k in range(p):
+                score[k] -= sides[i] * weights[i] * columns[k, i]
+            sides[i] = -sides[i]
+        for k in range(p):
+            row[k] = columns[k, enters]
+            score[k] -= weights[enters] * (q - 0.5 + 0.5 * sides[enters]) * row[k]
+        if leaves >= 0:
+            sides[leaves], gaps[leaves] = -way, step
+            for k in range(p):
+                score[k] += weights[leaves] * (q - 0.5 - 0.5 * way) * columns[k, leaves]
+        sides[enters], vertex.basis[slot] = 0.0, enters
+        _exchange(edges, slot, row)
+    return UNFINISHED, limit
+
+
+@kernel
+def minimise(program: Program, vertex: Vertex, budget: int) -> tuple[int, int]:
+    """Move `vertex` to the optimum in about `budget` steps; return the status and the steps.
+
+    Without a score, UNBOUNDED means that the columns are linearly dependent.
+    """
+    total, tie, perturbation = 0, TIE, 1e-10
+    limit = 100 + 10 * vertex.theta.size
+    rounds = 0
+    while total < budget:
+        status, steps = _descend(program, vertex, tie, perturbation, limit)
+        total += steps
+        if status == UNBOUNDED or steps == 0:
+            return status, total
+        if status == UNFINISHED:
+            limit += limit // 2
+            continue
+        # If the check fails, the perturbation was too large or the ties are rougher than thought.
+        rounds += 1
+        perturbation = max(1e-3 * perturbation, 1e-40)
+        if rounds > 2:
+            tie *= 4.0
+    return UNFINISHED, total

@@ -1,0 +1,1 @@
+"""Samplers for a continuous response with asymmetric Laplace errors."""

@@ -1,0 +1,288 @@
+"""Samplers for the mixed model with asymmetric Laplace errors (Luo, Lian and Tian, 2012).
+
+y_i ~ ALD(x_iᵀθ + z_iᵀα_g, σ/weight_i, q) and α_g ~ N(0, Ψ).
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.effects.block import (
+    Block,
+    collect,
+    factorise,
+    fill_linear,
+    find_centre,
+    new_block,
+    solve_groups,
+    update_block,
+)
+from ordqr.engines.effects.chain import EffectsChain, Trace, record
+from ordqr.engines.effects.covariance import CovariancePrior, draw_covariance, invert
+from ordqr.engines.errors.laplace import (
+    SigmaPrior,
+    draw_mixing_weight,
+    draw_sigma,
+    mixture_constants,
+    rho,
+)
+from ordqr.engines.mcmc.chains import Draws
+from ordqr.engines.mcmc.priors import CoefPrior, log_prior
+from ordqr.engines.numerics.jit import fast_kernel, kernel
+
+
+class Outcome(NamedTuple):
+    """The response, with weights of mean 1, and the prior on its scale."""
+
+    y: Array
+    weights: Array
+    q: float
+    sigma: SigmaPrior
+
+
+class MixedPosterior(NamedTuple):
+    """Everything that defines the posterior, in whitened units."""
+
+    X: Array
+    Z: Array
+    codes: IntArray
+    groups: int
+    outcome: Outcome
+    prior: CoefPrior
+    cov_prior: CovariancePrior
+
+
+class Working(NamedTuple):
+    """The Gaussian model that the mixing weights make of the outcome, and the residuals."""
+
+    response: Array
+    precision: Array
+    residuals: Array
+
+
+@fast_kernel
+def find_residuals(block: Block, outcome: Outcome, residuals: Array) -> float:
+    """Set `residuals` from the block's state, and return their weighted check loss."""
+    y, weights, q = outcome.y, outcome.weights, outcome.q
+    fill_linear(block, block.effects, residuals)
+    loss = 0.0
+    for i in range(y.size):
+        u = residuals[i] = y[i] - residuals[i]
+        loss += weights[i] * (q * u - min(u, 0.0))
+    return loss
+
+
+@kernel
+def augment(
+    rng: np.random.Generator, block: Block, outcome: Outcome, sigma: float, working: Working
+) -> None:
+    """Draw the mixing weights given current residuals, and hand the block its Gaussian model."""
+    y, weights, q = outcome.y, outcome.weights, outcome.q
+    response, precision, residuals = working
+    skew, kappa = mixture_constants(q)
+    for i in range(y.size):
+        scale = sigma / weights[i]
+        v = draw_mixing_weight(rng, residuals[i], q, scale)
+        response[i], precision[i] = y[i] - skew * v, 1.0 / (kappa * scale * v)
+    collect(block, response, precision)
+
+
+@kernel
+def _gibbs(
+    rng: np.random.Generator,
+    block: Block,
+    outcome: Outcome,
+    prior: CoefPrior,
+    cov_prior: CovariancePrior,
+    working: Working,
+    collapsed: bool,
+    thin: int,
+    trace: Trace,
+    scales: Array,
+) -> None:
+    loss = find_residuals(block, outcome, working.residuals)
+    for draw in range(scales.shape[1]):
+        for _ in range(thin):
+            # σ comes first, with the mixing weights integrated out.
+            scales[0, draw] = draw_sigma(rng, outcome.sigma, float(outcome.y.size), loss)
+            augment(rng, block, outcome, scales[0, draw], working)
+            update_block(rng, block, prior, cov_prior, collapsed)
+            loss = scales[1, draw] = find_residuals(block, outcome, working.residuals)
+        record(trace, draw, block, working.response, working.precision)
+
+
+class LaplaceChain(EffectsChain):
+    """What the samplers of this model share. Besides the block's, they draw "sigma" and "loss"."""
+
+    def __init__(
+        self, posterior: MixedPosterior, rng: np.random.Generator, keep_effects: bool = False
+    ) -> None:
+        block = new_block(posterior.X, posterior.Z, posterior.codes, posterior.groups)
+        super().__init__(rng, block, keep_effects)
+        self.outcome, self.prior = posterior.outcome, posterior.prior
+        self.cov_prior = posterior.cov_prior
+        (n, p), r = posterior.X.shape, len(block.cov)
+        self.working = Working(*np.ones((3, n)))
+        self.step_seconds = 5e-6 * r + 1e-9 * n * (25 + p * p / 4 + 3 * r * (p + r))
+        # Start each chain from its own draw under a normal model with a random variance ratio.
+        block.cov[:] *= math.exp(rng.uniform(-2, 1))
+        collect(block, self.outcome.y, self.working.precision)
+        update_block(rng, block, self.prior, self.cov_prior, True)
+
+
+class LuoGibbsChain(LaplaceChain):
+    """Luo's Gibbs sampler: every parameter from its full conditional."""
+
+    default_warmup = 2000
+    collapsed = False
+
+    def advance(self, draws: int, thin: int) -> Draws:
+        """Take draws × thin steps, each of `sweeps` sweeps."""
+        trace, scales = self.trace(draws), np.empty((2, draws))
+        model = self.block, self.outcome, self.prior, self.cov_prior, self.working
+        _gibbs(self.rng, *model, self.collapsed, thin * self.sweeps, trace, scales)
+        return {**trace.draws(), "sigma": scales[0], "loss": scales[1]}
+
+
+class CollapsedChain(LuoGibbsChain):
+    """Gibbs sampling in which θ and Ψ move with the effects integrated out."""
+
+    default_warmup = 500
+    max_sweeps = 20
+    collapsed = True
+
+
+@kernel
+def _walk_theta(
+    rng: np.random.Generator,
+    block: Block,
+    outcome: Outcome,
+    prior: CoefPrior,
+    residuals: Array,
+    sigma: float,
+    size: float,
+) -> bool:
+    theta, before = block.theta, block.theta.copy()
+    level = log_prior(prior, theta) - find_residuals(block, outcome, residuals) / sigma
+    for j in range(theta.size):
+        theta[j] += size * sigma * rng.standard_normal()
+    value = log_prior(prior, theta) - find_residuals(block, outcome, residuals) / sigma
+    if value - level > math.log(rng.random()):
+        return True
+    for j in range(theta.size):
+        theta[j] = before[j]
+    return False
+
+
+@kernel
+def _walk_effects(
+    rng: np.random.Generator,
+    block: Block,
+    outcome: Outcome,
+    working: Working,
+    sigma: float,
+    size: float,
+) -> float:
+    """Take a random-walk step in every group; return the share accepted."""
+    effects, codes, q = block.effects, block.codes, outcome.q
+    r, groups = effects.shape
+    # Steps are shaped by the group's Fisher information, which does not depend on α.
+    for i in range(codes.size):
+        working.precision[i] = q * (1.0 - q) * (outcome.weights[i] / sigma) ** 2
+    collect(block, outcome.y, working.precision)
+    factorise(block)
+    proposal, gain, inverse = np.empty((r, groups)), np.zeros(groups), invert(block.cov)[0]
+    for k in range(r):
+        for g in range(groups):
+            proposal[k, g] = size * rng.standard_normal()
+    solve_groups(block.factor, proposal, True)
+    for k in range(r):
+        for g in range(groups):
+            proposal[k, g] += effects[k, g]
+    before, after = working.residuals, working.response
+    fill_linear(block, effects, before)
+    fill_linear(block, proposal, after)
+    for i in range(codes.size):
+        change = rho(outcome.y[i] - before[i], q) - rho(outcome.y[i] - after[i], q)
+        gain[codes[i]] += outcome.weights[i] * change / sigma
+    accepted = 0
+    for g in range(groups):
+        for k in range(r):
+            for j in range(r):
+                change = effects[k, g] * effects[j, g] - proposal[k, g] * proposal[j, g]
+                gain[g] += 0.5 * inverse[k, j] * change
+        if gain[g] > math.log(rng.random()):
+            accepted += 1
+            for k in range(r):
+                effects[k, g] = proposal[k, g]
+    return accepted / groups
+
+
+@kernel
+def _metropolis(
+    rng: np.random.Generator,
+    block: Block,
+    outcome: Outcome,
+    prior: CoefPrior,
+    cov_prior: CovariancePrior,
+    working: Working,
+    sizes: Array,
+    accepted: Array,
+    thin: int,
+    trace: Trace,
+    scales: Array,
+) -> None:
+    loss = find_residuals(block, outcome, working.residuals)
+    for draw in range(scales.shape[1]):
+        for _ in range(thin):
+            sigma = scales[0, draw] = draw_sigma(rng, outcome.sigma, float(outcome.y.size), loss)
+            draw_covariance(rng, cov_prior, block.cov, block.effects)
+            accepted[0] += _walk_theta(
+                rng, block, outcome, prior, working.residuals, sigma, sizes[0]
+            )
+            accepted[1] += _walk_effects(rng, block, outcome, working, sigma, sizes[1])
+            loss = scales[1, draw] = find_residuals(block, outcome, working.residuals)
+        # The mixing weights serve only the groups' scores here.
+        augment(rng, block, outcome, scales[0, draw], working)
+        factorise(block)
+        find_centre(block)
+        record(trace, draw, block, working.response, working.precision)
+
+
+class LuoMetropolisChain(LaplaceChain):
+    """Luo's Metropolis–Hastings sampler: random walks on θ and on each group's effects."""
+
+    default_warmup = 4000
+    target = 0.3
+
+    def __init__(
+        self, posterior: MixedPosterior, rng: np.random.Generator, keep_effects: bool = False
+    ) -> None:
+        super().__init__(posterior, rng, keep_effects)
+        q = self.outcome.q
+        information = np.array([posterior.X.size * q * (1 - q), len(self.block.cov)])
+        self.sizes, self.accepted = 2.38 / np.sqrt(information), np.zeros(2)
+        self.step_seconds *= 2
+
+    def advance(self, draws: int, thin: int) -> Draws:
+        """Take draws × thin steps."""
+        trace, scales = self.trace(draws), np.empty((2, draws))
+        model = self.block, self.outcome, self.prior, self.cov_prior, self.working
+        _metropolis(self.rng, *model, self.sizes, self.accepted, thin, trace, scales)
+        return {**trace.draws(), "sigma": scales[0], "loss": scales[1]}
+
+    def adapt(self, window: Draws) -> None:
+        """Resize both steps; for a normal target the acceptance rate is about 2Φ(−c·size)."""
+        rates = (self.accepted + 0.5) / (len(window["sigma"]) + 1)
+        self.sizes *= np.clip(ndtri(self.target / 2) / ndtri(rates / 2), 0.1, 10.0)
+        self.accepted[:] = 0.0
+
+
+SAMPLERS: dict[str, type[LaplaceChain]] = {
+    "auto": CollapsedChain,
+    "gibbs": LuoGibbsChain,
+    "mh": LuoMetropolisChain,
+}

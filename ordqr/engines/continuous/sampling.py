@@ -1,0 +1,44 @@
+"""Sample a `LaplacePosterior` by the method that the user chose."""
+
+from functools import partial
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.continuous.posterior import LaplacePosterior, normal_approximation
+from ordqr.engines.continuous.published import KozumiKobayashiChain, WalkChain
+from ordqr.engines.continuous.sweep import SweepChain, retune, tune
+from ordqr.engines.mcmc.adaptation import autocorrelation_time, pilot_stride
+from ordqr.engines.mcmc.chains import Chain, Draws, RunOptions, advance_in_blocks, run_chains
+from ordqr.engines.mcmc.priors import SPIKE_SLAB
+
+
+def _strided_gibbs(
+    posterior: LaplacePosterior, centre: Array, factor: Array, stride: int, rng: np.random.Generator
+) -> Chain:
+    chain = KozumiKobayashiChain(posterior, centre, factor, rng)
+    chain.stride, chain.default_warmup = stride, 100
+    return chain
+
+
+def sample(posterior: LaplacePosterior, run: RunOptions) -> Draws:
+    """Return draws (chain, draw, ...) of ``"theta"``, ``"sigma"`` and the total ``"loss"``."""
+    guess = normal_approximation(posterior)
+    if run.method != "auto":
+        published = KozumiKobayashiChain if run.method == "gibbs" else WalkChain
+        return run_chains(partial(published, posterior, *guess), run).draws
+    if posterior.prior.kind == SPIKE_SLAB:
+        # Spikes lie along the coefficients' axes, not the posterior's; Gibbs jumps in and out.
+        pilot = advance_in_blocks(KozumiKobayashiChain(posterior, *guess, run.rng()), 2000)[
+            "theta"
+        ][200:]
+        time = autocorrelation_time(np.hstack([pilot, pilot @ posterior.prior.rows.T]))
+        start = partial(_strided_gibbs, posterior, *guess, pilot_stride(time))
+        return run_chains(start, run).draws
+    geometry = tune(posterior, *guess, run.rng())
+    for _ in range(2):
+        draws = run_chains(partial(SweepChain, posterior, geometry), run).draws
+        if (better := retune(posterior, geometry, draws["theta"])) is None:
+            return draws
+        geometry = better
+    return run_chains(partial(SweepChain, posterior, geometry), run).draws

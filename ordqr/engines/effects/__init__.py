@@ -1,0 +1,1 @@
+"""Random effects and their covariance."""

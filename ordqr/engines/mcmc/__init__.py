@@ -1,0 +1,1 @@
+"""Chains, adaptation, priors on coefficients, and the kernels that know no model."""

@@ -1,0 +1,1 @@
+"""Compilation, linear algebra, whitening, optimisers and parallel work."""

@@ -1,0 +1,47 @@
+"""exp and log as plain arithmetic, so that a loop which calls them still vectorises."""
+
+import math
+
+import numpy as np
+
+from ordqr.engines.numerics.jit import inlined
+
+LN2 = math.log(2.0)
+# Added to a small whole number, this leaves it in the lowest bits of a double.
+INTEGER_SHIFT = 2.0**52
+SHIFT_BITS, ONE_BITS, ROOT_HALF_BITS = np.array([INTEGER_SHIFT, 1.0, 0.5**0.5]).view(np.uint64)
+EXPONENT = np.uint64(52)
+EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(12))
+ATANH_SERIES = tuple(2.0 / k for k in range(1, 17, 2))
+
+
+@inlined
+def _cubic(c: tuple[float, ...], k: int, x: float) -> float:
+    """Return c[k] + ... + c[k + 3]·x³, in a form whose halves are computed side by side."""
+    return (c[k] + c[k + 1] * x) + (c[k + 2] + c[k + 3] * x) * (x * x)
+
+
+@inlined
+def decay(x: float) -> float:
+    """Return exp(−x) for x ≥ 0, to a relative error of 1e-14; below 1e-100, return about that."""
+    x = min(x, 230.0)
+    halvings = np.floor(x * (1.0 / LN2) + 0.5)
+    r, c = halvings * LN2 - x, EXP_SERIES
+    r4 = (r * r) * (r * r)
+    value = _cubic(c, 0, r) + r4 * (_cubic(c, 4, r) + r4 * _cubic(c, 8, r))
+    bits = np.float64(INTEGER_SHIFT + 1023.0 - halvings).view(np.uint64) << EXPONENT
+    return value * np.uint64(bits).view(np.float64)
+
+
+@inlined
+def log(x: float) -> float:
+    """Return log x to 1e-13, for a positive number that is finite and not subnormal."""
+    bits = np.float64(x).view(np.uint64)
+    # x = m·2^(exponent − 1023) with m between √½ and √2, and log m = 2·atanh((m − 1)/(m + 1)).
+    exponent = (bits + ONE_BITS - ROOT_HALF_BITS) >> EXPONENT
+    m = np.uint64(bits + ONE_BITS - (exponent << EXPONENT)).view(np.float64)
+    ratio, c = (m - 1.0) / (m + 1.0), ATANH_SERIES
+    s = ratio * ratio
+    series = _cubic(c, 0, s) + (s * s) * (s * s) * _cubic(c, 4, s)
+    power = np.uint64(exponent | SHIFT_BITS).view(np.float64) - (INTEGER_SHIFT + 1023.0)
+    return power * LN2 + ratio * series

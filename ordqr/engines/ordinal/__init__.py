@@ -1,0 +1,1 @@
+"""Samplers for ordered categories with asymmetric Laplace errors."""

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+from joint_distribution import (
+    LIMIT,
+    block_statistics,
+    draw_ald,
+    draw_block_prior,
+    joint_distribution_z,
+)
+
+from ordqr.engines.effects.block import collect, count_covariance_moves
+from ordqr.engines.effects.covariance import covariance_prior
+from ordqr.engines.mcmc.priors import coef_prior
+from ordqr.engines.numerics.basis import Basis
+from ordqr.engines.ordinal import mixed as engine
+from ordqr.engines.ordinal import mixed_moves as moves
+from ordqr.engines.ordinal.likelihood import CategoryRows
+from ordqr.priors import InverseGamma, NormalPrior, SpikeSlabPrior
+
+Q, CEILING, ROWS = 0.3, 8.0, 12
+NORMAL = NormalPrior(0.5, 2.0)
+SPIKE = SpikeSlabPrior(0.4, 0.3, 2.0, standardize=False)
+
+
+def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_power=0):
+    """Return the largest z-score of a sampler, or of one `move` of it.
+
+    A `spare_power` spoils the rescaling move's Jacobian.
+    """
+    rng = np.random.default_rng(0)
+    codes = rng.permutation(np.repeat(np.arange(4), [1, 2, 4, 5]))
+    X = np.column_stack([np.ones(ROWS), rng.normal(0.5, 1, (ROWS, 2))])
+    n, basis = len(X), Basis(np.zeros(3), np.eye(3), 1.0, np.array([0.0, 1.0, 1.0]))
+    theta_prior = coef_prior(prior, basis, ("a", "b", "c"))
+    if prior is SPIKE:
+        theta_prior = theta_prior._replace(precision=np.diag([0.5, 0, 0]))
+    rows = CategoryRows(X.T.copy(), np.arange(5) * n // 4, np.ones(n), Q, CEILING)
+    cov_prior = covariance_prior(structure, re_var, np.eye(r), 1.5)
+    posterior = engine.MixedOrdinalPosterior(
+        rows, np.asfortranarray(X[:, :r]), codes, 4, theta_prior, cov_prior, np.ones(5)
+    )
+    chain = sampler(posterior, rng)
+    chain.end_warmup()
+    chain.move.factor[:] = 2 * np.eye(5)
+    chain.move.powers[1] += spare_power
+    block, trace, out = chain.block, chain.trace(1), np.empty((1, 3))
+    chain.normal.response[:], chain.normal.precision[:] = 2.0, 0.1
+
+    def draw_prior():
+        block.theta[:] = rng.normal(0.5, np.sqrt(2), 3)
+        if prior is SPIKE:
+            sd = np.where(rng.random(2) < 0.4, 2.0, 0.3)
+            block.theta[:] = rng.normal(0, [np.sqrt(2), *sd])
+        chain.edges[2:4] = np.sort(rng.uniform(0, CEILING, 2))
+        draw_block_prior(rng, block, cov_prior)
+
+    def step():
+        eta = X @ block.theta + (X[:, :r] * block.effects.T[codes]).sum(axis=1)
+        latent = eta + draw_ald(rng, Q, np.ones(n))
+        order = np.argsort(latent)
+        rows.starts[:] = np.searchsorted(latent[order], chain.edges)
+        chain.latent[:] = latent[order]
+        for each in (block, chain.gaussian):
+            each.X[:], each.Z[:], each.codes[:] = X[order].T, X[order, :r].T, codes[order]
+        collect(chain.gaussian, chain.normal.response, chain.normal.precision)
+        for _ in range(3):
+            move(chain) if move else chain._run(1, trace, out)
+
+    def statistics():
+        values = np.array([*chain.gaps, *block_statistics(block, cov_prior)])
+        # A move leaves some of them alone, up to rounding; their z-scores are then NaN.
+        return values.round(9)
+
+    with np.errstate(invalid="ignore"):
+        return np.nanmax(np.abs(joint_distribution_z(draw_prior, step, statistics, 300, 6)))
+
+
+@pytest.mark.parametrize(
+    ("sampler", "structure", "r", "re_var", "prior"),
+    [
+        (engine.CollapsedOrdinalChain, "full", 1, None, NORMAL),
+        (engine.CollapsedOrdinalChain, "full", 2, None, SPIKE),
+        (engine.CollapsedOrdinalChain, "diagonal", 2, InverseGamma(2, 3), NORMAL),
+        (engine.CollapsedOrdinalChain, "isotropic", 2, None, NORMAL),
+        (engine.AlhamzawiChain, "full", 1, InverseGamma(2, 3), NORMAL),
+        (engine.WeightedChain, "full", 2, None, SPIKE),
+        (engine.WeightedChain, "isotropic", 2, InverseGamma(2, 3), NORMAL),
+    ],
+)
+def test_sampler_leaves_the_joint_distribution_unchanged(sampler, structure, r, re_var, prior):
+    assert drift(sampler, structure, r, re_var, prior) < LIMIT
+
+
+def rescale(chain):
+    moves.rescale(chain.rng, *chain._model[:5])
+
+
+def walk(chain):
+    moves.walk_effects(chain.rng, chain.gaussian, chain.move.rows, chain.edges, np.empty(ROWS))
+
+
+def approximate(chain):
+    count = count_covariance_moves(chain.posterior.cov_prior)
+    rows = chain.move.rows
+    moves.approximate_moves(chain.rng, *chain._model[:3], count, rows, chain.edges, chain.normal)
+
+
+# In a whole sweep on so few rows, the other steps would wash one move's error out.
+@pytest.mark.parametrize(
+    ("move", "structure", "re_var", "prior"),
+    [
+        (rescale, "full", None, NORMAL),
+        (rescale, "diagonal", InverseGamma(2, 3), SPIKE),
+        (rescale, "isotropic", None, NORMAL),
+        (walk, "full", None, NORMAL),
+        (approximate, "full", None, SPIKE),
+    ],
+)
+def test_each_move_alone_leaves_it_unchanged(move, structure, re_var, prior):
+    assert drift(engine.CollapsedOrdinalChain, structure, 2, re_var, prior, move) < LIMIT
+
+
+def test_the_joint_test_rejects_a_jacobian_that_is_one_power_off():
+    assert drift(engine.CollapsedOrdinalChain, "full", 1, move=rescale, spare_power=1) > LIMIT
+
+
+def test_group_scores_lose_the_noise_that_follows_the_effects():
+    rng = np.random.default_rng(0)
+    t = rng.normal(0, 100, (50, 3, 1))
+    truth = rng.normal(size=(3, 2))
+    both = np.concatenate([t, truth + t * [2.0, -1.0]], axis=2)
+    controls = np.concatenate([np.ones_like(t), t], axis=2)
+    moments = np.einsum("dgj,dgk->gjk", controls, both) / 50
+    np.testing.assert_allclose(engine.group_scores(moments), truth, atol=1e-9)
