@@ -1,38 +1,99 @@
 """The five entry points, each choosing a model class for the data, and `load`."""
 
+import inspect
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import ordqr
+from ordqr import keywords as kw
 from ordqr.design import build, checks
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
 from ordqr.exceptions import FormatError
+from ordqr.keywords import (
+    Column,
+    KeywordError,
+    Missing,
+    OrdinalScale,
+    Quantiles,
+    Structure,
+    Table,
+    explains_keywords,
+)
 from ordqr.models.base import QuantileModel
+from ordqr.priors import InverseGamma, Prior
 from ordqr.results import storage
+from ordqr.results.process import QuantileProcessResults
+from ordqr.sensitivity import Sensitivity
+
+if TYPE_CHECKING:
+    from ordqr.results.bayes import BayesQuantRegResults
+    from ordqr.results.em import EMQuantRegResults
+    from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
+    from ordqr.results.pattern_mixture import PatternMixtureProcessResults, PatternMixtureResults
+    from ordqr.results.polya_tree import PolyaTreeProcessResults, PolyaTreeResults
+
+# What a keyword needs, for the error when the model that the data call for does not take it.
+NEEDS = {
+    "re_cov": "random effects: add (1 | id) or groups=",
+    "re_var": "random effects: add (1 | id) or groups=",
+    "scale": "an ordinal response: pass levels=, or use ordqr.oqr",
+}
 
 
-def _read(formula: str, data: Any, q: Any, response: Any, keywords: dict[str, Any]) -> Design:
+def _given(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return the keywords among an entry point's `arguments` that were given a value."""
+    positional = ("formula", "data", "q")
+    return {k: v for k, v in arguments.items() if v is not None and k not in positional}
+
+
+def _read(formula: str, data: Table, q: Any, response: Any, keywords: dict[str, Any]) -> Design:
     """Build the design, taking the keywords that it absorbs out of `keywords`."""
     checks.quantiles(q)
     namespace = caller_namespace(keywords.pop("eval_env", None))
-    levels = keywords.pop("levels", None) if response != "continuous" else None
+    levels = keywords.pop("levels", None)
     reading = replace(QuantileModel._reading(keywords), response=response, levels=levels)
-    design = build.from_formula(formula, data, reading, namespace)
-    for keyword in ("re_cov", "re_var"):
-        if keyword in keywords and not design.random:
-            raise ValueError(f"{keyword} needs random effects: add (1 | id) or groups=.")
-    return design
+    return build.from_formula(formula, data, reading, namespace)
 
 
-def _ordinal(design: Design, q: Any, keywords: dict[str, Any]) -> Any:
-    model = ordqr.MixedOrdinalQuantReg if design.random else ordqr.OrdinalQuantReg
+def _make(name: str, design: Design, q: Any, keywords: dict[str, Any]) -> QuantileModel[Any]:
+    """Return the model `name`, or its mixed form if the design has random effects."""
+    model = getattr(ordqr, f"Mixed{name}" if design.random else name)
+    for key in keywords.keys() & NEEDS.keys() - inspect.signature(model).parameters.keys():
+        raise KeywordError(f"{key} needs {NEEDS[key]}.")
     return model(design, q=q, **keywords)
 
 
-def bqr(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
+@overload
+def bqr(
+    formula: str, data: Table, q: float = 0.5, **keywords: Unpack[kw.Bqr]
+) -> "ordqr.BayesQuantReg[BayesQuantRegResults]": ...
+@overload
+def bqr(
+    formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Bqr]
+) -> "ordqr.BayesQuantReg[QuantileProcessResults]": ...
+@explains_keywords
+def bqr(
+    formula: str,
+    data: Table,
+    q: float | Quantiles = 0.5,
+    *,
+    weights: Column | None = None,
+    missing: Missing = "drop",
+    groups: Column | None = None,
+    re_formula: str | None = None,
+    re_cov: Structure | None = None,
+    levels: Iterable[Any] | None = None,
+    scale: OrdinalScale | None = None,
+    prior: Prior = None,
+    sigma: float | InverseGamma | None = None,
+    re_var: InverseGamma | None = None,
+    time: Column | None = None,
+    dropout: str | None = None,
+    eval_env: Mapping[str, Any] | None = None,
+) -> QuantileModel[Any]:
     """Set up a Bayesian quantile regression.
 
     Parameters
@@ -40,107 +101,316 @@ def bqr(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
     formula : str
         Such as ``"y ~ x"``, or ``"y ~ week + (1 + week | id)"`` with random effects.
     data : DataFrame, dict of columns or polars frame
+        It is never changed.
     q : float or sequence of float
-        The quantiles, between 0 and 1.
-    **keywords
-        ``weights`` (a column or array), ``missing`` (``"drop"`` or ``"raise"``), ``prior`` and
-        ``sigma``; for random effects ``groups``, ``re_formula``, ``re_cov`` and ``re_var``; for
-        an ordinal response ``levels`` and ``scale``; for informative missingness ``time`` and
-        ``dropout``. The model classes describe them.
+        The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    weights : str or array_like, optional
+        Sampling weights, of which only the ratios matter.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value. The summary counts those that are dropped.
+    groups : str or array_like, optional
+        Each row's group, in place of ``(1 | id)`` in the formula.
+    re_formula : str, optional
+        The random effects that go with `groups`, such as ``"~ week"``. The default is an intercept.
+    re_cov : {"full", "diagonal", "isotropic"}, optional
+        The form of the random effects' covariance; full by default.
+    levels : sequence, optional
+        The categories of an ordinal response, from low to high. Text needs them.
+    scale : {"span", "unit", "borps"} or a pair of numbers, optional
+        What fixes the origin and unit of an ordinal model's latent response. The default,
+        ``"span"``, puts the first cutpoint at 0 and the last at 1; see `OrdinalQuantReg`.
+    prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
+        On the coefficients. The default is flat, or wide enough not to matter.
+    sigma : float or InverseGamma, optional
+        A fixed scale for a continuous response's Laplace error, or its prior.
+    re_var : InverseGamma, optional
+        The prior on each variance of the random effects. The default is half-t on their SDs.
+    time : str or array_like, optional
+        Each row's planned visit, for a model of missed visits.
+    dropout : str, optional
+        The terms on which missing a visit depends, such as ``"~ treatment"``.
+    eval_env : dict, optional
+        Names for the formula to see in place of the caller's.
 
     Returns
     -------
     model
         `BayesQuantReg`; `OrdinalQuantReg` if the response is an ordered Categorical or `levels`
         is given; their mixed forms with random effects; `SharedParameterQuantReg` with `dropout`.
+        A type checker, which cannot read the formula, sees the first.
+
+    References
+    ----------
+    Yu, K. and Moyeed, R. A. (2001). Bayesian quantile regression. Statistics & Probability
+    Letters 54, 437–447.
 
     Examples
     --------
     >>> res = ordqr.bqr("foodexp ~ income", ordqr.datasets.load_engel(), q=0.25).fit()
     """
-    if any(keywords.get(keyword) is not None for keyword in ("dropout", "time")):
+    keywords = _given(locals())
+    if dropout is not None or time is not None:
         return ordqr.SharedParameterQuantReg.from_formula(formula, data, q, **keywords)
-    keywords = {key: value for key, value in keywords.items() if key not in ("dropout", "time")}
     design = _read(formula, data, q, "detect", keywords)
-    if design.levels is not None:
-        return _ordinal(design, q, keywords)
-    model = ordqr.MixedBayesQuantReg if design.random else ordqr.BayesQuantReg
-    return model(design, q=q, **keywords)
+    return _make(
+        "BayesQuantReg" if design.levels is None else "OrdinalQuantReg", design, q, keywords
+    )
 
 
-def oqr(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
+@overload
+def oqr(
+    formula: str, data: Table, q: float = 0.5, **keywords: Unpack[kw.Oqr]
+) -> "ordqr.OrdinalQuantReg[OrdinalResults]": ...
+@overload
+def oqr(
+    formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Oqr]
+) -> "ordqr.OrdinalQuantReg[OrdinalProcessResults]": ...
+@explains_keywords
+def oqr(
+    formula: str,
+    data: Table,
+    q: float | Quantiles = 0.5,
+    *,
+    levels: Iterable[Any] | None = None,
+    scale: OrdinalScale | None = None,
+    weights: Column | None = None,
+    missing: Missing = "drop",
+    groups: Column | None = None,
+    re_formula: str | None = None,
+    re_cov: Structure | None = None,
+    prior: Prior = None,
+    re_var: InverseGamma | None = None,
+    eval_env: Mapping[str, Any] | None = None,
+) -> QuantileModel[Any]:
     """Set up a Bayesian quantile regression for an ordinal response.
 
     Parameters
     ----------
-    formula, data, q
+    formula : str
         As for `bqr`. The response is an ordered Categorical, numbers, booleans, or text.
-    **keywords
-        ``levels`` (the categories from low to high; needed for text), ``scale``, ``prior``,
-        ``weights`` and ``missing``; for random effects as in `bqr`.
+    data : DataFrame, dict of columns or polars frame
+        It is never changed.
+    q : float or sequence of float
+        The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    levels : sequence, optional
+        The categories of an ordinal response, from low to high. Text needs them.
+    scale : {"span", "unit", "borps"} or a pair of numbers, optional
+        What fixes the origin and unit of an ordinal model's latent response. The default,
+        ``"span"``, puts the first cutpoint at 0 and the last at 1; see `OrdinalQuantReg`.
+    weights : str or array_like, optional
+        Sampling weights, of which only the ratios matter.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value. The summary counts those that are dropped.
+    groups : str or array_like, optional
+        Each row's group, in place of ``(1 | id)`` in the formula.
+    re_formula : str, optional
+        The random effects that go with `groups`, such as ``"~ week"``. The default is an intercept.
+    re_cov : {"full", "diagonal", "isotropic"}, optional
+        The form of the random effects' covariance; full by default.
+    prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
+        On the coefficients. The default is flat, or wide enough not to matter.
+    re_var : InverseGamma, optional
+        The prior on each variance of the random effects. The default is half-t on their SDs.
+    eval_env : dict, optional
+        Names for the formula to see in place of the caller's.
 
     Returns
     -------
     model
         `OrdinalQuantReg`, or `MixedOrdinalQuantReg` with random effects.
+
+    References
+    ----------
+    Rahman, M. A. (2016). Bayesian quantile regression for ordinal models. Bayesian Analysis 11,
+    1–24.
+
+    Examples
+    --------
+    >>> res = ordqr.oqr("puberty ~ bmi", ordqr.datasets.load_puberty()).fit()
     """
-    return _ordinal(_read(formula, data, q, "ordinal", keywords), q, keywords)
+    keywords = _given(locals())
+    return _make("OrdinalQuantReg", _read(formula, data, q, "ordinal", keywords), q, keywords)
 
 
-def qrem(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
+@overload
+def qrem(
+    formula: str, data: Table, q: float = 0.5, **keywords: Unpack[kw.Qrem]
+) -> "ordqr.EMQuantReg[EMQuantRegResults]": ...
+@overload
+def qrem(
+    formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Qrem]
+) -> "ordqr.EMQuantReg[QuantileProcessResults]": ...
+@explains_keywords
+def qrem(
+    formula: str,
+    data: Table,
+    q: float | Quantiles = 0.5,
+    *,
+    weights: Column | None = None,
+    missing: Missing = "drop",
+    groups: Column | None = None,
+    re_formula: str | None = None,
+    re_cov: Structure | None = None,
+    eval_env: Mapping[str, Any] | None = None,
+) -> QuantileModel[Any]:
     """Set up a quantile regression that minimises the check loss, exactly or by EM.
 
     Parameters
     ----------
-    formula, data, q
+    formula : str
         As for `bqr`. Random effects may be nested or crossed.
-    **keywords
-        ``weights`` and ``missing``; for random effects ``groups``, ``re_formula`` and ``re_cov``.
+    data : DataFrame, dict of columns or polars frame
+        It is never changed.
+    q : float or sequence of float
+        The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    weights : str or array_like, optional
+        Sampling weights, of which only the ratios matter.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value. The summary counts those that are dropped.
+    groups : str or array_like, optional
+        Each row's group, in place of ``(1 | id)`` in the formula.
+    re_formula : str, optional
+        The random effects that go with `groups`, such as ``"~ week"``. The default is an intercept.
+    re_cov : {"full", "diagonal", "isotropic"}, optional
+        The form of the random effects' covariance; full by default.
+    eval_env : dict, optional
+        Names for the formula to see in place of the caller's.
 
     Returns
     -------
     model
         `EMQuantReg`, or `MixedEMQuantReg` with random effects.
+
+    References
+    ----------
+    Koenker, R. and Bassett, G. (1978). Regression quantiles. Econometrica 46, 33–50.
+
+    Examples
+    --------
+    >>> res = ordqr.qrem("foodexp ~ income", ordqr.datasets.load_engel(), q=[0.1, 0.9]).fit()
     """
-    design = _read(formula, data, q, "continuous", keywords)
-    return (ordqr.MixedEMQuantReg if design.random else ordqr.EMQuantReg)(design, q=q, **keywords)
+    keywords = _given(locals())
+    return _make("EMQuantReg", _read(formula, data, q, "continuous", keywords), q, keywords)
 
 
-def ptqr(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
+@overload
+def ptqr(
+    formula: str, data: Table, q: float = 0.5, **keywords: Unpack[kw.Ptqr]
+) -> "ordqr.PolyaTreeQuantReg[PolyaTreeResults]": ...
+@overload
+def ptqr(
+    formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Ptqr]
+) -> "ordqr.PolyaTreeQuantReg[PolyaTreeProcessResults]": ...
+@explains_keywords
+def ptqr(
+    formula: str,
+    data: Table,
+    q: float | Quantiles = 0.5,
+    *,
+    scale_formula: str | None = None,
+    prior: Prior = None,
+    depth: int | None = None,
+    concentration: float | None = None,
+    missing: Missing = "drop",
+    eval_env: Mapping[str, Any] | None = None,
+) -> QuantileModel[Any]:
     """Set up a Polya tree quantile regression: all quantiles from one model, never crossing.
 
     Parameters
     ----------
-    formula, data, q
-        As for `bqr`, without random effects.
-    **keywords
-        ``scale_formula``, ``prior``, ``depth``, ``concentration`` and ``missing``.
+    formula : str
+        Such as ``"y ~ x"``, without random effects.
+    data : DataFrame, dict of columns or polars frame
+        It is never changed.
+    q : float or sequence of float
+        The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    scale_formula : str, optional
+        The terms that change the spread: by default all, and ``"1"`` for none.
+    prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
+        On the coefficients. The default is flat, or wide enough not to matter.
+    depth : int, optional
+        The levels of the tree, from 2 to 14. The default is ⌊log₂ n⌋, and at most 8.
+    concentration : float, optional
+        A fixed value for how near the error is to normal. By default it is estimated.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value. The summary counts those that are dropped.
+    eval_env : dict, optional
+        Names for the formula to see in place of the caller's.
 
     Returns
     -------
     PolyaTreeQuantReg
+
+    References
+    ----------
+    Liu, M. Dissertation proposal, chapter 1: Bayesian quantile regression using a mixture of Polya
+    trees priors.
+
+    Examples
+    --------
+    >>> res = ordqr.ptqr("foodexp ~ income", ordqr.datasets.load_engel(), q=[0.1, 0.9]).fit()
     """
-    return ordqr.PolyaTreeQuantReg.from_formula(formula, data, q, **keywords)
+    return ordqr.PolyaTreeQuantReg.from_formula(formula, data, q, **_given(locals()))
 
 
-def pmqr(formula: str, data: Any, q: Any = 0.5, **keywords: Any) -> Any:
-    """Set up a pattern-mixture quantile regression for visits with monotone dropout.
+@overload
+def pmqr(
+    formula: str, data: Table, q: float = 0.5, **keywords: Unpack[kw.Pmqr]
+) -> "ordqr.PatternMixtureQuantReg[PatternMixtureResults]": ...
+@overload
+def pmqr(
+    formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Pmqr]
+) -> "ordqr.PatternMixtureQuantReg[PatternMixtureProcessResults]": ...
+@explains_keywords
+def pmqr(
+    formula: str,
+    data: Table,
+    q: float | Quantiles = 0.5,
+    *,
+    groups: Column | None = None,
+    time: Column | None = None,
+    sensitivity: Sensitivity | None = None,
+    dropout: str | None = None,
+    missing: Missing = "drop",
+    eval_env: Mapping[str, Any] | None = None,
+) -> QuantileModel[Any]:
+    """Set up a pattern-mixture quantile regression for visits with dropout.
 
     Parameters
     ----------
     formula : str
-        ``"y1 + y2 + y3 ~ x"`` for wide data, or ``"y ~ x"`` with ``groups`` and ``time`` for long.
-    data, q
-        As for `bqr`.
-    **keywords
-        ``sensitivity`` (how dropouts differ from those who stay), ``dropout`` (the terms on
-        which the chance of each pattern depends), ``groups``, ``time`` and ``missing``.
+        ``"y1 + y2 + y3 ~ x"`` for wide data, or ``"y ~ x"`` with `groups` and `time` for long.
+    data : DataFrame, dict of columns or polars frame
+        It is never changed.
+    q : float or sequence of float
+        The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    groups : str or array_like, optional
+        For long data, each row's subject.
+    time : str or array_like, optional
+        For long data, each row's planned visit.
+    sensitivity : Sensitivity, optional
+        How dropouts differ from those who stay. The default is missing at random.
+    dropout : str, optional
+        The terms on which the chance of dropping out depends, such as ``"~ treatment"``.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value. The summary counts those that are dropped.
+    eval_env : dict, optional
+        Names for the formula to see in place of the caller's.
 
     Returns
     -------
     PatternMixtureQuantReg
+
+    References
+    ----------
+    Liu, M. Dissertation proposal, chapter 2.
+
+    Examples
+    --------
+    >>> trial = ordqr.datasets.load_trial()
+    >>> model = ordqr.pmqr("score ~ treatment", trial, groups="id", time="week")
     """
-    return ordqr.PatternMixtureQuantReg.from_formula(formula, data, q, **keywords)
+    return ordqr.PatternMixtureQuantReg.from_formula(formula, data, q, **_given(locals()))
 
 
 def load(path: str | os.PathLike, namespace: Mapping[str, Any] | None = None) -> Any:

@@ -151,7 +151,7 @@ def _ess_per_second(chain: Callable, data: pd.DataFrame) -> float:
     start = time.process_time()
     states = run_chains(partial(chain, posterior), RUN).draws["state"]
     seconds = time.process_time() - start
-    trees = polya_posterior.batches(arrays, polya_posterior.to_user(states, basis, 2), RUN)
+    trees = polya_posterior.batches(arrays, polya_posterior.to_user(states, basis, 2), RUN, {})
     draws = np.concatenate([batch.coefficients(arrays, [0.1, 0.5, 0.9]) for batch in trees])
     by_chain = draws.reshape(RUN.chains, RUN.draws, -1).transpose(2, 0, 1)
     return diagnose(by_chain)["ess_bulk"].min() / seconds

@@ -44,6 +44,12 @@ class Steps(NamedTuple):
         """The kinds of missed visit that occur."""
         return [state for state in STATE_NAMES if (self.after == state).any()]
 
+    @property
+    def choices(self) -> tuple[BoolArray, BoolArray]:
+        """For each of `states` and each step, whether it was entered and whether it could be."""
+        chosen = np.array([self.after == state for state in self.states])
+        return chosen, np.array([self.allowed(state) for state in self.states])
+
     def allowed(self, state: int) -> BoolArray:
         """Tell where a subject could enter `state`.
 
@@ -270,7 +276,7 @@ class Resamplable(Design):
     def of(cls, design: Design) -> "Resamplable":
         """Return the arrays of `design`, without formulas or other columns."""
         rows = replace(design, extra={}).take(np.arange(len(design.y)))
-        return cls(**vars(rows) | {"extra": design.extra})
+        return replace(cls(**vars(rows)), extra=design.extra)
 
     def resample(self, counts: IntArray, units: IntArray | None = None) -> Design:
         """Return a bootstrap sample; `units` must be made of whole subjects."""

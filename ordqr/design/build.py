@@ -23,6 +23,7 @@ from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix, RandomTerm, group_codes
 from ordqr.design.terms import Terms
 from ordqr.exceptions import Note
+from ordqr.intercept import find_intercept
 
 
 @dataclass(frozen=True)
@@ -256,9 +257,8 @@ def read_matrix(values: Any, rows: pd.DataFrame, argument: str, prefix: str) -> 
 def _numbered(array: Array, prefix: str) -> tuple[str, ...]:
     """Name columns as statsmodels does: const, x1, x2 and so on."""
     names = [f"{prefix}{j + 1}" for j in range(array.shape[1])]
-    for j in np.flatnonzero((array[:64] == array[0]).all(axis=0)):
-        if array[0, j] != 0 and (array[:, j] == array[0, j]).all():
-            return (*names[:j], "const", *names[j:-1])
+    if (intercept := find_intercept(array)).explicit:
+        return (*names[: intercept.pivot], "const", *names[intercept.pivot : -1])
     return tuple(names)
 
 

@@ -1,6 +1,7 @@
 """The checked arrays that a model holds, with what it takes to read new rows the same way."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from ordqr.design.frame import (
 from ordqr.design.messages import counted, listed
 from ordqr.design.terms import Terms
 from ordqr.exceptions import Note
+from ordqr.intercept import Intercept, find_intercept
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +31,16 @@ class Matrix:
     values: Array
     names: tuple[str, ...]
     terms: Terms | None = None
+
+    @cached_property
+    def intercept(self) -> Intercept:
+        """The intercept of these columns."""
+        return find_intercept(self.values)
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether an intercept is the only column."""
+        return not self.intercept.slopes.any()
 
     def new(self, newdata: Any) -> Array:
         """Return the same columns for new rows, with NaN in those that lack a value."""
@@ -196,7 +208,10 @@ class Design:
         """The columns of the data that enter the fixed part."""
         if self.fixed.terms is not None:
             return self.fixed.terms.columns
-        return [n for n, column in zip(self.names, self.X.T, strict=True) if np.ptp(column) > 0]
+        intercept = self.fixed.intercept
+        return [
+            n for j, n in enumerate(self.names) if intercept.slopes[j] or not intercept.explicit
+        ]
 
     def default_predictor(self) -> str:
         """Return the predictor to plot along when the user names none."""

@@ -267,7 +267,7 @@ def check_patterns(design: Design) -> None:
         )
     _refuse_empty_visits(y, responses)
     for matrix in design.extra.values():
-        if combination(matrix.values, np.ones(len(y))) is None:
+        if not matrix.intercept:
             raise ValueError(
                 "dropout needs an intercept, since patterns differ in size. Keep it in."
             )

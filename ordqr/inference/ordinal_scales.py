@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array
+from ordqr._typing import Array, BoolArray
 
 
 class Scale(NamedTuple):
@@ -32,7 +32,7 @@ class Scale(NamedTuple):
     ends: tuple[float, float] = (0.0, 1.0)
 
     @property
-    def shown(self) -> Array:
+    def shown(self) -> BoolArray:
         """Which coefficients the scale has: ``"borps"`` has no intercept."""
         return self.constant == 0 if self.kind == "borps" else np.ones(self.p, dtype=bool)
 

@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from types import SimpleNamespace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Generic, Self, cast
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import arguments, build, checks
 from ordqr.design.messages import listed
 from ordqr.design.namespace import caller_namespace
@@ -21,15 +21,17 @@ from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
 from ordqr.exceptions import Note, warn
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.intercept import Intercept
+from ordqr.keywords import explains_keywords
 from ordqr.results.base import QuantileResults
-from ordqr.results.estimate import Estimate
+from ordqr.results.estimate import Estimate, Settings
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import label
 
 READING_KEYWORDS = ("missing", "weights", "levels", "groups", "re_formula")
 
 
-class QuantileModel(Model):
+class QuantileModel(Model, Generic[Fit]):
     """The base of every model: a checked design, the quantiles, and settings.
 
     A subclass takes ``(endog, exog, q, *, ...)``, where `endog` may be a finished design, and
@@ -55,9 +57,15 @@ class QuantileModel(Model):
     _weighted: ClassVar[bool] = True
     _grouped: ClassVar[bool] = False
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("__init__", "fit"):
+            if name in vars(cls) and cls.__module__.startswith("ordqr."):
+                setattr(cls, name, explains_keywords(vars(cls)[name]))
+
     def __init__(self, design: Design, q: Any, **settings: Any) -> None:
         self.q = checks.quantiles(q)
-        self.design, self.settings = design, settings
+        self.design, self.settings = design, cast(Settings, settings)
         self.notes: list[Note] = list(design.notes)
         name = type(self).__name__
         if design.random and not self._grouped:
@@ -108,8 +116,9 @@ class QuantileModel(Model):
         return build.Reading(cls._response, **taken)
 
     @classmethod
-    def _rebuild(cls, design: Design, q: Any, settings: dict[str, Any]) -> Self:
-        return cls(design, q=q, **settings)
+    def _rebuild(cls, design: Design, q: Any, settings: Settings) -> Self:
+        build_model: Any = cls
+        return build_model(design, q=q, **settings)
 
     def __reduce__(self) -> tuple[Any, tuple]:
         return self._rebuild, (self.design, self.q, self.settings)
@@ -155,21 +164,27 @@ class QuantileModel(Model):
             param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
         )
 
-    @cached_property
-    def _constant(self) -> np.ndarray:
-        """For each column of the design matrix, whether it is the intercept."""
-        return np.ptp(self.design.X, axis=0) == 0
+    @property
+    def _intercept(self) -> Intercept:
+        """The intercept among the columns that have a coefficient."""
+        return self.design.fixed.intercept
 
     @property
     def k_constant(self) -> int:
-        """1 if the model has an intercept, else 0."""
-        return int(self._constant.any())
+        """1 if the model has an intercept, even an implicit one as in ``y ~ 0 + g``; else 0."""
+        return int(bool(self._intercept))
 
-    def _positions(self, names: str | Sequence[str] | None) -> list[int]:
-        """Return where these coefficients are in ``params``; None means all the slopes."""
+    def _slope_contrasts(self, names: str | Sequence[str] | None = None) -> Array:
+        """Return the rows that pick these coefficients from ``params``; None means the slopes."""
+        size = len(self.param_names)
+        if names is not None:
+            return np.eye(size)[self._positions(names)]
+        contrasts = self._intercept.slope_contrasts
+        return np.kron(np.eye(size // contrasts.shape[1]), contrasts)
+
+    def _positions(self, names: str | Sequence[str]) -> list[int]:
+        """Return where these coefficients are in ``params``."""
         known = self.param_names
-        if names is None:
-            return np.flatnonzero(~np.resize(self._constant, len(known))).tolist()
         names = [names] if isinstance(names, str) else [label(name) for name in names]
         if unknown := [name for name in names if name not in known]:
             raise ValueError(
@@ -189,7 +204,7 @@ class QuantileModel(Model):
             **rest,
         )
 
-    def _fit(self, options: RunOptions) -> Any:
+    def _fit(self, options: RunOptions) -> Fit:
         several = isinstance(self.q, tuple)
         with one_blas_thread():
             estimates = self._estimate_all(tuple(np.atleast_1d(self.q).tolist()), options)
@@ -268,7 +283,7 @@ class QuantileModel(Model):
         return basis.to_user(design.y * root @ Z / len(Z))
 
 
-class IndependentRowsModel(QuantileModel):
+class IndependentRowsModel(QuantileModel[Fit]):
     """A continuous response without random effects.
 
     Its estimates hold ``extras["bread"]``, a matrix B such that the coefficients move by B times
@@ -300,7 +315,7 @@ def cluster_df(options: RunOptions) -> int | None:
     return None if options.clusters is None else int(options.clusters.max())
 
 
-class BayesianModel(QuantileModel):
+class BayesianModel(QuantileModel[Fit]):
     """The base of the models that are fitted by Markov chains."""
 
     _cov_types = ("robust", "cluster", "posterior")
@@ -321,7 +336,7 @@ class BayesianModel(QuantileModel):
         cov_kwds: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Fit:
         """Sample the posterior.
 
         Parameters

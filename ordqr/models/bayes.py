@@ -4,23 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from ordqr._typing import Array
+from ordqr._typing import Fit
 from ordqr.design.build import Reading, as_design
 from ordqr.engines.continuous.posterior import laplace_posterior
 from ordqr.engines.continuous.sampling import sample
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.engines.numerics.basis import spread
-from ordqr.exceptions import Note
 from ordqr.inference import fit_measures, sandwich
+from ordqr.keywords import Missing
 from ordqr.models.base import BayesianModel, IndependentRowsModel, cluster_df
-from ordqr.models.fit_checks import continuous as fit_checks
+from ordqr.models.fit_checks import tails, ties
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.results.bayes import BayesQuantRegResults
-from ordqr.results.estimate import Estimate
+from ordqr.results.estimate import Estimate, Extras
 
 
-class BayesQuantReg(BayesianModel, IndependentRowsModel):
+class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
     """Bayesian quantile regression under the asymmetric Laplace working likelihood.
 
     ``fit`` takes ``method="auto"``, ``"gibbs"`` (Kozumi and Kobayashi, 2011) or ``"mh"`` (Yu and
@@ -53,20 +52,26 @@ class BayesQuantReg(BayesianModel, IndependentRowsModel):
         q: Any = 0.5,
         *,
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         prior: Prior = None,
         sigma: float | InverseGamma | None = None,
     ) -> None:
         design = as_design(endog, exog, Reading(missing=missing, weights=weights))
         super().__init__(design, q, prior=prior, sigma=sigma)
         check_priors(prior, sigma, design.names)
-        self.notes += fit_checks.looks_ordinal(design)
+        self.notes += ties.looks_ordinal(design)
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         design, n = self.design, len(self.design.y)
         weights = None if design.weights is None else design.relative_weights
         posterior, basis = laplace_posterior(
-            design.X, design.y, weights, q, names=design.names, **self.settings
+            design.X,
+            design.y,
+            weights,
+            q,
+            self.settings["prior"],
+            self.settings["sigma"],
+            design.names,
         )
         draws = sample(posterior, options)
         thetas, sigmas = draws["theta"], draws["sigma"]
@@ -83,15 +88,13 @@ class BayesQuantReg(BayesianModel, IndependentRowsModel):
         at_mean = fit_measures.laplace_log_likelihood(
             posterior.loss(residuals) * basis.unit, n, q, sigma * basis.unit
         )
-        extras: dict[str, Any] = {
+        extras: Extras = {
             "dic": fit_measures.dic(log_likelihoods.mean(), at_mean),
             "bread": basis.cov_to_user(posterior_cov) / (sigma * basis.unit),
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
-        notes = fit_checks.thin_tail(design, q) + fit_checks.tied_at_quantile(
-            design, basis.to_user(theta)
-        )
+        notes = tails.thin_tail(design, q) + ties.tied_at_quantile(design, basis.to_user(theta))
         return Estimate(
             q,
             basis.to_user(theta),
@@ -100,19 +103,5 @@ class BayesQuantReg(BayesianModel, IndependentRowsModel):
             cluster_df(options),
             {"coef": basis.to_user(thetas), "sigma": sigmas * basis.unit},
             extras,
-            tuple(notes + _smeared(residuals, sigma, posterior_cov)),
+            tuple(notes + tails.smeared(residuals, sigma, posterior_cov)),
         )
-
-
-def _smeared(residuals: Array, sigma: float, posterior_cov: Array) -> list[Note]:
-    """Warn when σ is so large that the posterior no longer sits at the quantile."""
-    typical = spread(residuals)
-    if sigma < 5 * typical or np.trace(posterior_cov) < (typical / 2) ** 2:
-        return []
-    return [
-        Note(
-            f"The scale sigma is {sigma / typical:.3g} times the spread of most residuals, through "
-            "extreme responses or its prior. That smears the posterior, and can bias it. Check "
-            "for miscoded values, or use ordqr.qrem, which they do not affect."
-        )
-    ]

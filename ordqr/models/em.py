@@ -5,24 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.engines.classical import em, exact
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks
-from ordqr.exceptions import Note
 from ordqr.inference import density
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
+from ordqr.keywords import Missing
 from ordqr.models.base import IndependentRowsModel, cluster_df
-from ordqr.models.fit_checks import continuous as fit_checks
+from ordqr.models.fit_checks import classical, ties
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
-from ordqr.results.estimate import Estimate
-
-# EM's loss may exceed the least by this share before that is worth a warning.
-EXCESS_LOSS = 1e-3
+from ordqr.results.estimate import Estimate, Extras
 
 
 def iteration_arguments(maxiter: Any, tol: Any) -> dict[str, Any]:
@@ -31,7 +28,7 @@ def iteration_arguments(maxiter: Any, tol: Any) -> dict[str, Any]:
     return {"maxiter": checks.whole_number("maxiter", maxiter, 1), "tol": float(tol)}
 
 
-class EMQuantReg(IndependentRowsModel):
+class EMQuantReg(IndependentRowsModel[Fit]):
     """Quantile regression: the coefficients that minimise the check loss.
 
     Parameters
@@ -64,11 +61,11 @@ class EMQuantReg(IndependentRowsModel):
         q: Any = 0.5,
         *,
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         design = as_design(endog, exog, Reading(missing=missing, weights=weights))
         super().__init__(design, q)
-        self.notes += fit_checks.looks_ordinal(design)
+        self.notes += ties.looks_ordinal(design)
 
     def fit(  # type: ignore[override]
         self,
@@ -81,7 +78,7 @@ class EMQuantReg(IndependentRowsModel):
         seed: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Fit:
         """Minimise the check loss.
 
         Parameters
@@ -134,8 +131,8 @@ class EMQuantReg(IndependentRowsModel):
         else:
             bread = density.local_bread(rows, fit, q)
         cov = bread @ density.total_score_cov(rows, fit, q, options.clusters) @ bread
-        params, notes = fit.coef, self._doubts(fit, q)
-        extras = {
+        params, notes = fit.coef, classical.of_solution(self.design, fit, q)
+        extras: Extras = {
             "bread": basis.cov_to_user(bread),
             "unique": fit.unique,
             "iterations": fit.steps,
@@ -148,7 +145,9 @@ class EMQuantReg(IndependentRowsModel):
             extras["history"] = np.column_stack([2 * unit * path.losses, coefs])
             extras |= {"iterations": len(coefs) - 1, "converged": path.converged}
             params = coefs[-1]
-            notes += _stopped_short(path, float(rows.weights @ check_loss(fit.residuals, q)))
+            notes += classical.stopped_short(
+                path, float(rows.weights @ check_loss(fit.residuals, q))
+            )
         return Estimate(
             q,
             params,
@@ -159,44 +158,11 @@ class EMQuantReg(IndependentRowsModel):
             notes=tuple(notes),
         )
 
-    def _doubts(self, fit: exact.Solution, q: float) -> list[Note]:
-        n, p = self.design.X.shape
-        notes = fit_checks.thin_tail(self.design, q)
-        if not fit.unique:
-            text = "The minimiser is not unique: other coefficients fit exactly as well as these."
-            notes.append(Note(text, "remark"))
-        tied = n - np.count_nonzero(fit.residuals)
-        if tied == n:
-            notes.append(Note("The fit is perfect, so the standard errors are zero."))
-        # Ties matter once they fill the window from which the density is estimated.
-        elif tied - p > max(p, 4, n * density.hall_sheather(n, q)):
-            text = (
-                f"The response is heavily tied: {tied:,} of {n:,} rows lie exactly on the fit. "
-                "Standard errors assume a continuous response, and may be far off. Compare them "
-                "with bootstrap(), or use ordqr.oqr."
-            )
-            notes += [] if fit_checks.looks_ordinal(self.design) else [Note(text)]
-        return notes
-
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         problem = self._problem()
         theta = problem.basis.from_user(estimate.params)
         refitter = _Refitter(problem, self.design.names, estimate.q, theta, units)
         return Refit(refitter.batch, holds_gil=False)
-
-
-def _stopped_short(path: em.Path, least: float) -> list[Note]:
-    excess = path.losses[-1] / least - 1 if least > 0 else 0.0
-    if path.converged and excess < EXCESS_LOSS:
-        return []
-    cause, remedy = (
-        ("stalled", "Lower tol") if path.converged else ("did not converge", "Raise maxiter")
-    )
-    text = (
-        f"EM {cause} in {len(path.losses) - 1:,} iterations: its loss exceeds the least by "
-        f"{100 * max(excess, 0):.2g}%. {remedy}, or use method='auto', which is exact."
-    )
-    return [Note(text, "convergence")]
 
 
 class _Refitter(NamedTuple):

@@ -1,24 +1,21 @@
 """What the Bayesian models with random effects share."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import arguments, checks
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
 from ordqr.engines.effects.covariance import STRUCTURES
-from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions
-from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.engines.numerics.parallel import one_blas_thread
+from ordqr.engines.mcmc.chains import ChainOutput, RunOptions
 from ordqr.exceptions import Note
 from ordqr.inference import sandwich
 from ordqr.models.base import BayesianModel
-from ordqr.models.fit_checks import continuous as fit_checks
+from ordqr.models.fit_checks import groups as group_checks
 from ordqr.priors import InverseGamma
-from ordqr.results.estimate import Estimate
+from ordqr.results.estimate import Estimate, StoredDraws
 from ordqr.results.mixed import Effects
 
 
@@ -30,7 +27,7 @@ class Uncertainty(NamedTuple):
     influence: Array
 
 
-class MixedBayesianModel(BayesianModel):
+class MixedBayesianModel(BayesianModel[Fit]):
     """A Bayesian model with random effects on one grouping factor.
 
     Its estimates hold ``extras["influence"]``, each cluster's effect on the coefficients.
@@ -74,7 +71,7 @@ class MixedBayesianModel(BayesianModel):
         keep_effects: bool = False,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Fit:
         """Sample the posterior.
 
         Parameters
@@ -87,8 +84,8 @@ class MixedBayesianModel(BayesianModel):
             ``{"groups": name or array}`` for ``cov_type="cluster"``: larger clusters, each made of
             whole groups.
         keep_effects : bool
-            Keep every draw of the random effects, for ``random_effect_draws()``. The default
-            keeps only their running summaries.
+            Keep the chains' own draws of the random effects. The default keeps only their running
+            summaries, and ``random_effect_draws()`` draws them anew.
 
         Returns
         -------
@@ -102,10 +99,6 @@ class MixedBayesianModel(BayesianModel):
         options = self._options(method, cov_type, cov_kwds, work, extra=extra, **rest)
         self._clusters_of_groups(options.clusters)
         return self._fit(options)
-
-    def _estimate_again(self, q: float, options: RunOptions) -> Estimate:
-        with one_blas_thread():
-            return self._estimate(q, options)
 
     def _clusters_of_groups(self, clusters: IntArray | None) -> IntArray:
         """Return each group's cluster, given each row's."""
@@ -138,7 +131,7 @@ class MixedBayesianModel(BayesianModel):
 
     def _report_effects(
         self, output: ChainOutput, to_user: Array, coef_matrix: Array
-    ) -> tuple[Draws, list[dict[str, Any]]]:
+    ) -> tuple[StoredDraws, list[dict[str, Array]]]:
         """Return the draws "re_sd" and the like, and ``extras["random"]``, in the user's units.
 
         The user's effects are `to_user`·α, and their coefficients move by `coef_matrix`·θ.
@@ -147,7 +140,7 @@ class MixedBayesianModel(BayesianModel):
         cov = to_user @ output.draws["cov"] @ to_user.T
         sd = np.sqrt(np.diagonal(cov, axis1=2, axis2=3))
         correlation = cov / (sd[..., None] * sd[..., None, :])
-        draws = {"re_sd": sd[..., :1] if self._structure == "isotropic" else sd}
+        draws: StoredDraws = {"re_sd": sd[..., :1] if self._structure == "isotropic" else sd}
         if self._structure == "full" and r > 1:
             draws["re_corr"] = correlation[:, :, *upper]
         if "effects" in output.draws:
@@ -169,30 +162,9 @@ class MixedBayesianModel(BayesianModel):
         )
         return draws, [effects._asdict()]
 
-    @cached_property
-    def _lone_groups(self) -> Any:
-        """The groups without which some coefficient could not be estimated."""
-        Z, codes = whiten_columns(self.design.X)[0], self._term.codes
-        leverage = np.bincount(codes, (Z**2).mean(axis=1)) * Z.shape[1] / len(Z)
-        suspects = np.flatnonzero(leverage > 0.999)
-        lone = [g for g in suspects if np.linalg.norm(Z[codes == g], 2) ** 2 > (1 - 1e-8) * len(Z)]
-        return self._term.labels[lone]
-
     def _group_notes(self, q: float, options: RunOptions) -> list[Note]:
-        """Return the doubts that come from the number and size of the groups."""
-        notes, term = [], self._term
-        if size := fit_checks.few_rows_in_a_group(self.design, q):
-            text = (
-                f"With about {size:.2g} rows in a group, this quantile is biased toward the "
-                "median: in the intercept, and in the slope of a covariate that changes the "
-                "spread. The random effects' SDs are biased upward."
-            )
-            notes.append(Note(text, "remark"))
-        if options.cov_type != "posterior" and len(self._lone_groups):
-            text = (
-                f"Some coefficient rests on a single group of {term.name!r} "
-                f"({listed(self._lone_groups, 4)}), so its cluster-robust standard error is far "
-                "too small. Merge rare levels, or use cov_type='posterior'."
-            )
-            notes.append(Note(text))
+        """Return the notes that come from the number and size of the groups."""
+        notes = group_checks.small_groups(self.design, q)
+        if options.cov_type != "posterior":
+            notes += group_checks.lone_groups(self.design, self._term)
         return notes

@@ -5,23 +5,22 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from ordqr._typing import Array
+from ordqr._typing import Array, Fit
 from ordqr.design.build import Reading, as_design
-from ordqr.design.messages import listed
 from ordqr.engines.continuous.mixed import SAMPLERS, MixedPosterior, Outcome
 from ordqr.engines.effects.covariance import covariance_prior, standardise_effects
 from ordqr.engines.errors.laplace import sigma_prior
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions, run_chains
-from ordqr.engines.numerics.basis import Basis, whiten
-from ordqr.exceptions import Note
+from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly, whiten
 from ordqr.inference import fit_measures
-from ordqr.models.fit_checks import continuous as fit_checks
+from ordqr.keywords import Missing, Structure
+from ordqr.models.fit_checks import groups as group_checks
+from ordqr.models.fit_checks import tails, ties
 from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
 from ordqr.priors import InverseGamma, Prior, check_priors
-from ordqr.results.estimate import Estimate
+from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.mixed import MixedBayesQuantRegResults
 
 # A scale below this share of the response's spread is rounding error.
@@ -36,7 +35,7 @@ class Whitened(NamedTuple):
     to_user: Array
 
 
-class MixedBayesQuantReg(MixedBayesianModel):
+class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     """Bayesian quantile regression with random effects on one grouping factor.
 
     The quantile is conditional on the group: xᵀβ + zᵀα, with α ~ N(0, Ψ). ``fit`` takes
@@ -85,8 +84,8 @@ class MixedBayesQuantReg(MixedBayesianModel):
         groups: Any = None,
         exog_re: Any = None,
         weights: Any = None,
-        missing: str = "drop",
-        re_cov: str = "full",
+        missing: Missing = "drop",
+        re_cov: Structure = "full",
         prior: Prior = None,
         sigma: float | InverseGamma | None = None,
         re_var: InverseGamma | None = None,
@@ -101,13 +100,13 @@ class MixedBayesQuantReg(MixedBayesianModel):
                 f"No group of {term.name!r} has more rows than its {term.Z.shape[1]} random "
                 "effects, so they cannot be told from the error. Use fewer random effects."
             )
-        self.notes += fit_checks.looks_ordinal(design)
+        self.notes += ties.looks_ordinal(design)
 
     def _whiten(self, q: float) -> Whitened:
         design, term, settings = self.design, self._term, self.settings
         X, y, basis = whiten(design.X, design.y)
-        if settings["sigma"] is None and np.abs(y).max() * basis.unit < 1e-12 * design.y.std():
-            raise _exact_fit()
+        if settings["sigma"] is None and fits_exactly(y * basis.unit, design.y):
+            raise ExactFit
         Z, transform = standardise_effects(term.Z, self._structure)
         to_user, half_t = transform * basis.unit, design.y.std() / basis.unit
         posterior = MixedPosterior(
@@ -134,7 +133,7 @@ class MixedBayesQuantReg(MixedBayesianModel):
     def _sample(self, start: Any, options: RunOptions) -> ChainOutput:
         output = run_chains(start, options)
         if self.settings["sigma"] is None and not output.draws["sigma"].min() > LEAST_SIGMA:
-            raise _exact_fit()
+            raise ExactFit(grouped=True)
         return output
 
     def _report(
@@ -152,17 +151,17 @@ class MixedBayesQuantReg(MixedBayesianModel):
         }
         design, term = self.design, self._term
         residuals = design.y - design.X @ params - (term.Z * random[0]["values"][term.codes]).sum(1)
-        extras = {
+        extras: Extras = {
             "random": random,
             "influence": uncertainty.influence @ basis.matrix.T,
             "dic": _conditional_dic(residuals, posterior.outcome, output.draws, basis.unit),
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
-        notes = fit_checks.thin_tail(design, q) + fit_checks.tied_at_quantile(design, params)
-        notes += self._group_notes(q, options) + fit_checks.biased_slopes(design, residuals, q)
+        notes = tails.thin_tail(design, q) + ties.tied_at_quantile(design, params)
+        notes += self._group_notes(q, options) + group_checks.biased_slopes(design, residuals, q)
         if not posterior.outcome.sigma.fixed:
-            notes += _swamped(residuals, design.index)
+            notes += tails.swamped(residuals, design.index)
         cov = basis.cov_to_user(uncertainty.cov)
         return Estimate(q, params, cov, options, uncertainty.df, draws, extras, tuple(notes))
 
@@ -177,26 +176,3 @@ def _conditional_dic(residuals: Array, outcome: Outcome, draws: Draws, unit: flo
     at_mean = fit_measures.laplace_log_likelihood(loss, n, q, float(sigmas.mean() * unit))
     each = n * np.log(q * (1 - q) / (sigmas * unit)) - draws["loss"] / sigmas
     return fit_measures.dic(each.mean(), at_mean)
-
-
-def _swamped(residuals: Array, index: pd.Index) -> list[Note]:
-    """Warn when a few rows set σ, and with it how far every group's effects are shrunk."""
-    sizes = np.abs(residuals)
-    largest = np.argsort(-sizes)[: 1 + len(sizes) // 100]
-    share = sizes[largest].sum() / sizes.sum()
-    if share < 0.5 or len(sizes) < 20:
-        return []
-    return [
-        Note(
-            f"A few extreme responses, the worst in row {listed(index[largest[:1]])}, make up "
-            f"{share:.0%} of the total absolute residual. They inflate sigma, which distorts the "
-            "random effects and their SDs. Check for miscoded values, or transform the response."
-        )
-    ]
-
-
-def _exact_fit() -> ValueError:
-    return ValueError(
-        "The predictors and random effects give the response exactly, so the error's scale has no "
-        "posterior. Check that the response varies within groups, and is not among the predictors."
-    )

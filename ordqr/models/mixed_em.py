@@ -7,19 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
-from ordqr.design.record import Design, RandomTerm
+from ordqr.design.record import Design
 from ordqr.engines.classical import mixed_em
 from ordqr.engines.effects.covariance import STRUCTURES
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
 from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.keywords import Missing, Structure
 from ordqr.models.base import QuantileModel
 from ordqr.models.em import iteration_arguments
-from ordqr.models.fit_checks import continuous as fit_checks
-from ordqr.results.estimate import Estimate
+from ordqr.models.fit_checks import groups as group_checks
+from ordqr.models.fit_checks import tails, ties
+from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.mixed_em import MixedEMQuantRegResults
 
 # A replicate needs only to be accurate beside the spread of the replicates.
@@ -33,7 +35,7 @@ class _Arrays(NamedTuple):
     terms: list[mixed_em.Term]
 
 
-class MixedEMQuantReg(QuantileModel):
+class MixedEMQuantReg(QuantileModel[Fit]):
     """Quantile regression with random effects, by the EM of Bar, Booth and Wells.
 
     The quantile xᵀβ + zᵀα is conditional on the group. A formula may have several grouping
@@ -77,15 +79,15 @@ class MixedEMQuantReg(QuantileModel):
         *,
         groups: Any = None,
         exog_re: Any = None,
-        re_cov: str = "full",
+        re_cov: Structure = "full",
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         reading = Reading(missing=missing, weights=weights, groups=groups)
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=checks.choice("re_cov", re_cov, tuple(STRUCTURES)))
         _refuse_unidentified(design)
-        self.notes += fit_checks.looks_ordinal(design)
+        self.notes += ties.looks_ordinal(design)
 
     def fit(  # type: ignore[override]
         self,
@@ -98,7 +100,7 @@ class MixedEMQuantReg(QuantileModel):
         seed: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
-    ) -> Any:
+    ) -> Fit:
         """Find the EM's fixed point. Standard errors come from the group bootstrap, on first use.
 
         Parameters
@@ -145,17 +147,17 @@ class MixedEMQuantReg(QuantileModel):
                 f"its random effects cannot be estimated. Remove {name!r} from one or the other."
             ) from None
         pairs = zip(fit.effects, fit.covs, strict=True)
-        extras = {
+        extras: Extras = {
             "random": [{"values": values, "cov_re": cov} for values, cov in pairs],
             "below": fit.below,
             "iterations": fit.iterations,
             "converged": fit.converged,
         }
-        return Estimate(q, fit.coef, None, options, extras=extras, notes=self._doubts(fit, q))
+        return Estimate(q, fit.coef, None, options, extras=extras, notes=self._fit_checks(fit, q))
 
-    def _doubts(self, fit: mixed_em.MixedFit, q: float) -> tuple[Note, ...]:
+    def _fit_checks(self, fit: mixed_em.MixedFit, q: float) -> tuple[Note, ...]:
         design = self.design
-        notes = fit_checks.thin_tail(design, q) + fit_checks.tied_at_quantile(design, fit.coef)
+        notes = tails.thin_tail(design, q) + ties.tied_at_quantile(design, fit.coef)
         if not fit.converged:
             text = (
                 f"EM did not converge in {fit.iterations:,} iterations. Raise maxiter, or use "
@@ -164,8 +166,8 @@ class MixedEMQuantReg(QuantileModel):
             notes.append(Note(text, "convergence"))
         for term, singular, cov in zip(design.random, fit.singular, fit.covs, strict=True):
             if singular:
-                notes.append(_collapse_note(term, cov))
-        notes += _small_groups(design, fit.below, q)
+                notes.append(group_checks.collapsed_variance(term, cov))
+        notes += group_checks.absorbed_tail(design, fit.below, q)
         if len(self._resampled_factors(design.outer_groups)) > 1:
             text = "The bootstrap resamples each crossed factor, which makes intervals err wide."
             notes.append(Note(text, "remark"))
@@ -263,37 +265,3 @@ def _refuse_unidentified(design: Design) -> None:
                 f"{a.name!r} and {b.name!r} make the same groups, so their variances cannot be "
                 "told apart. Keep one of them."
             )
-
-
-def _collapse_note(term: RandomTerm, cov: Array) -> Note:
-    what = "is singular (an SD of 0 or a correlation of ±1)" if cov.any() else "fell to zero"
-    noun = "covariance" if len(cov) > 1 else "variance"
-    return Note(
-        f"The {noun} of the random effects of {term.name!r} {what}. EM does this to small "
-        "variances too, so it does not show that the groups are alike. With one grouping factor, "
-        "ordqr.bqr estimates them better."
-    )
-
-
-def _small_groups(design: Design, below: Array, q: float) -> list[Note]:
-    """Say when a group's effects can absorb all of its rows that should lie beyond the fit."""
-    tail = min(q, 1 - q)
-    term = max(design.random, key=lambda term: len(term.labels) * term.Z.shape[1])
-    rows = len(design.y) / len(term.labels)
-    if rows * tail > 0.99 * term.Z.shape[1] or tail > 0.4:
-        return []
-    text = (
-        f"With about {rows:.2g} rows to a group, few lie beyond this quantile: the intercept is "
-        "biased towards the centre, and the SDs of the random effects upwards."
-    )
-    if (
-        np.mean(np.abs(below - (q > 0.5)) > 0.99) > 0.02 * tail
-        or rows * tail > 0.7 * term.Z.shape[1]
-    ):
-        return [Note(text, "remark")]
-    return [
-        Note(
-            f"{text} The fit runs along the edge of every group, and would hardly change with a "
-            "more extreme q. Use a q nearer 0.5, or ordqr.bqr."
-        )
-    ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ordqr._typing import Array
+from ordqr._typing import Array, Fit
 from ordqr.design.build import Reading, as_design
 from ordqr.engines.effects.covariance import covariance_prior, standardise_effects
 from ordqr.engines.mcmc import priors
@@ -15,8 +15,9 @@ from ordqr.engines.mcmc.chains import ChainOutput, RunOptions, run_chains
 from ordqr.engines.ordinal import mixed as engine
 from ordqr.engines.ordinal.likelihood import fill_edges, fill_log_probabilities
 from ordqr.engines.ordinal.posterior import error_sd
-from ordqr.exceptions import Note
 from ordqr.inference import fit_measures
+from ordqr.keywords import Missing, OrdinalScale, Structure
+from ordqr.models.fit_checks import ordinal as ordinal_checks
 from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
 from ordqr.models.ordinal import OrdinalModel
 from ordqr.priors import InverseGamma, Prior
@@ -27,7 +28,7 @@ from ordqr.results.mixed_ordinal import MixedOrdinalResults
 HALF_T_SCALE = 2.5
 
 
-class MixedOrdinalQuantReg(OrdinalModel, MixedBayesianModel):
+class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
     """Bayesian quantile regression for ordered categories, with random effects on one factor.
 
     The latent response's quantile is conditional on the group: xᵀβ + zᵀα, with α ~ N(0, Ψ).
@@ -63,10 +64,10 @@ class MixedOrdinalQuantReg(OrdinalModel, MixedBayesianModel):
         groups: Any = None,
         exog_re: Any = None,
         levels: Any = None,
-        scale: Any = "span",
+        scale: OrdinalScale = "span",
         weights: Any = None,
-        missing: str = "drop",
-        re_cov: str = "full",
+        missing: Missing = "drop",
+        re_cov: Structure = "full",
         prior: Prior = None,
         sigma: None = None,
         re_var: InverseGamma | None = None,
@@ -75,14 +76,7 @@ class MixedOrdinalQuantReg(OrdinalModel, MixedBayesianModel):
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=re_cov, re_var=re_var, scale=scale, prior=prior)
         self._set_up(sigma)
-        term, some = self._term, np.empty(len(self._term.labels))
-        some[term.codes] = design.y
-        if (some[term.codes] == design.y).all():
-            text = (
-                f"The response never changes within a group of {term.name!r}, so the size of the "
-                "random effects comes from the prior. Fit one row for each group, without them."
-            )
-            self.notes.append(Note(text))
+        self.notes += ordinal_checks.fixed_within_groups(design)
 
     def _sampler(self, method: str) -> type[engine.CollapsedOrdinalChain]:
         if method == "gibbs":

@@ -1,29 +1,30 @@
 """Bayesian quantile regression for ordered categories."""
 
 from dataclasses import replace
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design.build import Reading, as_design
-from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.engines.mcmc import priors
-from ordqr.engines.mcmc.chains import Draws, RunOptions
+from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.ordinal.likelihood import EdgeDerivatives, log_likelihoods
-from ordqr.engines.ordinal.posterior import OrdinalPosterior, constant_combination
+from ordqr.engines.ordinal.posterior import OrdinalPosterior
 from ordqr.engines.ordinal.sampling import sample
 from ordqr.exceptions import Note
 from ordqr.inference import fit_measures, sandwich
 from ordqr.inference.ordinal_scales import Scale
+from ordqr.intercept import Intercept
+from ordqr.keywords import Missing, OrdinalScale
 from ordqr.models.base import BayesianModel, cluster_df
-from ordqr.models.fit_checks import continuous as fit_checks
+from ordqr.models.fit_checks import ordinal as ordinal_checks
+from ordqr.models.fit_checks import tails
 from ordqr.priors import NormalPrior, Prior, check_priors
-from ordqr.results.estimate import Estimate
+from ordqr.results.estimate import Estimate, Extras, StoredDraws
 from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
 
 
@@ -42,10 +43,10 @@ def _checked_scale(scale: Any) -> str | tuple[float, float]:
 
 def _read_scale(scale: str | tuple[float, float], design: Design) -> Scale:
     """Return the transformation that `scale` names, if the design allows it."""
-    p, cuts, constant = len(design.names), int(design.y.max()), constant_combination(design.X)
-    unit = Scale("unit", p, cuts, np.zeros(p) if constant is None else constant)
+    cuts, intercept = int(design.y.max()), design.fixed.intercept
+    unit = Scale("unit", len(design.names), cuts, intercept.combination)
     if isinstance(scale, tuple):
-        if cuts == 1 or constant is None:
+        if cuts == 1 or not intercept:
             lack = "two categories have only one" if cuts == 1 else "that needs an intercept"
             raise ValueError(
                 f"scale={scale} pins the first and the last cutpoint, but {lack}. Use "
@@ -60,7 +61,7 @@ def _read_scale(scale: str | tuple[float, float], design: Design) -> Scale:
     return unit if scale == "span" and cuts == 1 else unit._replace(kind=scale)
 
 
-class OrdinalModel(BayesianModel):
+class OrdinalModel(BayesianModel[Fit]):
     """What the ordinal models share: they are fitted on the unit scale, and reported on `scale`.
 
     A subclass supplies `_unit_estimate`, with the draws ``"_unit"`` of the vector that `Scale`
@@ -104,9 +105,9 @@ class OrdinalModel(BayesianModel):
         """The index of ``params``."""
         return super().param_index[self._scale.shown]
 
-    @cached_property
-    def _constant(self) -> np.ndarray:
-        return (np.ptp(self.design.X, axis=0) == 0)[self._scale.shown]
+    @property
+    def _intercept(self) -> Intercept:
+        return Intercept(super()._intercept.combination[self._scale.shown])
 
     @property
     def _is_weighted(self) -> bool:
@@ -140,7 +141,7 @@ class OrdinalModel(BayesianModel):
 
     def _on_scale(self, estimate: Estimate) -> Estimate:
         """Fill in all that depends on the scale, from what the estimate holds on the unit scale."""
-        scale, extras, unit = self._scale, dict(estimate.extras), estimate.draws["_unit"]
+        scale, extras, unit = self._scale, estimate.extras.copy(), estimate.draws["_unit"]
         centres, (coef, cutpoints) = scale.centres(unit), scale.apply(unit)
         replicates = extras.get("unit_replicates")
         if replicates is not None:
@@ -153,7 +154,11 @@ class OrdinalModel(BayesianModel):
             cov = jacobian @ extras["unit_cov"] @ jacobian.T
         if "unit_inclusion" in extras:
             extras["inclusion"] = extras["unit_inclusion"][scale.shown]
-        scaled = {"coef": coef, "cutpoints": cutpoints, "sigma": 1.0 / scale.length(unit)}
+        scaled: StoredDraws = {
+            "coef": coef,
+            "cutpoints": cutpoints,
+            "sigma": 1.0 / scale.length(unit),
+        }
         return replace(
             estimate,
             params=scale.apply(scale.centre(centres))[0],
@@ -177,31 +182,18 @@ class OrdinalModel(BayesianModel):
         jacobian = self._scale.jacobian(estimate.draws["_unit"].mean(axis=(0, 1)))
         return self._unit_influence(estimate) @ jacobian.T
 
-    def _shared_output(self, posterior: OrdinalPosterior, thetas: Array) -> tuple[dict, tuple]:
+    def _shared_output(self, posterior: OrdinalPosterior, thetas: Array) -> tuple[Extras, tuple]:
         """Return the extras and notes that do not depend on random effects."""
-        extras, prior = {}, posterior.theta_prior
+        extras, prior = Extras(), posterior.theta_prior
         if prior.kind == priors.SPIKE_SLAB:
             extras["unit_inclusion"] = priors.inclusion_probabilities(
                 prior, posterior.basis, thetas
             )
-        notes = tuple(fit_checks.thin_tail(self.design, posterior.rows.q))
-        if posterior.separation is None:
-            return extras, notes
-        design = self.design
-        reach = np.abs(posterior.basis.to_user(posterior.separation)) * np.ptp(design.X, axis=0)
-        names = [
-            name for name, far in zip(design.names, reach > 0.2 * reach.max(), strict=True) if far
-        ]
-        text = (
-            f"Separation: the categories of {design.responses[0]!r} are predicted perfectly, or "
-            f"nearly, for some or all rows by {listed(names)}. The data give the direction of that "
-            "effect but not its size, which comes from the prior. Check it for miscoded values; "
-            "then merge rare levels or categories, drop it, or set a prior that you can defend."
-        )
-        return extras, (*notes, Note(text))
+        notes = tuple(tails.thin_tail(self.design, posterior.rows.q))
+        return extras, (*notes, *ordinal_checks.separation(self.design, posterior))
 
 
-class OrdinalQuantReg(OrdinalModel):
+class OrdinalQuantReg(OrdinalModel[Fit]):
     """Bayesian quantile regression for two or more ordered categories.
 
     The category shows between which cutpoints a latent response falls, whose q-th quantile is
@@ -243,9 +235,9 @@ class OrdinalQuantReg(OrdinalModel):
         q: Any = 0.5,
         *,
         levels: Any = None,
-        scale: Any = "span",
+        scale: OrdinalScale = "span",
         weights: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         prior: Prior = None,
         sigma: None = None,
     ) -> None:
@@ -271,7 +263,7 @@ class OrdinalQuantReg(OrdinalModel):
             "dic": fit_measures.dic(draws["log_likelihood"].mean(), at_mean),
             "unit_cov": to_unit @ cov @ to_unit.T,
         }
-        unit: Draws = {"_unit": points @ to_unit.T}
+        unit: StoredDraws = {"_unit": points @ to_unit.T}
         return Estimate(q, to_unit @ point, None, options, cluster_df(options), unit, extras, notes)
 
     def _unit_influence(self, estimate: Estimate) -> Array:

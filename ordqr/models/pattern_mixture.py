@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array
+from ordqr._typing import Array, Fit
 from ordqr.design import checks
 from ordqr.design import visits as reader
 from ordqr.design.build import Reading, as_design
@@ -21,10 +21,11 @@ from ordqr.engines.dropout.pattern_sampler import PatternChain
 from ordqr.engines.mcmc.chains import RunOptions, run_chains
 from ordqr.engines.numerics.quasi_newton import Maximum
 from ordqr.inference import fit_measures, sandwich
+from ordqr.keywords import Missing
 from ordqr.models.base import BayesianModel, cluster_df
-from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.models.fit_checks import pattern as pattern_checks
-from ordqr.results.estimate import Estimate
+from ordqr.models.fit_checks import ties
+from ordqr.results.estimate import Estimate, Extras, Settings, StoredDraws
 from ordqr.results.pattern_mixture import (
     PatternMixtureBayesResults,
     PatternMixtureProcessResults,
@@ -33,7 +34,7 @@ from ordqr.results.pattern_mixture import (
 from ordqr.sensitivity import Sensitivity, read_settings, stack_settings, unknowns
 
 
-class PatternMixtureQuantReg(BayesianModel):
+class PatternMixtureQuantReg(BayesianModel[Fit]):
     """Quantile regression at each visit, for everyone who started, dropouts included.
 
     The responses are normal within each dropout pattern (Liu). What dropouts would have
@@ -79,7 +80,7 @@ class PatternMixtureQuantReg(BayesianModel):
         sensitivity: Sensitivity | None = None,
         exog_dropout: Any = None,
         visits: Sequence[Any] | None = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
     ) -> None:
         sensitivity = Sensitivity() if sensitivity is None else sensitivity
         if not isinstance(sensitivity, Sensitivity):
@@ -109,10 +110,10 @@ class PatternMixtureQuantReg(BayesianModel):
             *stack_settings(self._departures, len(self.visits), len(design.names)),
             anchored=self.sensitivity.mean_change is not None,
         )
-        self.notes += fit_checks.looks_ordinal(design)
+        self.notes += ties.looks_ordinal(design)
 
     @classmethod
-    def _rebuild(cls, design: Design, q: Any, settings: dict[str, Any]) -> Self:
+    def _rebuild(cls, design: Design, q: Any, settings: Settings) -> Self:
         model = cls.__new__(cls)
         model._set_up(design, q, **settings)
         return model
@@ -134,7 +135,7 @@ class PatternMixtureQuantReg(BayesianModel):
         time: Any = None,
         sensitivity: Sensitivity | None = None,
         dropout: str | None = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         eval_env: Any = None,
     ) -> Self:
         """Make the model from wide or long data.
@@ -182,7 +183,7 @@ class PatternMixtureQuantReg(BayesianModel):
         cov_type: str | None = None,
         cov_kwds: dict[str, Any] | None = None,
         **options: Any,
-    ) -> Any:
+    ) -> Fit:
         """Fit by maximum likelihood, or sample the posterior.
 
         Parameters
@@ -237,7 +238,7 @@ class PatternMixtureQuantReg(BayesianModel):
             cov = bread @ np.linalg.solve(mode.cov, bread.T)
         else:
             cov = sandwich.score_cov(problem.scores(mode.point) @ bread.T, options.clusters)
-        extras = {
+        extras: Extras = {
             "theta": mode.point,
             "u": np.zeros(len(problem.loadings)),
             "bread": bread,
@@ -268,7 +269,12 @@ class PatternMixtureQuantReg(BayesianModel):
         else:
             between = sandwich.draws_cov(chains["carried"] @ problem.jacobian.T)
             cov = np.asarray(estimate.cov) + between
-        draws = {"coef": coef, "sigma": problem.residual_sds(thetas), "_theta": thetas, "_u": us}
+        draws: StoredDraws = {
+            "coef": coef,
+            "sigma": problem.residual_sds(thetas),
+            "_theta": thetas,
+            "_u": us,
+        }
         if u.size:
             _, mean, root = unknowns(self._departures, self.visits)
             draws["sensitivity"] = mean + us @ root.T

@@ -2,25 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
 from ordqr.engines.mcmc.chains import Draws, RunOptions
-from ordqr.engines.numerics.basis import spread, whiten_columns
+from ordqr.engines.numerics.basis import ExactFit, fits_exactly, whiten
 from ordqr.engines.polya import posterior as polya_posterior
 from ordqr.engines.polya.posterior import LocationScale
 from ordqr.inference import fit_measures, sandwich
+from ordqr.intercept import find_intercept
+from ordqr.keywords import Missing
 from ordqr.models.base import BayesianModel, cluster_df
-from ordqr.models.fit_checks import continuous as fit_checks
 from ordqr.models.fit_checks import polya as polya_checks
+from ordqr.models.fit_checks import tails, ties
 from ordqr.priors import Prior, check_priors, require_positive
-from ordqr.results.estimate import Estimate
+from ordqr.results.estimate import Estimate, Extras, StoredDraws, by_name
 from ordqr.results.polya_tree import PolyaTreeProcessResults, PolyaTreeResults
 
 # Deeper trees make the likelihood rougher, and resolve only the outer half percent.
@@ -28,7 +30,7 @@ DEFAULT_DEPTH_CAP = 8
 DEEPEST = 14
 
 
-class PolyaTreeQuantReg(BayesianModel):
+class PolyaTreeQuantReg(BayesianModel[Fit]):
     """Every quantile from one model, y = xᵀβ + (1 + wᵀγ)ε, so that the lines cannot cross.
 
     The columns w of the scale are centred. The error ε has median 0 and a finite Polya tree prior
@@ -78,7 +80,7 @@ class PolyaTreeQuantReg(BayesianModel):
         q: Any = 0.5,
         *,
         exog_scale: Any = None,
-        missing: str = "drop",
+        missing: Missing = "drop",
         prior: Prior = None,
         depth: int | None = None,
         concentration: float | None = None,
@@ -100,7 +102,7 @@ class PolyaTreeQuantReg(BayesianModel):
                 )
         self.scale_names, W, embedding = _scale_columns(design)
         depth = _depth(depth, len(design.y))
-        y, notes = polya_checks.untied(design, _residual_spread(design), depth)
+        y, notes = ties.untied(design, _residual_spread(design), depth)
         self._arrays = LocationScale(y, design.X, W, embedding, depth)
         self.notes += notes
 
@@ -123,25 +125,30 @@ class PolyaTreeQuantReg(BayesianModel):
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
         draws, inclusion = self._sample(options)
-        extras, p = {}, len(self.design.names)
+        extras, p = Extras(), len(self.design.names)
         if not self.scale_names:
             del draws["gamma"]
         if inclusion is not None:
             extras = {"inclusion": inclusion[:p], "scale_inclusion": inclusion[p:]}
-        return self._from_draws(quantiles, options, draws, extras)
+        return self._from_draws(quantiles, options, cast(StoredDraws, draws), extras, {})
 
     def _from_draws(
-        self, quantiles: tuple[float, ...], options: RunOptions, draws: Draws, extras: dict
+        self,
+        quantiles: tuple[float, ...],
+        options: RunOptions,
+        draws: StoredDraws,
+        extras: Extras,
+        known: dict[float, Array],
     ) -> list[Estimate]:
-        """Return the estimates at `quantiles` from draws of β, γ, σ and c."""
+        """Return the estimates at `quantiles` from draws of β, γ, σ and c, and `known` β(q)."""
         totals, parts, fullest = polya_posterior.Totals(), [], []
-        for batch in polya_posterior.batches(self._arrays, draws, options):
+        for batch in polya_posterior.batches(self._arrays, by_name(draws), options, known):
             parts.append(batch.coefficients(self._arrays, quantiles))
             totals.add(batch.log_likelihood(self._arrays), parts[-1])
             fullest.append(batch.mass.max(axis=1))
         coefficients = np.concatenate(parts).reshape(*draws["sigma"].shape, len(quantiles), -1)
         influences = totals.influence()
-        extras = extras | {"dic": fit_measures.dic(*totals.log_likelihoods())}
+        extras = Extras(dic=fit_measures.dic(*totals.log_likelihoods())) | extras
         coarse = polya_checks.too_coarse(float(np.concatenate(fullest).mean()), self.depth)
 
         estimates = []
@@ -153,8 +160,8 @@ class PolyaTreeQuantReg(BayesianModel):
                 cov = sandwich.score_cov(influence, options.clusters)
                 own = extras | {"influence": influence}
             notes = coarse or polya_checks.misses_quantile(self._arrays.y - self.exog @ params, q)
-            notes = notes + fit_checks.thin_tail(self.design, q)
-            kept = {"coef": coef} | {key: draws[key] for key in draws if key != "coef"}
+            notes = notes + tails.thin_tail(self.design, q)
+            kept = StoredDraws(coef=coef) | draws | {"coef": coef}
             estimates.append(
                 Estimate(q, params, cov, options, cluster_df(options), kept, own, tuple(notes))
             )
@@ -178,7 +185,7 @@ class PolyaTreeQuantReg(BayesianModel):
         """Return the coefficients of each of ``extras["quantiles"]`` in turn, or of `estimate`."""
         run = replace(options, chains=1, draws=self._refit_draws, warmup=300, thin=1)
         quantiles = estimate.extras.get("quantiles", [estimate.q])
-        trees = polya_posterior.batches(self._arrays, self._sample(run)[0], run)
+        trees = polya_posterior.batches(self._arrays, self._sample(run)[0], run, {})
         parts = [batch.coefficients(self._arrays, quantiles) for batch in trees]
         return np.concatenate(parts).mean(axis=0).ravel()
 
@@ -193,13 +200,13 @@ def _depth(depth: int | None, n: int) -> int:
 
 def _slopes(matrix: Matrix, what: str) -> np.ndarray:
     """Return which columns are not the intercept, and refuse a matrix that has none."""
-    varies = np.ptp(matrix.values, axis=0) > 0
-    if varies.all():
+    intercept = find_intercept(matrix.values)
+    if not intercept:
         raise ValueError(
             f"{what} has no intercept, which the Polya tree model needs: the error's quantiles "
             "enter through it. Remove the '0 +' or '- 1', or add a column of ones."
         )
-    return varies
+    return intercept.slopes
 
 
 def _scale_columns(design: Design) -> tuple[tuple[str, ...], Array, Array]:
@@ -226,11 +233,7 @@ def _scale_columns(design: Design) -> tuple[tuple[str, ...], Array, Array]:
 
 
 def _residual_spread(design: Design) -> float:
-    Z, centred = whiten_columns(design.X)[0], design.y - design.y.mean()
-    residuals = centred - Z @ (centred @ Z / len(Z))
-    if residuals.std() <= 1e-10 * centred.std():
-        raise ValueError(
-            f"The predictors give {design.responses[0]!r} exactly, so there is no error "
-            "distribution to estimate. Check that none of them is computed from the response."
-        )
-    return spread(residuals)
+    _, residuals, basis = whiten(design.X, design.y)
+    if fits_exactly(residuals * basis.unit, design.y):
+        raise ExactFit
+    return basis.unit

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.linalg import block_diag
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import attendance, checks
 from ordqr.design.build import Reading
 from ordqr.design.namespace import caller_namespace
@@ -17,6 +17,8 @@ from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.intercept import find_intercept
+from ordqr.keywords import Missing, Structure
 from ordqr.models.mixed_base import Uncertainty
 from ordqr.models.mixed_bayes import MixedBayesQuantReg
 from ordqr.priors import InverseGamma, Prior
@@ -28,7 +30,7 @@ from ordqr.results.shared_parameter import SharedParameterResults
 LEVEL_SD, COVARIATE_SD, EFFECT_SD = 5.0, 2.5, 5.0
 
 
-class SharedParameterQuantReg(MixedBayesQuantReg):
+class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
     """Mixed quantile regression with informative missed visits (Yuan and Yin, 2010).
 
     At each planned visit a subject is observed, intermittently missing, or has dropped out. The
@@ -74,8 +76,8 @@ class SharedParameterQuantReg(MixedBayesQuantReg):
         time: Any = None,
         dropout: Any = None,
         exog_re: Any = None,
-        missing: str = "drop",
-        re_cov: str = "full",
+        missing: Missing = "drop",
+        re_cov: Structure = "full",
         prior: Prior = None,
         sigma: float | InverseGamma | None = None,
         re_var: InverseGamma | None = None,
@@ -108,12 +110,9 @@ class SharedParameterQuantReg(MixedBayesQuantReg):
         """Return the model of missed visits, and the map from its coefficients to the user's."""
         steps = attendance.Steps.of(self.design)
         W, basis = whiten_columns(self.design.extra["dropout"].values)
-        sd = np.append(
-            np.where(basis.standard > 0, COVARIATE_SD, LEVEL_SD), [EFFECT_SD] * len(to_user)
-        )
-        chosen = np.array([steps.after == state for state in steps.states])
-        allowed = np.array([steps.allowed(state) for state in steps.states])
-        missingness = Missingness(W, steps.subject, chosen, allowed, sd**-2)
+        slopes = find_intercept(self.design.extra["dropout"].values).slopes
+        sd = np.append(np.where(slopes, COVARIATE_SD, LEVEL_SD), [EFFECT_SD] * len(to_user))
+        missingness = Missingness(W, steps.subject, *steps.choices, sd**-2)
         return missingness, block_diag(basis.matrix, np.linalg.inv(to_user).T)
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:

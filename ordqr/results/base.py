@@ -23,6 +23,7 @@ from ordqr.inference import fit_measures, qq
 from ordqr.inference.bootstrap import bootstrap
 from ordqr.results import storage
 from ordqr.results.coefficients import CoefficientResults
+from ordqr.results.estimate import BootstrapRecord
 from ordqr.results.prediction import Prediction
 from ordqr.results.summary import QuantileSummary, facts_table, frame_table
 
@@ -130,7 +131,10 @@ class QuantileResults(CoefficientResults):
         replicates, failures = bootstrap(refit, count, len(estimate.params), reps, run)
         if reps - failures.total() < 2:
             raise ValueError(_failure_text(failures, reps))
-        record = {"groups": None if units is None else count, "failures": dict(failures)}
+        record: BootstrapRecord = {
+            "groups": None if units is None else count,
+            "failures": dict(failures),
+        }
         estimate = replace(
             estimate,
             cov=np.atleast_2d(np.cov(replicates[~np.isnan(replicates[:, 0])].T)),
@@ -184,7 +188,8 @@ class QuantileResults(CoefficientResults):
         design, options = self.model.design, self._estimate.options
         facts: Facts = [("Response", ", ".join(design.responses)), ("Observations", self.nobs)]
         facts += [(f"Dropped ({reason})", count) for reason, count in design.dropped.items()]
-        facts += [("Weights", "yes")] * (design.weights is not None)
+        if design.weights is not None:
+            facts.append(("Weights", "yes"))
         return [*facts, ("Method", options.method), ("Intervals", self.cov_type)]
 
     def _fit_facts(self) -> Facts:

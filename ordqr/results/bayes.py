@@ -15,6 +15,7 @@ from ordqr.exceptions import Note
 from ordqr.graphics import chains as chain_plots
 from ordqr.inference import convergence
 from ordqr.results.base import Blocks, Facts, LaplaceCriteria, QuantileResults, interval_labels
+from ordqr.results.estimate import by_name
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +29,9 @@ class BayesResults(QuantileResults):
     @property
     def draws(self) -> Draws:
         """The posterior draws, as read-only arrays (chain, draw, ...)."""
-        views = {k: v.view() for k, v in self._estimate.draws.items() if not k.startswith("_")}
+        views = {
+            k: v.view() for k, v in by_name(self._estimate.draws).items() if not k.startswith("_")
+        }
         for view in views.values():
             view.flags.writeable = False
         return views
@@ -41,7 +44,7 @@ class BayesResults(QuantileResults):
         """Return the draws (chain, draw) of each scalar under these keys, by name."""
         labels, named = self._draw_labels(), {}
         for key in keys:
-            values = self._estimate.draws[key]
+            values = by_name(self._estimate.draws)[key]
             default = [f"{key}[{', '.join(map(str, at))}]" for at in np.ndindex(values.shape[2:])]
             names = [key] if values.ndim == 2 else labels.get(key, default)
             columns = np.moveaxis(values.reshape(*values.shape[:2], -1), 2, 0)
@@ -150,7 +153,7 @@ class BayesResults(QuantileResults):
         return self._with_diagnostics(table, list(named))
 
     def _blocks(self, alpha: float) -> Blocks:
-        keys = ["sigma"] * ("sigma" in self.draws)
+        keys = ["sigma"] if "sigma" in self.draws else []
         return [*super()._blocks(alpha), ("Scale (posterior)", self._posterior_table(keys, alpha))]
 
     def _chosen(self, names: str | Sequence[str] | None) -> dict[str, Array]:

@@ -13,6 +13,7 @@ from ordqr._typing import Array
 from ordqr.design.arguments import restriction
 from ordqr.results.estimate import Estimate
 from ordqr.results.prediction import Prediction
+from ordqr.results.protocols import Model
 
 
 class CoefficientResults(Results):
@@ -21,7 +22,7 @@ class CoefficientResults(Results):
     A subclass supplies ``bootstrap``, which stands in where the estimate has no covariance.
     """
 
-    def __init__(self, model: Any, estimate: Estimate) -> None:
+    def __init__(self, model: Model, estimate: Estimate) -> None:
         self.model = model
         self._estimate = estimate
 
@@ -122,7 +123,7 @@ class CoefficientResults(Results):
     @property
     def df_model(self) -> int:
         """The number of coefficients, not counting intercepts."""
-        return len(self.model._positions(None))
+        return len(self.model._slope_contrasts())
 
     @property
     def df_resid(self) -> int:

@@ -1,11 +1,90 @@
-"""The plain record that one fit leaves behind."""
+"""The plain record that one fit leaves behind. The keys declared here are the file format."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict, cast
 
 from ordqr._typing import Array
 from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.exceptions import Note
+from ordqr.priors import InverseGamma, Prior
+
+
+class Settings(TypedDict, total=False):
+    """The keywords of a model that its design does not absorb. Each model has some of them."""
+
+    prior: Prior
+    sigma: float | InverseGamma | None
+    re_cov: str
+    re_var: InverseGamma | None
+    scale: str | tuple[float, float]
+    depth: int | None
+    concentration: float | None
+    sensitivity: dict[str, Any]
+    visits: tuple[Any, ...]
+    shifted: Array
+
+
+class StoredDraws(TypedDict, total=False):
+    """Arrays (chain, draw, ...). Keys that start with an underscore are not shown to the user."""
+
+    coef: Array
+    sigma: Array
+    cutpoints: Array
+    re_sd: Array
+    re_corr: Array
+    gamma: Array
+    concentration: Array
+    dropout: Array
+    sensitivity: Array
+    _effects: Array
+    _unit: Array
+    _unit_re_sd: Array
+    _regressors: Array
+    _beta: Array
+    _theta: Array
+    _u: Array
+
+
+class BootstrapRecord(TypedDict):
+    """How many groups were resampled, or None for rows; and the count of each kind of failure."""
+
+    groups: int | None
+    failures: dict[str, int]
+
+
+class Extras(TypedDict, total=False):
+    """Whatever else a results class needs. Each model has some of these."""
+
+    bootstrap: BootstrapRecord
+    bread: Array
+    influence: Array
+    dic: float
+    llf: float
+    converged: bool
+    iterations: int
+    unique: bool
+    history: Array
+    below: Array
+    random: list[dict[str, Array]]
+    inclusion: Array
+    scale_inclusion: Array
+    quantiles: tuple[float, ...]
+    theta: Array
+    u: Array
+    unit_cov: Array
+    unit_inclusion: Array
+    unit_influence: Array
+    unit_replicates: Array
+
+
+def pooled(draws: Array) -> Array:
+    """Return draws (chain, draw, ...) as (draw, ...), chain after chain."""
+    return draws.reshape(draws.shape[0] * draws.shape[1], *draws.shape[2:])
+
+
+def by_name(draws: StoredDraws) -> Draws:
+    """Return the draws as a plain dictionary, for code that runs over their keys."""
+    return cast(Draws, draws)
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,10 +98,8 @@ class Estimate:
         `cov` is None where only the bootstrap gives one; that is then run on first use.
     df : float or None
         Degrees of freedom for t intervals; None for normal ones.
-    draws : dict
-        Arrays (chain, draw, ...). Keys that start with an underscore are not shown to the user.
-    extras : dict
-        Whatever else the results class needs: arrays, numbers, text, and lists or dicts of them.
+    draws : StoredDraws
+    extras : Extras
     replicates : ndarray or None
         Bootstrap replicates (replicate, coefficient), NaN where one failed.
     """
@@ -32,7 +109,7 @@ class Estimate:
     cov: Array | None
     options: RunOptions
     df: float | None = None
-    draws: Draws = field(default_factory=dict)
-    extras: dict[str, Any] = field(default_factory=dict)
+    draws: StoredDraws = field(default_factory=StoredDraws)
+    extras: Extras = field(default_factory=Extras)
     notes: tuple[Note, ...] = ()
     replicates: Array | None = None

@@ -1,22 +1,25 @@
 """What every fit with random effects adds: the effects, their covariance, and their predictions."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.design.frame import as_frame, has_column
 from ordqr.design.record import RandomTerm
+from ordqr.engines.effects import redraw
 from ordqr.engines.errors.laplace import ald_logpdf
 from ordqr.graphics.canvas import panels, root_figure
 from ordqr.graphics.effects import MOST_LABELS, caterpillar
 from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
+from ordqr.results.estimate import pooled
 from ordqr.results.prediction import Prediction, critical_value
 from ordqr.results.summary import label
 
@@ -107,7 +110,7 @@ class MixedResults(QuantileResults):
                 "or pass level='population' for a group whose random effects are zero."
             )
         codes = term.new_codes(newdata)
-        intercept = term.effects.terms is None and not np.ptp(term.Z, axis=0).any()
+        intercept = term.effects.terms is None and term.effects.is_constant
         Z = np.tile(term.Z[0], (len(codes), 1)) if intercept else term.effects.new(newdata)
         return np.where((codes == -2)[:, None], np.nan, Z), codes
 
@@ -251,21 +254,47 @@ class MixedBayesResults(MixedResults, BayesResults):
     def random_effect_draws(self) -> Array:
         """Return the draws of the effects, as (chain, draw, group, effect).
 
-        Unless the fit had ``keep_effects=True``, this runs its chains again from their seed.
+        Unless the fit had ``keep_effects=True``, they are drawn now, each given the stored draw
+        of the other parameters. Every call gives the same numbers.
         """
-        estimate = self._estimate
-        if "_effects" not in estimate.draws:
-            options = replace(
-                estimate.options, extra=estimate.options.extra | {"keep_effects": True}
-            )
-            estimate = self.model._estimate_again(self.q, options)
-            before, after = (each.draws["coef"] for each in (self._estimate, estimate))
-            if (np.abs(after - before) > 1e-3 * before.std(axis=(0, 1))).any():
-                raise ValueError(
-                    "The chains of this fit cannot be repeated here, so the draws of its random "
-                    "effects are lost. Fit again with keep_effects=True."
-                )
-        return estimate.draws["_effects"].copy()
+        draws = self._estimate.draws
+        if "_effects" in draws:
+            return draws["_effects"].copy()
+        sd, regressors = (pooled(each) for each in self._effect_parameters())
+        fitted = self._estimate.extras["random"][0]
+        r, shifts = len(fitted["cov_re"]), regressors - regressors.mean(axis=0)
+        covs = np.tile(np.eye(r), (len(sd), 1, 1))
+        if "re_corr" in draws:
+            above, left = np.triu_indices(r, 1)
+            covs[:, above, left] = covs[:, left, above] = pooled(draws["re_corr"])
+        summary = redraw.Summary(
+            lambda part: (
+                fitted["values"] + np.einsum("gkj,dj->dgk", fitted["slopes"], shifts[part])
+            ),
+            fitted["cov_given_params"],
+            fitted["cov_re"],
+        )
+        covs *= sd[:, :, None] * sd[:, None, :]
+        rng = self._estimate.options.rng(4)
+        effects = redraw.redraw_effects(rng, self._group_likelihood, covs, summary, self.nobs)
+        return effects.reshape(*draws["coef"].shape[:2], *effects.shape[1:])
+
+    def _effect_parameters(self) -> tuple[Array, Array]:
+        """Return the draws of the stored effects' SDs, and of what their `slopes` multiply."""
+        return self._estimate.draws["re_sd"], self._estimate.draws["coef"]
+
+    def _row_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        """Return the map from zᵀα (draw, row) to the rows' log likelihoods, for these draws."""
+        raise NotImplementedError
+
+    def _group_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        """Return the map from the effects to each group's log likelihood, for these draws."""
+        design, of_rows = self.model.design, self._row_likelihood(part)
+        term, rows = design.random[0], np.arange(len(design.y))
+        sums = sparse.csr_array((design.relative_weights, (rows, term.codes)))
+        return lambda effects: (
+            of_rows(np.einsum("dik,ik->di", effects[:, term.codes], term.Z)) @ sums
+        )
 
     def _linear_draws(self) -> Array:
         """Return xᵀβ + zᵀα as (chain, draw, row)."""
@@ -278,6 +307,12 @@ class MixedBayesResults(MixedResults, BayesResults):
 
 class MixedBayesQuantRegResults(MixedBayesResults):
     """The results of `MixedBayesQuantReg`."""
+
+    def _row_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        design, draws = self.model.design, self._estimate.draws
+        residuals = design.y - pooled(draws["coef"])[part] @ design.X.T
+        sigma = pooled(draws["sigma"])[part, None]
+        return lambda offset: ald_logpdf(residuals - offset, self.q, sigma)
 
     def _log_likelihood(self) -> Array:
         design, sigma = self.model.design, self._estimate.draws["sigma"][..., None]

@@ -1,12 +1,15 @@
 """The results of the ordinal model with random effects."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ordqr._typing import Array
+from ordqr.engines.ordinal.likelihood import log_probabilities
 from ordqr.inference.sandwich import draws_cov
+from ordqr.results.estimate import pooled
 from ordqr.results.mixed import Effects, MixedBayesResults
 from ordqr.results.ordinal import OrdinalResults
 
@@ -41,13 +44,13 @@ class MixedOrdinalResults(OrdinalResults, MixedBayesResults):
         return self._offset(newdata, level)
 
     def _random_sd(self, newdata: Any, level: str, count: int) -> Array:
-        term = self.model._term
+        term = self.model.design.random[0]
         if level == "group":
             Z, codes = self._group_rows(term, newdata)
             Z = Z * (codes < 0)[:, None]
         elif newdata is None:
             Z = term.Z
-        elif not np.ptp(term.Z, axis=0).any():
+        elif term.effects.is_constant:
             Z = np.tile(term.Z[0], (count, 1))
         elif hasattr(newdata, "columns") or isinstance(newdata, dict):
             Z = term.effects.new(newdata)
@@ -74,11 +77,20 @@ class MixedOrdinalResults(OrdinalResults, MixedBayesResults):
     def random_effect_draws(self) -> Array:
         """Return the draws of the effects, as (chain, draw, group, effect).
 
-        Unless the fit had ``keep_effects=True``, this runs its chains again from their seed.
+        See `MixedBayesResults.random_effect_draws`.
         """
         return super().random_effect_draws() * self._estimate.draws["sigma"][..., None, None]
 
+    def _effect_parameters(self) -> tuple[Array, Array]:
+        return self._estimate.draws["_unit_re_sd"], self._estimate.draws["_regressors"]
+
+    def _row_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        design, scale = self.model.design, self.model._scale
+        unit, codes = pooled(self._estimate.draws["_unit"])[part], design.y.astype(int)
+        eta, cutpoints = unit[:, : scale.p] @ design.X.T, unit[:, scale.p : scale.p + scale.cuts]
+        return lambda offset: log_probabilities(eta + offset, cutpoints, codes, self.q)
+
     def _unit_latent_draws(self) -> Array:
-        term, effects = self.model._term, super().random_effect_draws()
+        term, effects = self.model.design.random[0], super().random_effect_draws()
         parts = (effects[:, :, term.codes, k] * column for k, column in enumerate(term.Z.T))
         return sum(parts, super()._unit_latent_draws())

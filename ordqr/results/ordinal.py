@@ -22,6 +22,7 @@ from ordqr.results.base import Blocks, Facts
 from ordqr.results.bayes import BayesResults
 from ordqr.results.prediction import critical_value
 from ordqr.results.process import QuantileProcessResults
+from ordqr.results.protocols import OrdinalModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +38,8 @@ class OrdinalResults(BayesResults):
     `scale`. Predicted categories, probabilities and marginal effects are the same on every scale.
     `resid` and `G` count in categories: the rank of the observed one less that of the fitted one.
     """
+
+    model: OrdinalModel
 
     @property
     def levels(self) -> pd.Index:
@@ -318,7 +321,7 @@ class OrdinalResults(BayesResults):
         """Warn when the fitted quantile never changes category, and remark when it hardly does."""
         design, counts = self.model.design, np.bincount(self._ranks)
         others, level = self.nobs - counts.max(), listed([self.levels[counts.argmax()]])
-        if others >= FEW_BEYOND * self.nobs or not np.ptp(design.X, axis=0).any():
+        if others >= FEW_BEYOND * self.nobs or design.fixed.is_constant:
             return []
         if others:
             text = (

@@ -19,6 +19,7 @@ from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.prediction import Prediction
 from ordqr.results.process import QuantileProcessResults
+from ordqr.results.protocols import PatternMixtureModel
 from ordqr.results.tipping import SensitivityTable, sweep
 from ordqr.sensitivity import unknowns
 
@@ -32,6 +33,8 @@ class PatternMixtureResults(QuantileResults):
     Rows are subjects. `resid` and `G` cover the observed responses only. `plot_qq` pools the
     visits, and counts a missed one by its probability of lying below the fit.
     """
+
+    model: PatternMixtureModel
 
     @cached_property
     def _problem(self) -> PatternMixture:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -18,8 +18,10 @@ from ordqr.graphics import error_density as density_plots
 from ordqr.inference.sandwich import draws_cov
 from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
+from ordqr.results.estimate import Extras, by_name
 from ordqr.results.prediction import Prediction
 from ordqr.results.process import QuantileProcessResults
+from ordqr.results.protocols import PolyaTreeModel
 from ordqr.results.summary import QuantileSummary, frame_table
 
 if TYPE_CHECKING:
@@ -37,25 +39,21 @@ class PolyaTreeResults(BayesResults):
     ``"concentration"``. These three, and `dic`, are the same at every quantile.
     """
 
+    model: PolyaTreeModel
+
     def at(self, q: Any) -> Any:
         """Return the fit at another quantile, or a sequence of them, without sampling again.
 
-        The numbers are those that ``fit`` would have given with the same seed, and draw k belongs
-        with draw k of this fit. A bootstrap is not carried over.
+        Draw k belongs with draw k of this fit, and in the same installation the numbers are those
+        that ``fit`` would have given with the same seed. A bootstrap is not carried over.
         """
-        model, estimate = self.model, self._estimate
-        model = model._rebuild(model.design, q, model.settings)
-        extras = {key: value for key, value in estimate.extras.items() if "inclusion" in key}
-        quantiles = tuple(np.atleast_1d(model.q).tolist())
-        with one_blas_thread():
-            estimates = model._from_draws(quantiles, estimate.options, estimate.draws, extras)
-            results = model._wrap(estimates, isinstance(model.q, tuple))
-            warn(results._notes())
-        return results
+        return _at([self], q)
 
     def _batches(self) -> Iterator[polya_posterior.Batch]:
-        estimate = self._estimate
-        return polya_posterior.batches(self.model._arrays, estimate.draws, estimate.options)
+        draws, known = self._estimate.draws, {self.q: self._estimate.draws["coef"]}
+        return polya_posterior.batches(
+            self.model._arrays, by_name(draws), self._estimate.options, known
+        )
 
     def _log_likelihood(self) -> Array:
         parts = [batch.log_likelihood(self.model._arrays) for batch in self._batches()]
@@ -101,7 +99,7 @@ class PolyaTreeResults(BayesResults):
         keys = [key for key in ("gamma", "sigma", "concentration") if key in self.draws]
         blocks = [("Spread and error distribution (posterior)", self._posterior_table(keys, alpha))]
         if "inclusion" in self._estimate.extras:
-            median = self.inclusion_probabilities.iloc[self.model._positions(None)]
+            median = self.inclusion_probabilities.loc[~self.model.design.fixed.intercept.columns]
             spread = self.scale_inclusion_probabilities
             both = pd.concat([median, spread], keys=["median", "spread"])
             blocks.append(("Inclusion probabilities", both.to_frame("P(slab)")))
@@ -177,8 +175,25 @@ class PolyaTreeResults(BayesResults):
         return density_plots.draw(table, self._mean_errors(), self.model.endog_names, alpha, ax)
 
 
+def _at(fits: Sequence[PolyaTreeResults], q: Any) -> Any:
+    """Return the results at `q` that belong to one joint sample with `fits`."""
+    model, estimate = fits[0].model, fits[0]._estimate
+    model = model._rebuild(model.design, q, model.settings)
+    shared = ("inclusion", "scale_inclusion", "dic")
+    extras = cast(Extras, {key: value for key, value in estimate.extras.items() if key in shared})
+    known = {fit.q: fit._estimate.draws["coef"] for fit in fits}
+    quantiles = tuple(np.atleast_1d(model.q).tolist())
+    with one_blas_thread():
+        estimates = model._from_draws(quantiles, estimate.options, estimate.draws, extras, known)
+        results = model._wrap(estimates, isinstance(model.q, tuple))
+        warn(results._notes())
+    return results
+
+
 class PolyaTreeProcessResults(QuantileProcessResults):
     """The results of `PolyaTreeQuantReg` at several quantiles, which share their draws."""
+
+    model: PolyaTreeModel
 
     dic = property(lambda self: self._fits[0].dic, doc="One value, for the whole model.")
     inclusion_probabilities = property(
@@ -190,7 +205,7 @@ class PolyaTreeProcessResults(QuantileProcessResults):
 
     def at(self, q: Any) -> Any:
         """Return the fit at any quantile, or a sequence of them, without sampling again."""
-        return self._fits[0].at(q)
+        return _at(self._fits, q)
 
     def error_density(self, points: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Return the distribution of the error; see `PolyaTreeResults.error_density`."""
@@ -258,24 +273,27 @@ class PolyaTreeProcessResults(QuantileProcessResults):
         -------
         statsmodels' ContrastResults
         """
-        chosen, known = self.model._positions(names), self.model.param_names
-        if len(self) < 2 or not chosen:
-            return super().test_equal_slopes(names)
+        slopes, arrays = self.model._slope_contrasts(names), self.model._arrays
+        if len(self) < 2 or not len(slopes):
+            return self._test_equal(slopes)
         # Slopes that the scale ties together, as I(a + b) does, give one restriction.
-        rows = (
-            self.model._arrays.embedding[chosen] * np.r_[1, self.model._arrays.W.std(axis=0) ** -1]
-        )
+        rows = slopes @ arrays.embedding * np.r_[1, arrays.W.std(axis=0) ** -1]
+        rows[
+            np.abs(slopes @ arrays.embedding) < 1e-9 * np.abs(slopes) @ np.abs(arrays.embedding)
+        ] = 0
         rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         free: list[int] = []
-        for k in range(len(chosen)):
-            free += [k] * int(np.linalg.matrix_rank(rows[[*free, k]], 1e-7) > len(free))
+        for k in range(len(slopes)):
+            if np.linalg.matrix_rank(rows[[*free, k]], 1e-7) > len(free):
+                free.append(k)
         if not free:
+            tested = np.array(self.model.param_names)[slopes.argmax(axis=1)]
             raise ValueError(
-                f"The scale leaves out {listed([known[j] for j in chosen])}, so the model makes "
-                "the slopes equal. To test that, refit without scale_formula."
+                f"The scale leaves out {listed(tested)}, so the model makes the slopes equal. To "
+                "test that, refit without scale_formula."
             )
         ends = QuantileProcessResults(self.model, [self._fits[0], self._fits[-1]])
-        return ends.test_equal_slopes([known[chosen[k]] for k in free])
+        return ends._test_equal(slopes[free])
 
     def bootstrap(
         self, reps: int = 1000, seed: Any = None, n_jobs: int | None = None, **options: Any

@@ -19,6 +19,7 @@ from ordqr.inference import qq
 from ordqr.inference.sandwich import draws_cov
 from ordqr.results import storage
 from ordqr.results.base import printed
+from ordqr.results.protocols import Model
 from ordqr.results.summary import QuantileSummary, Table, facts_table, label, number
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class QuantileProcessResults:
         The quantiles, in increasing order.
     """
 
-    def __init__(self, model: Any, fits: Sequence[Any]) -> None:
+    def __init__(self, model: Model, fits: Sequence[Any]) -> None:
         self.model = model
         self._fits = list(fits)
         self.q = tuple(fit.q for fit in fits)
@@ -192,11 +193,14 @@ class QuantileProcessResults:
         statsmodels' ContrastResults
             With ``statistic`` and ``pvalue``: chi-squared, or F where there are clusters.
         """
-        chosen = self.model._positions(names)
-        if len(self) < 2 or not chosen:
+        return self._test_equal(self.model._slope_contrasts(names))
+
+    def _test_equal(self, slopes: Array) -> ContrastResults:
+        """Test that these combinations of the coefficients are the same at every quantile."""
+        if len(self) < 2 or not len(slopes):
             raise ValueError("The test needs two or more quantiles and at least one slope.")
         steps = np.diff(np.eye(len(self)), axis=0)
-        contrast = np.kron(steps, np.eye(len(self.model.param_names))[chosen])
+        contrast = np.kron(steps, slopes)
         effect = contrast @ self.params.to_numpy().ravel(order="F")
         cov = contrast @ self._joint_cov() @ contrast.T
         sd = np.sqrt(np.diag(cov))

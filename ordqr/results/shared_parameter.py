@@ -1,12 +1,15 @@
 """The results of the shared-parameter model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
+from ordqr._typing import Array
 from ordqr.design.attendance import DROPPED, INTERMITTENT, STATE_NAMES, Steps
+from ordqr.engines.dropout.transitions import new_transitions, subject_log_likelihoods
 from ordqr.results.base import Blocks, Facts
+from ordqr.results.estimate import pooled
 from ordqr.results.mixed import MixedBayesQuantRegResults
 
 
@@ -29,6 +32,16 @@ class SharedParameterResults(MixedBayesQuantRegResults):
         missingness is ignorable. The draws are ``draws["dropout"]``.
         """
         return pd.Series(self.draws["dropout"].mean(axis=(0, 1)), self._dropout_index)
+
+    def _group_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        design, of_responses = self.model.design, super()._group_likelihood(part)
+        steps, W = Steps.of(design), design.extra["dropout"].values
+        transitions = new_transitions(W, steps.subject, *steps.choices, design.random[0].Z.shape[1])
+        coefs = pooled(self._estimate.draws["dropout"])[part]
+        coefs = coefs.reshape(len(coefs), len(steps.states), -1)
+        return lambda effects: (
+            of_responses(effects) + subject_log_likelihoods(transitions, coefs, effects)
+        )
 
     def _draw_labels(self) -> dict[str, Sequence[str]]:
         names = [f"{state}: {term}" for state, term in self._dropout_index]

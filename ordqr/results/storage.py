@@ -17,14 +17,15 @@ import ordqr
 from ordqr.design.record import Design
 from ordqr.exceptions import FormatError
 from ordqr.results.codec import Encoder, decode
-from ordqr.results.estimate import Estimate
+from ordqr.results.estimate import Estimate, Settings
+from ordqr.results.protocols import Model
 
 FORMAT = "ordqr results"
 VERSION = 1
 DOCUMENT = "results.json"
 
 
-def _used_columns_only(design: Design, settings: dict[str, Any]) -> Design:
+def _used_columns_only(design: Design, settings: Settings) -> Design:
     used = {*design.responses, *(v for v in settings.values() if isinstance(v, str))}
     used |= {name for terms in design.formulas for name in terms.columns}
     used |= {name for term in design.random for name in term.factor}
@@ -33,14 +34,14 @@ def _used_columns_only(design: Design, settings: dict[str, Any]) -> Design:
 
 def save(
     path: str | os.PathLike,
-    model: Any,
+    model: Model,
     estimates: Sequence[Estimate],
     several: bool,
     other_columns: bool,
 ) -> None:
     """Write a model and its estimates; `path` is replaced only when the new file is whole."""
     design = model.design if other_columns else _used_columns_only(model.design, model.settings)
-    content = {"design": design, "q": model.q, "settings": model.settings}
+    content: dict[str, Any] = {"design": design, "q": model.q, "settings": model.settings}
     content |= {"estimates": list(estimates), "several": several}
     encoder = Encoder()
     document = {

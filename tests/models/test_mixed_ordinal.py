@@ -204,11 +204,12 @@ def test_slopes_priors_and_several_quantiles(keywords):
     assert fits.test_equal_slopes().pvalue > 0.01
 
 
-def test_the_bootstrap_resamples_groups(res):
-    boot = res.bootstrap(30, seed=0, n_jobs=1)
-    assert boot.replicates.shape == (30, 3) and boot.df_resid_inference == 39
-    # An SD from 30 replicates has a relative error of 13%.
-    np.testing.assert_allclose(boot.bse, res.bse, rtol=0.5)
+def test_the_bootstrap_resamples_groups():
+    res = ordqr.oqr(FORMULA, simulate(100, 3, 3.0)).fit(seed=0)
+    boot = res.bootstrap(130, seed=0, n_jobs=1)
+    assert boot.replicates.shape == (130, 3) and boot.df_resid_inference == 99
+    # An SD from 130 replicates has a relative error of 6.2%.
+    np.testing.assert_allclose(boot.bse, res.bse, rtol=0.22)
 
 
 def test_the_seed_alone_fixes_the_numbers(data):

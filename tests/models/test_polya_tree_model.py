@@ -217,10 +217,10 @@ def test_predicting_where_the_spread_vanishes_warns(engel):
 
 
 def test_bootstrap_shares_its_resamples_and_matches_the_posterior(engel):
-    together = engel.bootstrap(60, seed=0, n_jobs=1)
+    together = engel.bootstrap(150, seed=0, n_jobs=1)
     pd.testing.assert_frame_equal(together.params, engel.params)
-    # An SD from 60 replicates is good to 9%, and the two methods need not agree exactly.
-    np.testing.assert_allclose(together.bse, engel.bse, rtol=0.4)
+    # An SD from 150 replicates is good to 6%, and the two methods need not agree exactly.
+    np.testing.assert_allclose(together.bse, engel.bse, rtol=0.25)
     few, alone = (each.bootstrap(4, seed=0, n_jobs=1) for each in (engel, engel[0.9]))
     np.testing.assert_allclose(few[0.9].replicates, alone.replicates)
     assert "random half" in together.summary().as_text()

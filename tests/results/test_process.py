@@ -126,3 +126,33 @@ def test_failed_replicates_are_counted_and_explained(engel, entry):
         stats.binom.ppf(0.001, 100, np.exp(-1)) < failed < stats.binom.ppf(0.999, 100, np.exp(-1))
     )
     assert f"{failed} of 100" in str(boot.summary())
+
+
+@pytest.mark.parametrize("name", ["bayes", "ordinal", "mixed_bayes", "mixed_ordinal", "polya_tree"])
+def test_a_replicate_is_a_fit_to_the_resampled_data(name, monkeypatch):
+    """Unlike a comparison of standard errors, this has only the chains' Monte Carlo error."""
+    data, case, long = study(), CASES[name], {"draws": 2000, "warmup": 300}
+    res = case.fit(data, "x", options=long)
+    monkeypatch.setattr(type(res.model), "_refit_draws", 4000)
+    units = res.model._units(res._estimate)
+    codes = np.arange(len(data)) if units is None else units
+    rng, size = np.random.default_rng(5), codes.max() + 1
+    counts = np.bincount(rng.integers(size, size=size), minlength=size)
+    (replicate,) = res.model._refitter(res._estimate, units).batch(counts[None], rng)
+    if name == "polya_tree":
+        rng = np.random.default_rng(5)
+        rng.integers(size, size=size)
+        counts = (rng.permutation(size) < (size + rng.integers(2)) // 2).astype(int)
+    sample = pd.concat(
+        [
+            data[counts[codes] > copy].eval(f"id = id + 1000 * {copy}")
+            for copy in range(counts.max())
+        ]
+    )
+    direct = case.fit(sample, "x", options=long)
+    if "ordinal" in name:
+        scale = res.model._scale
+        replicate = scale.apply(scale.centre(replicate.reshape(2, -1)))[0]
+    error = np.sqrt(2) * direct.diagnostics.mcse.iloc[:2]
+    assert (np.abs(replicate - direct.params) < 4 * error).all()
+    assert (4 * error < 0.3 * res.bse).all()

@@ -20,7 +20,7 @@ import numpy as np
 from ordqr._typing import Array, IntArray
 from ordqr.engines.classical import sparse
 from ordqr.engines.effects.covariance import standardise_effects
-from ordqr.engines.numerics.basis import whiten
+from ordqr.engines.numerics.basis import ExactFit, fits_exactly, whiten
 from ordqr.engines.numerics.jit import fast_kernel
 from ordqr.engines.numerics.linalg import dot
 from ordqr.engines.numerics.parallel import checkpoint
@@ -253,6 +253,8 @@ def fit(
     largest one.
     """
     W, residuals, basis = whiten(X, y)
+    if fits_exactly(residuals * basis.unit, y):
+        raise ExactFit
     placed: dict[int, _Factor] = {}
     first = offset = 0
     for k in sorted(range(len(terms)), key=lambda k: -terms[k].codes.max()):
@@ -271,11 +273,8 @@ def fit(
         enough = y.size * size * skew**2 * min(1e-4, 1e-3 * distance**2)
         solved = _descend(system, state, weights, q, eps, enough)
         scale, size = _reweight(system, state, weights, q, eps)
-        if not size > 1e-6 or basis.unit < 1e-12 * np.abs(y).mean():
-            raise ValueError(
-                "The fixed and random effects fit the response exactly, as when it never varies "
-                "within a group. Fit one row for each group, without random effects."
-            )
+        if not size > 1e-6:
+            raise ExactFit(grouped=True)
         distance = max(factor.rescale(system, state, scale, size) for factor in factors)
         if iteration == 1:
             for k, factor in enumerate(factors):

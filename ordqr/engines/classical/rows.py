@@ -13,6 +13,7 @@ from ordqr._typing import Array, IntArray
 from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot
+from ordqr.intercept import find_intercept
 
 BLOCK = 256
 DEPENDENT = "The columns of the design matrix are linearly dependent. Remove one."
@@ -92,17 +93,13 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRo
     n, p = X.shape
     X = np.require(X, float, ["C", "W"])
     stride = 1 + n // 500
-    some, matrix = X[::stride], np.eye(p)
-    centre, origin, level = np.zeros(p), np.zeros(p), 0.0
-    for j in np.flatnonzero((some == some[0]).all(axis=0) & (some[0] != 0)):
-        if (X[:, j] == X[0, j]).all():
-            # Values from the data serve as centres: the differences from them are then exact.
-            middle = len(some) // 2
-            centre = np.partition(some, middle, axis=0)[middle]
-            level, centre[j] = np.partition(y[::stride], middle)[middle], 0.0
-            origin[j] = level / X[0, j]
-            matrix[j] -= centre / X[0, j]
-            break
+    intercept, some = find_intercept(X), X[::stride]
+    # Values from the data serve as centres: the differences from them are then exact.
+    middle = len(some) // 2
+    centre = np.partition(some, middle, axis=0)[middle] * (bool(intercept) & ~intercept.columns)
+    level = np.partition(y[::stride], middle)[middle] * bool(intercept)
+    origin = level * intercept.combination
+    matrix = np.eye(p) - np.outer(intercept.combination, centre)
     columns, norms, gram = np.empty((p, n)), np.empty(n), np.zeros((p, p))
     _transpose(X, centre, columns, gram)
     lengths, rotation = np.sqrt(np.diag(gram) / n), np.eye(p)

@@ -7,7 +7,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from ordqr._typing import Array, IntArray
 from ordqr.engines.effects.block import (
@@ -17,18 +16,18 @@ from ordqr.engines.effects.block import (
     fill_linear,
     find_centre,
     new_block,
-    solve_groups,
     update_block,
 )
 from ordqr.engines.effects.chain import EffectsChain, Trace, record
-from ordqr.engines.effects.covariance import CovariancePrior, draw_covariance, invert
+from ordqr.engines.effects.covariance import CovariancePrior, draw_covariance
+from ordqr.engines.effects.walk import accept_effects, propose_effects
 from ordqr.engines.errors.laplace import (
     SigmaPrior,
-    draw_mixing_weight,
     draw_sigma,
-    mixture_constants,
+    draw_working_row,
     rho,
 )
+from ordqr.engines.mcmc.adaptation import walk_growth
 from ordqr.engines.mcmc.chains import Draws
 from ordqr.engines.mcmc.priors import CoefPrior, log_prior
 from ordqr.engines.numerics.jit import fast_kernel, kernel
@@ -82,11 +81,8 @@ def augment(
     """Draw the mixing weights given current residuals, and hand the block its Gaussian model."""
     y, weights, q = outcome.y, outcome.weights, outcome.q
     response, precision, residuals = working
-    skew, kappa = mixture_constants(q)
     for i in range(y.size):
-        scale = sigma / weights[i]
-        v = draw_mixing_weight(rng, residuals[i], q, scale)
-        response[i], precision[i] = y[i] - skew * v, 1.0 / (kappa * scale * v)
+        response[i], precision[i] = draw_working_row(rng, y[i], residuals[i], q, sigma / weights[i])
     collect(block, response, precision)
 
 
@@ -188,37 +184,18 @@ def _walk_effects(
 ) -> float:
     """Take a random-walk step in every group; return the share accepted."""
     effects, codes, q = block.effects, block.codes, outcome.q
-    r, groups = effects.shape
     # Steps are shaped by the group's Fisher information, which does not depend on α.
     for i in range(codes.size):
         working.precision[i] = q * (1.0 - q) * (outcome.weights[i] / sigma) ** 2
     collect(block, outcome.y, working.precision)
-    factorise(block)
-    proposal, gain, inverse = np.empty((r, groups)), np.zeros(groups), invert(block.cov)[0]
-    for k in range(r):
-        for g in range(groups):
-            proposal[k, g] = size * rng.standard_normal()
-    solve_groups(block.factor, proposal, True)
-    for k in range(r):
-        for g in range(groups):
-            proposal[k, g] += effects[k, g]
+    trial, gain = propose_effects(rng, block, size), np.zeros(effects.shape[1])
     before, after = working.residuals, working.response
     fill_linear(block, effects, before)
-    fill_linear(block, proposal, after)
+    fill_linear(block, trial, after)
     for i in range(codes.size):
         change = rho(outcome.y[i] - before[i], q) - rho(outcome.y[i] - after[i], q)
         gain[codes[i]] += outcome.weights[i] * change / sigma
-    accepted = 0
-    for g in range(groups):
-        for k in range(r):
-            for j in range(r):
-                change = effects[k, g] * effects[j, g] - proposal[k, g] * proposal[j, g]
-                gain[g] += 0.5 * inverse[k, j] * change
-        if gain[g] > math.log(rng.random()):
-            accepted += 1
-            for k in range(r):
-                effects[k, g] = proposal[k, g]
-    return accepted / groups
+    return accept_effects(rng, block, trial, gain)
 
 
 @kernel
@@ -275,9 +252,9 @@ class LuoMetropolisChain(LaplaceChain):
         return {**trace.draws(), "sigma": scales[0], "loss": scales[1]}
 
     def adapt(self, window: Draws) -> None:
-        """Resize both steps; for a normal target the acceptance rate is about 2Φ(−c·size)."""
+        """Resize both steps."""
         rates = (self.accepted + 0.5) / (len(window["sigma"]) + 1)
-        self.sizes *= np.clip(ndtri(self.target / 2) / ndtri(rates / 2), 0.1, 10.0)
+        self.sizes *= walk_growth(rates, self.target)
         self.accepted[:] = 0.0
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ordqr._typing import Array
 from ordqr.engines.errors.laplace import SigmaPrior, sigma_prior
 from ordqr.engines.mcmc.priors import CoefPrior, coef_prior
-from ordqr.engines.numerics.basis import Basis, whiten
+from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly, whiten
 from ordqr.priors import Prior
 
 
@@ -44,11 +44,8 @@ def laplace_posterior(
 ) -> tuple[LaplacePosterior, Basis]:
     """Whiten the data and translate the priors. `weights` have mean 1."""
     Z, scaled, basis = whiten(X, y)
-    if sigma is None and np.abs(scaled).max() * basis.unit <= 1e-14 * np.abs(y).max() * len(X.T):
-        raise ValueError(
-            "The predictors give the response exactly, so the error's scale has no posterior. "
-            "Check that the response is not among them under another name."
-        )
+    if sigma is None and fits_exactly(scaled * basis.unit, y):
+        raise ExactFit
     if weights is not None:
         Z *= weights[:, None]
         scaled *= weights

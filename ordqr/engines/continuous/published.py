@@ -5,10 +5,9 @@ import numpy as np
 from ordqr._typing import Array
 from ordqr.engines.continuous.posterior import LaplacePosterior
 from ordqr.engines.errors.laplace import (
-    draw_mixing_weight,
     draw_sigma,
+    draw_working_row,
     marginal_log_likelihood,
-    mixture_constants,
     rho,
 )
 from ordqr.engines.mcmc.adaptation import RandomWalk
@@ -58,14 +57,12 @@ def _gibbs(
 ) -> None:
     """Draw σ | θ, the mixing weights, then θ; keep θ, then its total loss, in each row."""
     n, p = post.Z.shape
-    skew, kappa = mixture_constants(post.q)
     residuals, target, weights = np.empty(n), np.empty(n), np.empty(n)
     loss = _loss(columns, post.y, post.q, theta, residuals)
     for step in range(len(kept) * thin):
         sigma = draw_sigma(rng, post.sigma, float(n), loss)
         for i in range(n):
-            v = draw_mixing_weight(rng, residuals[i], post.q, sigma)
-            target[i], weights[i] = post.y[i] - skew * v, 1.0 / (kappa * sigma * v)
+            target[i], weights[i] = draw_working_row(rng, post.y[i], residuals[i], post.q, sigma)
         precision, shift = np.zeros((p, p)), np.zeros(p)
         _normal_equations(columns, target, weights, precision, shift)
         draw_coefficients(rng, post.prior, theta, precision, shift)

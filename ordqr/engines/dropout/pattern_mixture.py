@@ -1,7 +1,7 @@
 """Set a pattern mixture up in standard units, and find its maximum-likelihood estimate."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,6 +11,7 @@ from ordqr.engines.dropout import pattern_likelihood as kernels
 from ordqr.engines.dropout.pattern_likelihood import Panel, Parameters
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.engines.numerics.quasi_newton import Maximum, climb, maximise
+from ordqr.intercept import find_intercept
 
 # The prior SD of a whitened covariate's effect on a pattern's log odds. It keeps the estimate
 # finite when, say, all of a pattern's subjects are in one arm.
@@ -37,10 +38,8 @@ def fewest_subjects(coefficients: int) -> int:
 def _whiten_around_constant(X: Array) -> tuple[Array, Array]:
     """Return Z = X·T and T, where Z starts with a column of ones and ZᵀZ/n = I."""
     Z, basis = whiten_columns(X)
-    # The columns span a constant, so their means are its coordinates.
-    rotation, triangle = np.linalg.qr(np.column_stack([Z.mean(axis=0), np.eye(X.shape[1])]))
-    rotation *= np.sign(triangle[0, 0])
-    return Z @ rotation, basis.matrix @ rotation
+    order = np.argsort(find_intercept(X).slopes, kind="stable")
+    return np.ascontiguousarray(Z[:, order]), basis.matrix[:, order]
 
 
 def _least_squares(X: Array, y: Array) -> tuple[Array, float, int]:
@@ -93,7 +92,8 @@ class PatternMixture:
         self.counts = np.bincount(pattern)
         self.large: BoolArray = np.array([self._is_large(k) for k in range(len(last))])
         places = np.arange(float(kernels.block_starts(self.panel)[-1]))
-        self.positions: Any = Parameters(*(part.astype(int) for part in self.parts(places)))
+        positions: Any = [part.astype(int) for part in self.parts(places)]
+        self.positions: Any = cast(Any, Parameters)(*positions)
         self.expand, self.free = self._constraints()
         self.departure = self._to_engine(assumptions.mean)
         zero = self._to_engine(np.zeros_like(assumptions.mean))

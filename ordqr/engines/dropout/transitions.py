@@ -92,6 +92,15 @@ def evaluate(steps: Transitions, coefs: Array, effects: Array) -> float:
     return result
 
 
+def subject_log_likelihoods(steps: Transitions, coefs: Array, effects: Array) -> Array:
+    """Return each subject's log likelihood, for draws of `coefs` and of effects (subject, r)."""
+    out = np.empty(effects.shape[:2])
+    for row, coef, effect in zip(out, coefs, effects, strict=True):
+        evaluate(steps, coef.copy(), effect.T.copy())
+        row[:] = np.bincount(steps.codes, steps.terms, row.size)
+    return out
+
+
 @fast_kernel
 def _fill_surprise(steps: Transitions, s: int, out: Array) -> None:
     """Set `out` to the derivative of each step's log likelihood in the log odds of state s."""

@@ -13,6 +13,7 @@ import numpy as np
 from ordqr._typing import Array
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot, draw_normal, solve_lower, solve_upper
+from ordqr.intercept import find_intercept
 from ordqr.priors import InverseGamma
 
 FULL, DIAGONAL, ISOTROPIC = range(3)
@@ -34,12 +35,9 @@ def standardise_effects(Z: Array, structure: str) -> tuple[Array, Array]:
 
     Effects α on Z·T are effects T·α on Z.
     """
-    transform = np.eye(Z.shape[1])
-    constant = np.flatnonzero(np.ptp(Z, axis=0) == 0)
-    if structure == "full" and constant.size:
-        j = constant[0]
-        transform[j] = -Z.mean(axis=0) / Z[0, j]
-        transform[j, j] = 1.0
+    transform: Array = np.eye(Z.shape[1])
+    if structure == "full":
+        transform = find_intercept(Z).centring(Z.mean(axis=0))
     squares = np.mean((Z @ transform) ** 2, axis=0)
     transform /= np.sqrt(squares.mean() if structure == "isotropic" else squares)
     return Z @ transform, transform

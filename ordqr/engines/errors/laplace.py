@@ -55,6 +55,16 @@ def draw_mixing_weight(rng: np.random.Generator, u: float, q: float, sigma: floa
     return max(v, 1e-13 * sigma)
 
 
+@kernel
+def draw_working_row(
+    rng: np.random.Generator, y: float, residual: float, q: float, sigma: float
+) -> tuple[float, float]:
+    """Draw a row's mixing weight v; return its Gaussian response y − θv and precision 1/(κσv)."""
+    skew, kappa = mixture_constants(q)
+    v = draw_mixing_weight(rng, residual, q, sigma)
+    return y - skew * v, 1.0 / (kappa * sigma * v)
+
+
 class SigmaPrior(NamedTuple):
     """σ ~ InverseGamma(shape, scale), or σ = fixed when that is positive."""
 

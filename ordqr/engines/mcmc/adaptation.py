@@ -1,9 +1,43 @@
 """Tuning of proposals from warm-up draws."""
 
+import math
+
 import numpy as np
 from scipy.special import ndtri
 
 from ordqr._typing import Array
+from ordqr.engines.numerics.jit import kernel
+
+# In units of the posterior's own spread. Leapfrog steps on a normal target diverge beyond 2.
+LONGEST_STEP = 1.2
+
+
+def new_tuning(step: float = 0.5) -> Array:
+    """Return the pair (step size, rate of adaptation) that `tune_step` updates."""
+    return np.array([step, 0.5])
+
+
+@kernel
+def tune_step(tuning: Array, log_ratio: float, target: float) -> None:
+    """Nudge the step size toward the acceptance rate `target`, after one proposal."""
+    error = math.exp(min(log_ratio, 0.0)) - target if log_ratio > -np.inf else -target
+    tuning[0] = min(tuning[0] * math.exp(tuning[1] * error), LONGEST_STEP)
+
+
+def slow_tuning(tuning: Array) -> None:
+    """Lower the rate of adaptation, at the end of a window of warm-up."""
+    tuning[1] = max(0.5 * tuning[1], 0.05)
+
+
+def freeze_tuning(tuning: Array) -> None:
+    """Fix the step size, at the end of warm-up."""
+    tuning[1] = 0.0
+
+
+def walk_growth(rate: Array | float, target: float) -> Array:
+    """Return the factor on a random walk's step that takes its acceptance `rate` to `target`."""
+    # For a normal target the acceptance rate is about 2Φ(−c·size).
+    return np.clip(ndtri(target / 2) / ndtri(rate / 2), 0.1, 10.0)
 
 
 def blended_factor(factor: Array, draws: Array, effective: float) -> Array:
@@ -47,8 +81,7 @@ class RandomWalk:
             return
         moves = np.any(window[1:] != window[:-1], axis=1).sum()
         rate = (moves + 0.5) / len(window)
-        # For a normal target the acceptance rate is about 2Φ(−c·size).
-        self.size *= np.clip(ndtri(self.target / 2) / ndtri(rate / 2), 0.1, 10.0)
+        self.size *= walk_growth(rate, self.target)
         factor = blended_factor(self.factor, window, moves / len(self.factor))
         # The window corrects the shape; the acceptance rate alone corrects the volume.
         volume = np.linalg.slogdet(factor)[1] - np.linalg.slogdet(self.factor)[1]

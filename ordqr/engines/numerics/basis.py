@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
+from ordqr.intercept import find_intercept
 
 
 class Basis(NamedTuple):
@@ -17,7 +18,7 @@ class Basis(NamedTuple):
         What the response was divided by.
     standard : ndarray
         What turns each β into the coefficient of a standardised column and response: the
-        column's SD over the response's. Zero for the intercept.
+        column's SD over the response's. Zero for the columns that make the intercept.
     """
 
     origin: Array
@@ -49,23 +50,17 @@ def spread(values: Array) -> float:
 def whiten_columns(X: Array) -> tuple[Array, Basis]:
     """Return Z = X·T with ZᵀZ/n = I, and the basis β = Tθ.
 
-    T is triangular once the intercept is taken first, so an intercept stays a constant column
-    and the other columns of Z are centred.
+    If X has an intercept, even an implicit one, Z has ones at its pivot and the other columns
+    are centred.
     """
     n, p = X.shape
-    mean = np.ones(n) @ X / n
-    suspects = np.flatnonzero((X[:64] == X[0]).all(axis=0))
-    intercept = [j for j in suspects if (X[:, j] == X[0, j]).all()][:1]
-    transform = np.eye(p)
-    centre = np.zeros(p)
-    for j in intercept:
-        centre = np.where(np.arange(p) == j, 0.0, mean)
-        transform[j] -= centre / X[0, j]
-    Z = X - centre
+    intercept = find_intercept(X)
+    centre = np.ones(n) @ X / n * bool(intercept)
+    transform, Z = intercept.centring(centre), X - centre
+    Z[:, ~intercept.slopes] = 1.0
     gram = Z.T @ Z / n
     size = np.sqrt(np.diag(gram))
-    sd = size.copy() if intercept else X.std(axis=0)
-    sd[intercept] = 0.0
+    sd = size * ~intercept.columns if intercept else X.std(axis=0)
     correlation = gram / np.outer(size, size)
     if np.linalg.eigvalsh(correlation)[0] > 1e-7:
         triangle = np.linalg.cholesky(correlation).T
@@ -90,3 +85,23 @@ def whiten(X: Array, y: Array) -> tuple[Array, Array, Basis]:
     unit = spread(residuals)
     origin = basis.matrix @ least_squares
     return Z, residuals / unit, Basis(origin, basis.matrix * unit, unit, basis.standard / spread(y))
+
+
+def fits_exactly(residuals: Array, y: Array) -> bool:
+    """Tell whether the residuals of a fit to `y` are no more than rounding error."""
+    return bool(np.abs(residuals).max() <= 1e-13 * np.abs(y).max() + 1e-11 * y.std())
+
+
+class ExactFit(ValueError):
+    """The model leaves no error whose distribution could be estimated."""
+
+    def __init__(self, grouped: bool = False) -> None:
+        super().__init__(grouped)
+
+    def __str__(self) -> str:
+        cause = "The predictors and random effects" if self.args[0] else "The predictors"
+        within = " If it never varies within a group, fit one row for each, without random effects."
+        return (
+            f"{cause} give the response exactly, so there is no error to estimate. Check that no "
+            f"predictor is computed from the response.{within if self.args[0] else ''}"
+        )

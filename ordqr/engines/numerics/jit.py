@@ -1,20 +1,61 @@
 """How kernels are compiled: on first use, cached on disk, and releasing the GIL."""
 
+import contextlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from functools import cached_property, update_wrapper
+from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload
+
+from ordqr.engines.numerics.cache import KernelCache
+from ordqr.engines.numerics.pipeline import CalleeCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _compile(function: Function, **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:
-        # Neither the install folder nor the user's cache folder is writable.
-        return numba.njit(function, **options)
+class _Kernel:
+    """A function that is compiled one way for Python's calls and another for other kernels'.
+
+    The code that unpacks Python's arguments often takes longer to compile than the kernel itself,
+    and most kernels never need it.
+    """
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        update_wrapper(self, function)
+        self.py_func = function
+        self.options: dict[str, Any] = options | {
+            "nogil": True,
+            "error_model": "numpy",
+            "no_cfunc_wrapper": True,
+        }
+
+    @cached_property
+    def _outer(self) -> Any:
+        dispatcher: Any = numba.njit(self.py_func, **self.options)
+        # Raised when neither the install folder nor the user's cache folder is writable.
+        with contextlib.suppress(RuntimeError, OSError):
+            dispatcher._cache = KernelCache(self.py_func)
+        return dispatcher
+
+    @cached_property
+    def _inner(self) -> Any:
+        options = self.options | {"no_cpython_wrapper": True, "pipeline_class": CalleeCompiler}
+        return numba.njit(self.py_func, **options)
+
+    @property
+    def _numba_type_(self) -> Any:
+        return self._inner._numba_type_
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._outer(*arguments, **keywords)
+
+    def __reduce__(self) -> str:
+        return self.py_func.__qualname__
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    return cast(Function, _Kernel(function, options))
 
 
 def kernel(function: Function) -> Function:
@@ -31,3 +72,23 @@ def fast_kernel(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """Compile a function of numbers that always becomes part of the loop that calls it."""
     return _compile(function, forceinline=True, fastmath={"contract"})
+
+
+def implements(generic: Callable[..., Any], record: type) -> Callable[[Function], Function]:
+    """Make the decorated kernel what `generic` runs when its first argument is a `record`.
+
+    `record` is a NamedTuple. The choice is made while compiling, so a kernel that calls `generic`
+    serves several models and still caches, which one that took a function would not.
+    """
+
+    def register(chosen: Function) -> Function:
+        def choose(*arguments: Any) -> Any:
+            if getattr(arguments[0], "instance_class", None) is record:
+                return lambda *arguments: chosen(*arguments)
+            return None
+
+        options = {"error_model": "numpy", "pipeline_class": CalleeCompiler}
+        overload(generic, options, strict=False)(choose)
+        return chosen
+
+    return register

@@ -1,26 +1,70 @@
 """Hamiltonian Monte Carlo on the ordinal likelihood, for posteriors that no t resembles."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.mcmc.adaptation import blended_factor
+from ordqr.engines.mcmc.adaptation import (
+    blended_factor,
+    freeze_tuning,
+    new_tuning,
+    slow_tuning,
+    tune_step,
+)
 from ordqr.engines.mcmc.chains import Chain, Draws
+from ordqr.engines.mcmc.hamiltonian import (
+    PATH_LENGTH,
+    TARGET_ACCEPTANCE,
+    dense_metric,
+    log_density,
+    trajectory,
+)
 from ordqr.engines.mcmc.priors import SPIKE_SLAB, CoefPrior, add_row, draw_variances, flip_odds
-from ordqr.engines.numerics.jit import kernel
+from ordqr.engines.numerics.jit import implements, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot, solve_lower, solve_upper
 from ordqr.engines.ordinal.likelihood import CategoryRows, EdgeDerivatives, fill_gradient
 from ordqr.engines.ordinal.posterior import OrdinalPosterior, gaussian_precision
 
-# A quarter of a normal target's period is π/2, which would give independent draws.
-PATH_LENGTH = 1.7
-MOST_LEAPS, LONGEST_STEP = 64, 1.2
-TARGET_ACCEPTANCE = 0.8
+
+class Target(NamedTuple):
+    """The likelihood times exp(−xᵀ·precision·x/2 + xᵀ·shift), from the lower triangle.
+
+    A parameter x with a positive entry in `powers` moves as log x, in which its density has the
+    further factor x^power. `point`, `work` and `log_likelihood` hold what was last evaluated.
+    """
+
+    rows: CategoryRows
+    precision: Array
+    shift: Array
+    powers: Array
+    point: Array
+    work: Array
+    log_likelihood: Array
+
+
+@implements(log_density, Target)
+@kernel
+def _log_density(target: Target, position: Array, gradient: Array) -> float:
+    rows, precision, shift, powers, point, work, log_likelihood = target
+    for j in range(point.size):
+        point[j] = math.exp(position[j]) if powers[j] > 0.0 else position[j]
+    value = log_likelihood[0] = fill_gradient(rows, point, work, gradient)
+    for j in range(point.size):
+        penalty = 0.0
+        for k in range(point.size):
+            penalty += precision[max(j, k), min(j, k)] * point[k]
+        value += point[j] * (shift[j] - 0.5 * penalty)
+        gradient[j] += shift[j] - penalty
+        if powers[j] > 0.0:
+            value += powers[j] * position[j]
+            gradient[j] = gradient[j] * point[j] + powers[j]
+    return value
 
 
 @kernel
-def trajectory(
+def propose(
     rng: np.random.Generator,
     rows: CategoryRows,
     precision: Array,
@@ -32,50 +76,17 @@ def trajectory(
 ) -> tuple[float, float, float]:
     """Overwrite `point` with a proposal. Return its log acceptance ratio and both log likelihoods.
 
-    The target is the likelihood times exp(−xᵀ·precision·x/2 + xᵀ·shift), from the lower triangle.
-    A parameter x with a positive entry in `powers` moves as log x, in which its density has the
-    further factor x^power. The mass matrix is LLᵀ, with L the lower triangle of `factor`.
+    The posterior is a `Target`. The mass matrix is LLᵀ, with L the lower triangle of `factor`.
     """
-    d, work = point.size, np.empty((3, rows.weights.size))
-    step *= 0.6 + 0.6 * rng.random()
-    leaps = int(min(PATH_LENGTH / step + 0.5, MOST_LEAPS))
-    momentum, force = np.empty(d), np.zeros(d)
-    for j in range(d):
-        momentum[j] = rng.standard_normal()
-    log_ratio, first, last = 0.5 * dot(momentum, momentum), 0.0, 0.0
-    for leap in range(leaps + 1):
-        value = last = fill_gradient(rows, point, work, force)
-        if not last > -np.inf:
-            return -np.inf, first, last
-        for j in range(d):
-            pull = 0.0
-            for k in range(d):
-                pull += precision[max(j, k), min(j, k)] * point[k]
-            value += point[j] * (shift[j] - 0.5 * pull)
-            force[j] += shift[j] - pull
-            if powers[j] > 0.0:
-                value += powers[j] * math.log(point[j])
-                force[j] = force[j] * point[j] + powers[j]
-        solve_lower(factor, force)
-        for j in range(d):
-            momentum[j] += (step if 0 < leap < leaps else 0.5 * step) * force[j]
-            force[j] = step * momentum[j]
-        if leap == 0:
-            first, log_ratio = last, log_ratio - value
-        if leap == leaps:
-            log_ratio += value - 0.5 * dot(momentum, momentum)
-        else:
-            solve_upper(factor, force)
-            for j in range(d):
-                point[j] = point[j] * math.exp(force[j]) if powers[j] > 0.0 else point[j] + force[j]
-    return (-np.inf if math.isnan(log_ratio) else log_ratio), first, last
-
-
-@kernel
-def tune_step(tuning: Array, log_ratio: float, target: float) -> None:
-    """Nudge tuning[0], the step, toward the acceptance `target` at the rate tuning[1]."""
-    error = math.exp(min(log_ratio, 0.0)) - target if log_ratio > -np.inf else -target
-    tuning[0] = min(tuning[0] * math.exp(tuning[1] * error), LONGEST_STEP)
+    position, gradient, likelihood = np.empty(point.size), np.zeros(point.size), np.empty(1)
+    for j in range(point.size):
+        position[j] = math.log(point[j]) if powers[j] > 0.0 else point[j]
+    work = np.empty((3, rows.weights.size))
+    target = Target(rows, precision, shift, powers, point, work, likelihood)
+    value = _log_density(target, position, gradient)
+    first, metric, length = likelihood[0], dense_metric(factor), np.float64(PATH_LENGTH)
+    log_ratio = trajectory(rng, target, metric, step, length, position, gradient, value)[0]
+    return log_ratio, first, likelihood[0]
 
 
 @kernel
@@ -156,7 +167,7 @@ def _advance(
                 add_row(prior, k, 1.0 / variances[k], factor, unused)
         cholesky(factor)
         trial = point.copy()
-        log_ratio, value, trial_value = trajectory(
+        log_ratio, value, trial_value = propose(
             rng, rows, precision, shift, powers, factor, tuning[0], trial
         )
         tune_step(tuning, log_ratio, TARGET_ACCEPTANCE)
@@ -172,7 +183,7 @@ class HamiltonianChain(Chain):
     def __init__(self, posterior: OrdinalPosterior, rng: np.random.Generator) -> None:
         self.posterior, self.rng = posterior, rng
         self.point = posterior.peak[0].copy()
-        self.tuning = np.array([0.5, 0.5])
+        self.tuning = new_tuning()
         self.step_seconds = 15 * posterior.pass_seconds + 1e-9 * posterior.size**3
         self.mass = posterior.normal_approximation()[1]
         self.curvature, self.slope = np.zeros_like(self.mass), np.zeros(posterior.size)
@@ -212,7 +223,7 @@ class HamiltonianChain(Chain):
 
     def adapt(self, window: Draws) -> None:
         points, logged = window["point"].copy(), self.posterior.logged
-        self.tuning[1] = max(0.5 * self.tuning[1], 0.05)
+        slow_tuning(self.tuning)
         if self.posterior.prior.offset.size:
             self._approximate_likelihood(points[:: -1 - len(points) // 16].copy())
             return
@@ -222,4 +233,4 @@ class HamiltonianChain(Chain):
         self.mass = inverse.T @ inverse
 
     def end_warmup(self) -> None:
-        self.tuning[1] = 0.0
+        freeze_tuning(self.tuning)

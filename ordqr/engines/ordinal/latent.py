@@ -7,9 +7,8 @@ import numpy as np
 from ordqr._typing import Array
 from ordqr.engines.errors.laplace import (
     SigmaPrior,
-    draw_mixing_weight,
     draw_sigma,
-    mixture_constants,
+    draw_working_row,
     rho,
 )
 from ordqr.engines.mcmc.chains import Chain, Draws
@@ -85,12 +84,10 @@ def draw_latent_marginally(
 def draw_working_rows(
     rng: np.random.Generator, eta: Array, latent: Array, q: float, sigma: float, working: Array
 ) -> None:
-    """Draw v given z, and set `working` to the response z − θv, its precision 1/(κσv), and v."""
-    theta, kappa = mixture_constants(q)
+    """Draw v given z, and set `working` to each row's Gaussian response and precision."""
     for i in range(eta.size):
-        v = draw_mixing_weight(rng, latent[i] - eta[i], q, sigma)
-        working[0, i], working[1, i] = latent[i] - theta * v, 1.0 / (kappa * sigma * v)
-        working[2, i] = v
+        z = latent[i]
+        working[0, i], working[1, i] = draw_working_row(rng, z, z - eta[i], q, sigma)
 
 
 @kernel
@@ -104,12 +101,12 @@ def draw_latent_and_cutpoints(
     latent: Array,
 ) -> None:
     """Draw z given v, then each cutpoint between its neighbours; δ₁ stays if it is `pinned`."""
-    theta, categories = mixture_constants(rows.q)[0], edges.size - 1
+    categories = edges.size - 1
     lowest, highest = np.empty(categories), np.empty(categories)
     for c in range(categories):
         lowest[c], highest[c] = np.inf, -np.inf
         for i in range(rows.starts[c], rows.starts[c + 1]):
-            mean, root = eta[i] + theta * working[2, i], math.sqrt(working[1, i])
+            mean, root = eta[i] + latent[i] - working[0, i], math.sqrt(working[1, i])
             score = truncated_normal(rng, (edges[c] - mean) * root, (edges[c + 1] - mean) * root)
             latent[i] = mean + score / root
             lowest[c], highest[c] = min(lowest[c], latent[i]), max(highest[c], latent[i])
@@ -133,7 +130,7 @@ def _advance(
 ) -> None:
     """Fill `out` with θ, the cutpoints, σ and the log likelihood. A fixed σ also pins δ₁."""
     X, p, n = rows.columns, theta.size, latent.size
-    eta, scratch, working = np.empty(n), np.empty(n), np.empty((3, n))
+    eta, scratch, working = np.empty(n), np.empty(n), np.empty((2, n))
     gram, shift, unit_edges = np.empty((p, p)), np.empty(p), np.empty(edges.size)
     pinned, sigma = sigma_prior.fixed > 0.0, 1.0
     fill_predictor(X, theta, rows.starts[0], eta)

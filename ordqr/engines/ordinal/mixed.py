@@ -19,7 +19,7 @@ from ordqr.engines.effects.block import (
 )
 from ordqr.engines.effects.chain import EffectsChain, Trace, record
 from ordqr.engines.effects.covariance import FULL, ISOTROPIC, CovariancePrior, draw_covariance
-from ordqr.engines.mcmc.adaptation import blended_factor
+from ordqr.engines.mcmc.adaptation import blended_factor, freeze_tuning, new_tuning, slow_tuning
 from ordqr.engines.mcmc.chains import Draws, advance_in_blocks
 from ordqr.engines.mcmc.priors import CoefPrior
 from ordqr.engines.numerics.jit import kernel
@@ -107,7 +107,7 @@ def _latent_sweeps(
     trace: Trace,
     out: Array,
 ) -> None:
-    rows, eta, working = move.rows, np.empty(latent.size), np.empty((3, latent.size))
+    rows, eta, working = move.rows, np.empty(latent.size), np.empty((2, latent.size))
     fill_linear(block, block.effects, eta)
     for draw in range(len(out)):
         for _ in range(thin):
@@ -186,9 +186,9 @@ class CollapsedOrdinalChain(EffectsChain):
 
         powers = np.concatenate([[0.0, p - 1.0, r], np.ones(self.edges.size - 3)])
         parts = rows._replace(columns=np.ones((3, n)))
-        self.move = Rescaling(parts, powers, np.eye(powers.size), np.array([0.5, 0.5]))
+        self.move = Rescaling(parts, powers, np.eye(powers.size), new_tuning())
         root = np.eye(p) * math.sqrt(posterior.groups) / error_sd(rows.q)
-        self.normal = Approximation(np.empty(n), np.empty(n), root, np.array([0.5, 0.5]))
+        self.normal = Approximation(np.empty(n), np.empty(n), root, new_tuning())
         self.warming, self.seen, self.spanned = True, 0, np.zeros_like(block.effects)
         self.totals: Array | float = 0.0
         self._observe()
@@ -285,7 +285,7 @@ class CollapsedOrdinalChain(EffectsChain):
         """Reshape the proposals, and choose `sweeps`."""
         super().adapt(window)
         for tuning in (self.move.tuning, self.normal.tuning):
-            tuning[1] = max(0.5 * tuning[1], 0.05)
+            slow_tuning(tuning)
         thetas, covs = (window[name][len(window[name]) // 3 :] for name in ("theta", "cov"))
         squares = np.sum(thetas[:, 1:] ** 2, axis=1), np.einsum("dkk->d", covs)
         self._reshape(np.sqrt([np.quantile(s, 0.7) / (s[-1] or 1.0) for s in squares]))
@@ -295,7 +295,8 @@ class CollapsedOrdinalChain(EffectsChain):
     def end_warmup(self) -> None:
         """Freeze the proposals, and start the summaries."""
         super().end_warmup()
-        self.move.tuning[1] = self.normal.tuning[1] = 0.0
+        freeze_tuning(self.move.tuning)
+        freeze_tuning(self.normal.tuning)
         self.warming, self.totals, self.seen = False, 0.0, 0
         self.spanned[:] = 0.0
 

@@ -18,20 +18,21 @@ from ordqr.engines.effects.block import (
     find_centre,
     move_covariance,
     place_effects,
-    solve_groups,
     standard_scores,
 )
 from ordqr.engines.effects.covariance import (
     FULL,
     ISOTROPIC,
     CovariancePrior,
-    invert,
     log_covariance_prior,
 )
+from ordqr.engines.effects.walk import accept_effects, propose_effects
+from ordqr.engines.mcmc.adaptation import LONGEST_STEP, tune_step
+from ordqr.engines.mcmc.hamiltonian import TARGET_ACCEPTANCE
 from ordqr.engines.mcmc.priors import CoefPrior, log_prior
 from ordqr.engines.numerics.jit import kernel
 from ordqr.engines.numerics.linalg import dot
-from ordqr.engines.ordinal.hamiltonian import LONGEST_STEP, TARGET_ACCEPTANCE, trajectory, tune_step
+from ordqr.engines.ordinal.hamiltonian import propose
 from ordqr.engines.ordinal.likelihood import (
     CategoryRows,
     fill_edges,
@@ -44,7 +45,7 @@ class Rescaling(NamedTuple):
     """The move of the intercept, the size of the slopes, the size of the effects, and the gaps.
 
     Along these directions the model is an ordinal regression on three columns, held in `rows`:
-    ones, the slopes' part of η and the effects' part. The rest is as `trajectory` takes it.
+    ones, the slopes' part of η and the effects' part. The rest is as `propose` takes it.
     """
 
     rows: CategoryRows
@@ -113,7 +114,7 @@ def rescale(
     precision, shift = prior_along_rescaling(prior, theta, d)
     # The trajectory counts the normal part, which `log_prior` will count again.
     counted = -_normal_term(precision, shift, point)
-    log_ratio = trajectory(
+    log_ratio = propose(
         rng, move.rows, precision, shift, move.powers, move.factor, move.tuning[0], point
     )[0]
     log_ratio -= counted + _normal_term(precision, shift, point)
@@ -148,32 +149,16 @@ def walk_effects(
     A group whose rows all lie in an end category can range as far as Ψ allows, whereas its
     latent responses would let it move only by the size of an error at a time.
     """
-    effects, codes = gaussian.effects, gaussian.codes
-    r, groups = effects.shape
-    trial, gain, work = np.empty((r, groups)), np.zeros(groups), np.empty((3, eta.size))
-    factorise(gaussian)
-    for k in range(r):
-        for g in range(groups):
-            trial[k, g] = 7.0 / math.sqrt(r) * (rng.random() - 0.5)
-    solve_groups(gaussian.factor, trial, True)
-    for k in range(r):
-        for g in range(groups):
-            trial[k, g] += effects[k, g]
-    fill_linear(gaussian, effects, eta)
+    codes, work = gaussian.codes, np.empty((3, eta.size))
+    trial = propose_effects(rng, gaussian, 2.0 / math.sqrt(len(gaussian.effects)))
+    gain = np.zeros(trial.shape[1])
+    fill_linear(gaussian, gaussian.effects, eta)
     fill_linear(gaussian, trial, work[0])
     fill_log_probabilities(rows, eta, edges, work[1])
     fill_log_probabilities(rows, work[0], edges, work[2])
     for i in range(eta.size):
         gain[codes[i]] += rows.weights[i] * (work[2, i] - work[1, i])
-    precision = invert(gaussian.cov)[0]
-    for g in range(groups):
-        gain[g] += rng.standard_exponential()
-        for k in range(r):
-            for j in range(r):
-                fall = effects[k, g] * effects[j, g] - trial[k, g] * trial[j, g]
-                gain[g] += 0.5 * precision[k, j] * fall
-        for k in range(r):
-            effects[k, g] = trial[k, g] if gain[g] > 0.0 else effects[k, g]
+    accept_effects(rng, gaussian, trial, gain)
     for i in range(eta.size):
         eta[i] = work[0, i] if gain[codes[i]] > 0.0 else eta[i]
 

@@ -2,11 +2,11 @@
 
 import math
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.engines.mcmc.priors import LASSO, NORMAL, CoefPrior, coef_prior
 from ordqr.engines.numerics.basis import Basis, whiten_columns
 from ordqr.engines.numerics.parallel import checkpoint
@@ -16,6 +16,7 @@ from ordqr.engines.ordinal.likelihood import (
     fill_gradient,
     log_likelihoods,
 )
+from ordqr.intercept import find_intercept
 from ordqr.priors import Prior
 
 # The default prior, in SDs of the latent error: the SD of each whitened slope and of the
@@ -28,17 +29,6 @@ FEW_ROWS = 15
 def error_sd(q: float) -> float:
     """Return the SD of the ALD with σ = 1."""
     return math.hypot(1 / q, 1 / (1 - q))
-
-
-def constant_combination(X: Array) -> Array | None:
-    """Return c with Xc = 1, or None if the columns hold no intercept, even implicitly."""
-    for j in np.flatnonzero((X[:64] == X[0]).all(axis=0)):
-        if (X[:, j] == X[0, j]).all():
-            return np.eye(X.shape[1])[j] / X[0, j]
-    size = np.abs(X).max(axis=0)
-    combination = np.linalg.lstsq(X / size, np.ones(len(X)), rcond=None)[0]
-    combination[np.abs(combination) < 1e-10] = 0.0
-    return combination / size if np.abs(X @ (combination / size) - 1).max() < 1e-8 else None
 
 
 class Coordinates(NamedTuple):
@@ -54,20 +44,17 @@ class Coordinates(NamedTuple):
 
 def coordinates(X: Array, q: float) -> Coordinates:
     """Whiten X with an intercept in front, whether X has one, implies one or has none."""
-    p, constant = X.shape[1], constant_combination(X)
-    others = np.arange(p)
-    if constant is not None:
-        others = np.delete(others, np.argmax(np.abs(constant * X.mean(axis=0))))
+    p, intercept = X.shape[1], find_intercept(X)
+    others = intercept.slopes
     Z, whitened = whiten_columns(np.column_stack([np.ones(len(X)), X[:, others]]))
     Z[:, 0] = 1.0
-    spelled = np.column_stack([np.zeros(p) if constant is None else constant, np.eye(p)[:, others]])
+    spelled = np.column_stack([intercept.combination, np.eye(p)[:, others]])
     sd = np.zeros(p)
     sd[others] = whitened.standard[1:]
-    if constant is not None:
-        # Columns that add up to the intercept are left unshrunk, as it is.
-        sd[constant != 0] = 0.0
+    # Columns that add up to the intercept are left unshrunk, as it is.
+    sd[intercept.columns] = 0.0
     basis = Basis(np.zeros(p), spelled @ whitened.matrix, 1.0, sd / error_sd(q))
-    return Coordinates(Z, basis, whitened.matrix[0] * (constant is None))
+    return Coordinates(Z, basis, whitened.matrix[0] * (not intercept))
 
 
 def default_prior(basis: Basis, q: float) -> CoefPrior:
@@ -100,7 +87,7 @@ def _arrange(X: Array, codes: IntArray, merge: bool) -> tuple[IntArray, IntArray
     is_new = np.ones(len(codes), dtype=bool)
     if merge:
         # Equal rows agree in any projection, so sorting on one brings them together.
-        key = sum(x * (math.sin(j + 1.0) / (np.ptp(x) or 1.0)) for j, x in enumerate(X.T))
+        key: Any = sum(x * (math.sin(j + 1.0) / (np.ptp(x) or 1.0)) for j, x in enumerate(X.T))
         order = np.lexsort((key, codes))
         tied = 1 + np.flatnonzero((np.diff(key[order]) == 0) & (np.diff(codes[order]) == 0))
         is_new[tied] = (X[order[tied]] != X[order[tied - 1]]).any(axis=1)
@@ -215,7 +202,7 @@ class OrdinalPosterior:
         return drift if np.ptp(drift @ self.rows.columns) > 5.0 else None
 
     @cached_property
-    def logged(self) -> Array:
+    def logged(self) -> BoolArray:
         """Which parameters the samplers see as logarithms.
 
         Under separation none: the posterior fills a cone, which logarithms would bend.

@@ -3,7 +3,7 @@
 Here y = xᵀβ + σ(1 + wᵀγ)ε, where w holds the centred columns of the scale.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from ordqr.engines.mcmc.chains import Draws, RunOptions, run_chains
 from ordqr.engines.numerics.basis import Basis, whiten, whiten_columns
 from ordqr.engines.polya import tree as polya_tree
 from ordqr.engines.polya.sampler import PolyaChain, Posterior
+from ordqr.intercept import find_intercept
 from ordqr.priors import NormalPrior, Prior
 
 
@@ -42,10 +43,12 @@ def embed(X: Array, W: Array) -> tuple[Array, Array]:
     projection, size = Z.T @ W / len(Z), W.std(axis=0)
     exact = (W - Z @ projection).std(axis=0) <= 1e-6 * size
     slopes = basis.matrix @ projection
-    constant = np.ptp(X, axis=0) == 0
+    intercept = find_intercept(X)
     # A slope outside the scale must be the same at every quantile, not nearly so.
-    slopes[(np.abs(slopes) * X.std(axis=0)[:, None] < 1e-9 * size) & ~constant[:, None]] = 0.0
-    return np.column_stack([constant / X[0, constant], slopes]), exact
+    slopes[
+        (np.abs(slopes) * X.std(axis=0)[:, None] < 1e-9 * size) & ~intercept.columns[:, None]
+    ] = 0.0
+    return np.column_stack([intercept.combination, slopes]), exact
 
 
 def whitened_posterior(
@@ -92,12 +95,16 @@ def sample(posterior: Posterior, basis: Basis, run: RunOptions) -> tuple[Draws, 
 
 
 class Batch(NamedTuple):
-    """Consecutive posterior draws, each with the leaf probabilities `mass` of a tree."""
+    """Consecutive posterior draws, each with the leaf probabilities `mass` of a tree.
+
+    `pins` holds each draw's F⁻¹(q) at the quantiles that an earlier fit has fixed.
+    """
 
     beta: Array
     gamma: Array
     sigma: Array
     mass: Array
+    pins: dict[float, Array]
 
     def errors(self, data: LocationScale) -> tuple[Array, Array]:
         """Return each row's ε and its scale σ(1 + wᵀγ), as (draw, row)."""
@@ -109,18 +116,29 @@ class Batch(NamedTuple):
         errors, scales = self.errors(data)
         return polya_tree.log_density(self.mass, errors) - np.log(scales)
 
+    def _quantile(self, q: float) -> Array:
+        error = polya_tree.quantile(self.mass, q)
+        # Pinning is exact only at the edges of the leaves.
+        for level, pin in self.pins.items():
+            error = np.maximum(error, pin) if level <= q else error
+            error = np.minimum(error, pin) if level >= q else error
+        return error
+
     def coefficients(self, data: LocationScale, quantiles: Sequence[float]) -> Array:
         """Return β(q) = β + a·σF⁻¹(q), as (draw, quantile, coefficient)."""
-        errors = np.column_stack([polya_tree.quantile(self.mass, q) for q in quantiles])
+        errors = np.column_stack([self._quantile(q) for q in quantiles])
         spread = self.sigma[:, None] * data.spread_coefficients(self.gamma)
         return self.beta[:, None] + errors[:, :, None] * spread[:, None]
 
 
-def batches(data: LocationScale, draws: Draws, run: RunOptions) -> Iterator[Batch]:
+def batches(
+    data: LocationScale, draws: Draws, run: RunOptions, known: Mapping[float, Array]
+) -> Iterator[Batch]:
     """Complete each draw, chain after chain, with a tree from its Beta posteriors.
 
-    The trees are too large to keep. They come from a stream of their own, so every call sees the
-    same ones, and quantiles that are asked for at different times belong to one joint sample.
+    The trees are too large to keep. `known` holds the draws of β(q) that a fit has stored, by q,
+    and each tree is made to agree with them. So quantiles that are asked for at different times
+    belong to one joint sample, even if the generator no longer gives the first trees.
     """
     rng, total = run.rng(2), draws["sigma"].size
     beta, sigma, c = draws["_beta"].reshape(total, -1), draws["sigma"], draws["concentration"]
@@ -129,9 +147,18 @@ def batches(data: LocationScale, draws: Draws, run: RunOptions) -> Iterator[Batc
     size = max(1, 200_000 // max(len(data.y), 2**data.depth))
     for start in range(0, total, size):
         part = slice(start, start + size)
-        known = beta[part], gamma[part], sigma.ravel()[part]
-        counts = polya_tree.node_counts(rows, np.column_stack([*known[:2], np.log(known[2])]))
-        yield Batch(*known, polya_tree.leaf_probabilities(counts, c.ravel()[part], rng))
+        drawn = beta[part], gamma[part], sigma.ravel()[part]
+        counts = polya_tree.node_counts(rows, np.column_stack([*drawn[:2], np.log(drawn[2])]))
+        mass = polya_tree.leaf_probabilities(counts, c.ravel()[part], rng)
+        # At the mean of the rows the spread is σ.
+        pins = {
+            q: (coef.reshape(total, -1)[part] - drawn[0]) @ data.X.mean(axis=0) / drawn[2]
+            for q, coef in known.items()
+        }
+        if all(np.allclose(polya_tree.quantile(mass, q), pin, 0, 1e-7) for q, pin in pins.items()):
+            yield Batch(*drawn, mass, {})
+        else:
+            yield Batch(*drawn, polya_tree.pinned(mass, pins), pins)
 
 
 class Totals:

@@ -240,3 +240,16 @@ def quantile(mass: Array, q: float) -> Array:
     below = np.where(leaf > 0, through[trees, leaf - 1], 0.0)
     share = np.minimum((q - below) / np.maximum(mass[trees, leaf], 1e-300), 1.0)
     return ndtri((leaf + share) / mass.shape[1])
+
+
+def pinned(mass: Array, pins: dict[float, Array]) -> Array:
+    """Rescale each tree between the points `pins[q]`, so that q of it lies below each.
+
+    For a Dirichlet process that gives the exact conditional distribution, and here nearly so.
+    """
+    levels = sorted(pins.keys() - {0.5})
+    found = np.column_stack([cdf(mass, pins[q][:, None]) for q in levels] or [mass[:, :0]])
+    wanted, through = sorted([0.0, 0.5, 1.0, *levels]), mass.cumsum(axis=1)
+    for tree, knots in zip(through, found, strict=True):
+        tree[:] = np.interp(tree, np.sort([0.0, 0.5, 1.0, *knots]), wanted)
+    return np.diff(through, axis=1, prepend=0.0)

@@ -1,4 +1,4 @@
-"""Reasons to doubt a pattern mixture, and remarks on how it was fitted."""
+"""Checks of a pattern mixture, and remarks on how it was fitted."""
 
 from collections.abc import Sequence
 

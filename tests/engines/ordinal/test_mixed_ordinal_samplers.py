@@ -30,6 +30,11 @@ def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_pow
     rng = np.random.default_rng(0)
     codes = rng.permutation(np.repeat(np.arange(4), [1, 2, 4, 5]))
     X = np.column_stack([np.ones(ROWS), rng.normal(0.5, 1, (ROWS, 2))])
+    weighted, copies = sampler is engine.WeightedChain, np.tile([1, 3, 2], ROWS // 3)
+    if weighted:
+        # A row of weight k stands for k responses. Each row appears under every category, with
+        # the number of its responses that fell there as its weight.
+        X, codes = np.tile(X, (4, 1)), np.tile(codes, 4)
     n, basis = len(X), Basis(np.zeros(3), np.eye(3), 1.0, np.array([0.0, 1.0, 1.0]))
     theta_prior = coef_prior(prior, basis, ("a", "b", "c"))
     if prior is SPIKE:
@@ -56,12 +61,18 @@ def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_pow
 
     def step():
         eta = X @ block.theta + (X[:, :r] * block.effects.T[codes]).sum(axis=1)
-        latent = eta + draw_ald(rng, Q, np.ones(n))
-        order = np.argsort(latent)
-        rows.starts[:] = np.searchsorted(latent[order], chain.edges)
-        chain.latent[:] = latent[order]
-        for each in (block, chain.gaussian):
-            each.X[:], each.Z[:], each.codes[:] = X[order].T, X[order, :r].T, codes[order]
+        if weighted:
+            owners = np.repeat(np.arange(ROWS), copies)
+            latent = eta[owners] + draw_ald(rng, Q, np.ones(owners.size))
+            cells = ROWS * np.digitize(latent, chain.edges[1:-1]) + owners
+            rows.weights[:] = np.bincount(cells, minlength=n)
+        else:
+            latent = eta + draw_ald(rng, Q, np.ones(n))
+            order = np.argsort(latent)
+            rows.starts[:] = np.searchsorted(latent[order], chain.edges)
+            chain.latent[:] = latent[order]
+            for each in (block, chain.gaussian):
+                each.X[:], each.Z[:], each.codes[:] = X[order].T, X[order, :r].T, codes[order]
         collect(chain.gaussian, chain.normal.response, chain.normal.precision)
         for _ in range(3):
             move(chain) if move else chain._run(1, trace, out)
@@ -96,7 +107,8 @@ def rescale(chain):
 
 
 def walk(chain):
-    moves.walk_effects(chain.rng, chain.gaussian, chain.move.rows, chain.edges, np.empty(ROWS))
+    eta = np.empty(chain.latent.size)
+    moves.walk_effects(chain.rng, chain.gaussian, chain.move.rows, chain.edges, eta)
 
 
 def approximate(chain):
@@ -117,7 +129,7 @@ def approximate(chain):
     ],
 )
 def test_each_move_alone_leaves_it_unchanged(move, structure, re_var, prior):
-    assert drift(engine.CollapsedOrdinalChain, structure, 2, re_var, prior, move) < LIMIT
+    assert drift(engine.WeightedChain, structure, 2, re_var, prior, move) < LIMIT
 
 
 def test_the_joint_test_rejects_a_jacobian_that_is_one_power_off():

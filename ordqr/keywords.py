@@ -1,0 +1,132 @@
+"""The keywords of the entry points: their types, and advice on those that other packages use."""
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from difflib import get_close_matches
+from functools import wraps
+from typing import Any, Literal, TypeAlias, TypedDict, TypeVar, cast
+
+from numpy.typing import ArrayLike
+
+from ordqr._typing import Array
+from ordqr.priors import InverseGamma, Prior
+from ordqr.sensitivity import Sensitivity
+
+#: A DataFrame, a dict of columns or a polars frame.
+Table: TypeAlias = Any
+#: A column's name, or one value for each row.
+Column: TypeAlias = str | ArrayLike
+Quantiles: TypeAlias = Sequence[float] | Array
+Missing: TypeAlias = Literal["drop", "raise"]
+Structure: TypeAlias = Literal["full", "diagonal", "isotropic"]
+OrdinalScale: TypeAlias = Literal["span", "unit", "borps"] | tuple[float, float]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Common(TypedDict, total=False):
+    """What every entry point takes."""
+
+    missing: Missing
+    eval_env: Mapping[str, Any] | None
+
+
+class Grouped(Common, total=False):
+    """What `qrem`, `oqr` and `bqr` take."""
+
+    weights: Column | None
+    groups: Column | None
+    re_formula: str | None
+    re_cov: Structure | None
+
+
+class Qrem(Grouped, total=False):
+    """The keywords of `qrem`."""
+
+
+class Oqr(Grouped, total=False):
+    """The keywords of `oqr`."""
+
+    levels: Iterable[Any] | None
+    scale: OrdinalScale | None
+    prior: Prior
+    re_var: InverseGamma | None
+
+
+class Bqr(Oqr, total=False):
+    """The keywords of `bqr`."""
+
+    sigma: float | InverseGamma | None
+    time: Column | None
+    dropout: str | None
+
+
+class Ptqr(Common, total=False):
+    """The keywords of `ptqr`."""
+
+    scale_formula: str | None
+    prior: Prior
+    depth: int | None
+    concentration: float | None
+
+
+class Pmqr(Common, total=False):
+    """The keywords of `pmqr`."""
+
+    groups: Column | None
+    time: Column | None
+    sensitivity: Sensitivity | None
+    dropout: str | None
+
+
+class KeywordError(TypeError, ValueError):
+    """A call was given a keyword that it does not take."""
+
+
+QUANTILE_NAMES = ("q", "tau", "taus", "quantile", "quantiles")
+# Keywords of other models. None asks for nothing, so it is let through.
+ADVICE = {
+    "weights": "does not take weights. Leave them out, or use ordqr.qrem.",
+    "groups": "does not take random effects or groups. ordqr.bqr, ordqr.oqr and ordqr.qrem do.",
+    "re_formula": "does not take re_formula, which needs a formula and a mixed model.",
+    "levels": "takes no levels. Use ordqr.oqr for an ordinal response.",
+    "sigma": "takes no sigma, which is the scale of a continuous response in ordqr.bqr. An "
+    "ordinal response does not identify sigma: for sigma = 1, pass scale='unit'.",
+    "exog": "takes its columns from the formula, not from exog=.",
+    "exog_re": "takes random effects from (1 + x | id) or re_formula=, not from exog_re=.",
+    "exog_scale": "takes the scale's terms from scale_formula=, not from exog_scale=.",
+}
+
+
+def _refusal(owner: str, key: str, value: Any, known: list[str]) -> str:
+    if key in QUANTILE_NAMES and "q" in known:
+        return f"The quantile is called q. Write q={value!r}, not {key}={value!r}."
+    if key in QUANTILE_NAMES:
+        return (
+            f"The quantile belongs to the model, not to fit(). Write it there, as in "
+            f"ordqr.qrem(formula, data, q={value!r}).fit()."
+        )
+    if key in ADVICE and not owner.endswith(".fit"):
+        return f"{owner} {ADVICE[key]}"
+    close = get_close_matches(key, known, 1)
+    hint = f"Did you mean {close[0]}=?" if close else f"It takes {', '.join(known)}."
+    return f"{owner} has no keyword {key!r}. {hint}"
+
+
+def explains_keywords(function: Function) -> Function:
+    """Make `function` say what to write when it is given a keyword that it does not take."""
+    parameters = inspect.signature(function).parameters
+    known = [name for name in parameters if name not in ("self", "cls")]
+    passes_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    owner = function.__qualname__.removesuffix(".__init__")
+
+    @wraps(function)
+    def checked(*arguments: Any, **keywords: Any) -> Any:
+        for key in [key for key in keywords if key not in known]:
+            if passes_on and key not in QUANTILE_NAMES:
+                continue
+            value = keywords.pop(key)
+            if value is not None or key not in ADVICE or owner.endswith(".fit"):
+                raise KeywordError(_refusal(owner, key, value, known))
+        return function(*arguments, **keywords)
+
+    return cast(Function, checked)

@@ -1,0 +1,38 @@
+"""Checks of a minimiser of the check loss."""
+
+import numpy as np
+
+from ordqr.design.record import Design
+from ordqr.engines.classical import em, exact
+from ordqr.exceptions import Note
+from ordqr.inference import density
+from ordqr.models.fit_checks import tails, ties
+
+# EM's loss may exceed the least by this share before that is worth a warning.
+EXCESS_LOSS = 1e-3
+
+
+def of_solution(design: Design, fit: exact.Solution, q: float) -> list[Note]:
+    """Return the notes on an exact fit."""
+    n, notes = len(design.y), tails.thin_tail(design, q)
+    if not fit.unique:
+        text = "The minimiser is not unique: other coefficients fit exactly as well as these."
+        notes.append(Note(text, "remark"))
+    if (on_fit := n - int(np.count_nonzero(fit.residuals))) == n:
+        return [*notes, Note("The fit is perfect, so the standard errors are zero.")]
+    return notes + ties.tied_on_fit(design, on_fit, density.hall_sheather(n, q))
+
+
+def stopped_short(path: em.Path, least: float) -> list[Note]:
+    """Warn when EM ended clearly above the `least` loss."""
+    excess = path.losses[-1] / least - 1 if least > 0 else 0.0
+    if path.converged and excess < EXCESS_LOSS:
+        return []
+    cause, remedy = (
+        ("stalled", "Lower tol") if path.converged else ("did not converge", "Raise maxiter")
+    )
+    text = (
+        f"EM {cause} in {len(path.losses) - 1:,} iterations: its loss exceeds the least by "
+        f"{100 * max(excess, 0):.2g}%. {remedy}, or use method='auto', which is exact."
+    )
+    return [Note(text, "convergence")]

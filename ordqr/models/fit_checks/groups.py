@@ -1,0 +1,100 @@
+"""Checks of the number and size of a mixed model's groups."""
+
+import numpy as np
+from scipy.stats import rankdata
+
+from ordqr._typing import Array
+from ordqr.design.messages import listed
+from ordqr.design.record import Design, RandomTerm
+from ordqr.engines.numerics.basis import whiten_columns
+from ordqr.exceptions import Note
+
+
+def few_rows_in_a_group(design: Design, q: float) -> float:
+    """Return the mean size of a group if it is too small for this quantile, and otherwise 0."""
+    size, tail = len(design.y) / max(len(term.labels) for term in design.random), min(q, 1 - q)
+    return size if size * tail < 1 and tail < 0.2 else 0.0
+
+
+def biased_slopes(design: Design, residuals: Array, q: float) -> list[Note]:
+    """Warn when groups are too small for this quantile and a covariate changes the spread."""
+    if not few_rows_in_a_group(design, q):
+        return []
+    # Glejser's test, on ranks: regress the size of each residual on the covariates.
+    Z, basis = whiten_columns(design.X)
+    sizes = rankdata(np.abs(residuals))
+    sizes = (sizes - sizes.mean()) / (sizes.std() or 1.0)
+    scores = basis.matrix @ (sizes @ Z) / np.sqrt(len(Z) * (basis.matrix**2).sum(axis=1))
+    names = np.array(design.names)[(np.abs(scores) > 2.6) & (basis.standard > 0)]
+    if not names.size:
+        return []
+    return [
+        Note(
+            f"The spread of the response changes with {listed(names)}, and the groups have too few "
+            "rows for this quantile. Such a slope is biased toward the median's, and its interval "
+            "covers too seldom. Use a q nearer 0.5."
+        )
+    ]
+
+
+def small_groups(design: Design, q: float) -> list[Note]:
+    """Remark on the biases of a Bayesian fit whose groups are too small for this quantile."""
+    if not (size := few_rows_in_a_group(design, q)):
+        return []
+    text = (
+        f"With about {size:.2g} rows in a group, this quantile is biased toward the "
+        "median: in the intercept, and in the slope of a covariate that changes the "
+        "spread. The random effects' SDs are biased upward."
+    )
+    return [Note(text, "remark")]
+
+
+def lone_groups(design: Design, term: RandomTerm) -> list[Note]:
+    """Warn of groups without which some coefficient could not be estimated."""
+    Z, codes = whiten_columns(design.X)[0], term.codes
+    leverage = np.bincount(codes, (Z**2).mean(axis=1)) * Z.shape[1] / len(Z)
+    suspects = np.flatnonzero(leverage > 0.999)
+    lone = [g for g in suspects if np.linalg.norm(Z[codes == g], 2) ** 2 > (1 - 1e-8) * len(Z)]
+    if not lone:
+        return []
+    text = (
+        f"Some coefficient rests on a single group of {term.name!r} "
+        f"({listed(term.labels[lone], 4)}), so its cluster-robust standard error is far "
+        "too small. Merge rare levels, or use cov_type='posterior'."
+    )
+    return [Note(text)]
+
+
+def collapsed_variance(term: RandomTerm, cov: Array) -> Note:
+    """Warn that EM has lost an axis of Ψ."""
+    what = "is singular (an SD of 0 or a correlation of ±1)" if cov.any() else "fell to zero"
+    noun = "covariance" if len(cov) > 1 else "variance"
+    return Note(
+        f"The {noun} of the random effects of {term.name!r} {what}. EM does this to small "
+        "variances too, so it does not show that the groups are alike. With one grouping factor, "
+        "ordqr.bqr estimates them better."
+    )
+
+
+def absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
+    """Say when a group's effects can absorb all of its rows that should lie beyond the fit."""
+    tail = min(q, 1 - q)
+    term = max(design.random, key=lambda term: len(term.labels) * term.Z.shape[1])
+    rows = len(design.y) / len(term.labels)
+    if rows * tail > 0.99 * term.Z.shape[1] or tail > 0.4:
+        return []
+    text = (
+        f"With about {rows:.2g} rows to a group, few lie beyond this quantile: the intercept is "
+        "biased towards the centre, and the SDs of the random effects upwards."
+    )
+    if (
+        np.mean(np.abs(below - (q > 0.5)) > 0.99) > 0.02 * tail
+        or rows * tail > 0.7 * term.Z.shape[1]
+    ):
+        return [Note(text, "remark")]
+    return [
+        Note(
+            f"{text} The fit runs along the edge of every group, and would hardly change with a "
+            "more extreme q. Use a q nearer 0.5, or ordqr.bqr."
+        )
+    ]

@@ -1,0 +1,54 @@
+"""Checks of a fit's tails: too few rows beyond the quantile, and a few extreme responses."""
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.design.messages import listed
+from ordqr.design.record import Design
+from ordqr.engines.numerics.basis import spread
+from ordqr.exceptions import Note
+
+
+def thin_tail(design: Design, q: float) -> list[Note]:
+    """Remark on a quantile with hardly any rows beyond it."""
+    beyond = len(design.y) * min(q, 1 - q)
+    if beyond >= max(5, len(design.names)):
+        return []
+    return [
+        Note(
+            f"Only about {beyond:.2g} rows lie beyond this quantile, too few for the intervals "
+            "to be more than rough.",
+            "remark" if beyond >= 1 else "model",
+        )
+    ]
+
+
+def smeared(residuals: Array, sigma: float, posterior_cov: Array) -> list[Note]:
+    """Warn when σ is so large that the posterior no longer sits at the quantile."""
+    typical = spread(residuals)
+    if sigma < 5 * typical or np.trace(posterior_cov) < (typical / 2) ** 2:
+        return []
+    return [
+        Note(
+            f"The scale sigma is {sigma / typical:.3g} times the spread of most residuals, through "
+            "extreme responses or its prior. That smears the posterior, and can bias it. Check "
+            "for miscoded values, or use ordqr.qrem, which they do not affect."
+        )
+    ]
+
+
+def swamped(residuals: Array, index: pd.Index) -> list[Note]:
+    """Warn when a few rows set σ, and with it how far every group's effects are shrunk."""
+    sizes = np.abs(residuals)
+    largest = np.argsort(-sizes)[: 1 + len(sizes) // 100]
+    share = sizes[largest].sum() / sizes.sum()
+    if share < 0.5 or len(sizes) < 20:
+        return []
+    return [
+        Note(
+            f"A few extreme responses, the worst in row {listed(index[largest[:1]])}, make up "
+            f"{share:.0%} of the total absolute residual. They inflate sigma, which distorts the "
+            "random effects and their SDs. Check for miscoded values, or transform the response."
+        )
+    ]

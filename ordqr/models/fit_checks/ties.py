@@ -1,0 +1,100 @@
+"""Checks of a response that is fitted as continuous but has tied values."""
+
+import numpy as np
+from scipy.ndimage import minimum_filter1d
+
+from ordqr._typing import Array
+from ordqr.design.record import Design
+from ordqr.exceptions import Note
+
+MOST_ORDINAL_VALUES = 7
+# The noise is part of the model's data, so it does not follow the seed of a fit.
+NOISE_SEED = 0x9E3779B97F4A7C15
+
+
+def looks_ordinal(design: Design) -> list[Note]:
+    """Warn of a response with only a few whole values."""
+    if len(np.unique(design.y[:200])) > MOST_ORDINAL_VALUES + 1:
+        return []
+    values = np.unique(design.y[~np.isnan(design.y)])
+    if len(values) > MOST_ORDINAL_VALUES or (values != np.round(values)).any():
+        return []
+    return [
+        Note(
+            f"The response {design.responses[0]!r} has only {len(values)} distinct whole values, "
+            "and was fitted as continuous. If they are ordered categories, use ordqr.oqr."
+        )
+    ]
+
+
+def tied_at_quantile(design: Design, params: Array) -> list[Note]:
+    """Warn when the fit has settled on one much-repeated value of the response."""
+    step = 1 + len(design.y) // 5000
+    y = design.y[::step]
+    distance = np.abs(y - design.X[::step] @ params)
+    nearest = np.argsort(distance)[: max(len(y) // 20, 10 + 2 * len(params))]
+    values, counts = np.unique(y[nearest], return_counts=True)
+    share = np.mean(y == values[counts.argmax()])
+    if counts.max() < 0.9 * len(nearest) or share * len(y) < 10 or looks_ordinal(design):
+        return []
+    return [
+        Note(
+            f"The response is heavily tied: the fit sits on the value {values[counts.argmax()]:g}, "
+            f"which {share:.0%} of rows share. Slopes are drawn to zero and standard errors can be "
+            "far too small. Try a quantile away from that value, or ordqr.oqr."
+        )
+    ]
+
+
+def tied_on_fit(design: Design, count: int, window: float) -> list[Note]:
+    """Warn when the `count` rows on an exact fit fill the share `window` that gives its density."""
+    n, p = design.X.shape
+    if count - p <= max(p, 4, n * window) or looks_ordinal(design):
+        return []
+    text = (
+        f"The response is heavily tied: {count:,} of {n:,} rows lie exactly on the fit. "
+        "Standard errors assume a continuous response, and may be far off. Compare them "
+        "with bootstrap(), or use ordqr.oqr."
+    )
+    return [Note(text)]
+
+
+def untied(design: Design, residual_spread: float, depth: int) -> tuple[Array, list[Note]]:
+    """Return the response with rounded values spread over their rounding step, and notes on ties.
+
+    The tree takes tied errors for spikes in the density. It gains so much by them that, left
+    alone, a response with one decimal can pin every slope to zero.
+    """
+    y, name = design.y, design.responses[0]
+    values, position, counts = np.unique(y, return_inverse=True, return_counts=True)
+    notes, tied = [], counts[position] > 1
+    beside = np.maximum(np.r_[0, counts[:-1]], np.r_[counts[1:], 0])
+    heaps = counts * (counts >= np.maximum(3 * beside + 5, max(10, len(y) / 2**depth)))
+    if heaps.any():
+        text = (
+            f"The response {name!r} is heavily tied: {heaps.max():,} of {len(y):,} rows are "
+            f"{values[heaps.argmax()]:g}. The tree takes that for a spike in the density, which "
+            "can pull slopes to zero and make intervals far too narrow. Use ordqr.qrem."
+        )
+        notes.append(Note(text))
+    if tied.mean() >= 0.2:
+        # The step is local, since the response may be the logarithm of a rounded value.
+        gaps = np.diff(values)
+        steps = minimum_filter1d(np.r_[gaps, gaps[-1]], 6)[position] * tied
+        y = y + steps * np.random.default_rng(NOISE_SEED).uniform(-0.5, 0.5, len(y))
+        notes = notes or [_rounding_note(name, float(np.median(steps[tied])), residual_spread)]
+    return y, looks_ordinal(design) or notes
+
+
+def _rounding_note(name: str, step: float, residual_spread: float) -> Note:
+    if step <= residual_spread / 2:
+        return Note(
+            f"Tied values of {name!r} were taken as rounded, and spread at random over their step "
+            f"(typically {step:.3g}), since the tree needs a continuous response.",
+            "remark",
+        )
+    return Note(
+        f"The response {name!r} is heavily tied: its values lie {step:.3g} apart, and the "
+        f"residuals' spread is only {residual_spread:.3g}. The fit is to values spread at random "
+        "over that step, whose quantiles differ from the response's own. Consider ordqr.oqr."
+    )

@@ -1,0 +1,87 @@
+"""What results ask of their model. The models import the results, so these cannot name them."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
+
+import pandas as pd
+
+from ordqr._typing import Array, IntArray
+from ordqr.design.record import Design
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.exceptions import Note
+from ordqr.inference.bootstrap import Refit
+from ordqr.inference.ordinal_scales import Scale
+from ordqr.results.estimate import Estimate, Extras, Settings, StoredDraws
+from ordqr.sensitivity import Sensitivity
+
+if TYPE_CHECKING:
+    from ordqr.engines.dropout.pattern_mixture import PatternMixture
+    from ordqr.engines.polya.posterior import LocationScale
+
+
+class Model(Protocol):
+    """Any model; `QuantileModel` explains each member."""
+
+    title: ClassVar[str]
+    design: Design
+    q: float | tuple[float, ...]
+    settings: Settings
+    notes: list[Note]
+
+    @property
+    def description(self) -> str: ...
+    @property
+    def endog_names(self) -> str: ...
+    @property
+    def param_index(self) -> pd.Index: ...
+    @property
+    def param_names(self) -> list[str]: ...
+    @classmethod
+    def _rebuild(cls, design: Design, q: Any, settings: Settings) -> Self: ...
+    def _positions(self, names: str | Sequence[str]) -> list[int]: ...
+    def _slope_contrasts(self, names: str | Sequence[str] | None = None) -> Array: ...
+    def _estimate(self, q: float, options: RunOptions) -> Estimate: ...
+    def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any: ...
+    def _units(self, estimate: Estimate) -> IntArray | None: ...
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit: ...
+    def _joint_cov(self, estimates: Sequence[Estimate]) -> Array: ...
+    def _least_squares(self) -> Array | None: ...
+
+
+class OrdinalModel(Model, Protocol):
+    """A model that is fitted on the unit scale and reported on another."""
+
+    _scale: Scale
+
+    @property
+    def _scale_name(self) -> str: ...
+    def _on_scale(self, estimate: Estimate) -> Estimate: ...
+
+
+class PolyaTreeModel(Model, Protocol):
+    """A model whose quantiles all follow from one set of draws."""
+
+    scale_names: tuple[str, ...]
+    _arrays: "LocationScale"
+
+    @property
+    def depth(self) -> int: ...
+    def _from_draws(
+        self,
+        quantiles: tuple[float, ...],
+        options: RunOptions,
+        draws: StoredDraws,
+        extras: Extras,
+        known: dict[float, Array],
+    ) -> list[Estimate]: ...
+
+
+class PatternMixtureModel(Model, Protocol):
+    """A model of several visits under an assumption about the dropouts."""
+
+    visits: tuple[Any, ...]
+    sensitivity: Sensitivity
+    _departures: list[Any]
+
+    def _problem(self, q: float) -> "PatternMixture": ...
+    def _assuming(self, sensitivity: Sensitivity) -> Self: ...
