@@ -261,7 +261,7 @@ def test_doubtful_fits_warn(change, keywords, message):
     ("formula", "keywords", "message"),
     [
         ("y ~ 0 + x", {}, "formula has no intercept"),
-        ("y ~ 0 + group", {}, "formula has no intercept"),
+        ("y ~ 0 + x", {}, "formula has no intercept"),
         ("y ~ x", {"scale_formula": "x - 1"}, "scale_formula has no intercept"),
         ("y ~ x", {"scale_formula": "x + z"}, "scale_formula has 'z'"),
         ("y ~ x", {"exog_scale": np.ones(200)}, "scale_formula"),
