@@ -1,14 +1,12 @@
 """The arguments of ``fit`` and ``bootstrap``, checked."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import patsy
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array
 from ordqr.design import checks
-from ordqr.design.record import Design
 
 
 def fixed_seed(seed: Any) -> int:
@@ -38,22 +36,6 @@ def chain_arguments(draws: Any, chains: Any, warmup: Any, thin: Any) -> dict[str
         "warmup": None if warmup is None else checks.whole_number("warmup", warmup, 0),
         "thin": checks.whole_number("thin", thin, 1),
     }
-
-
-def cluster_codes(design: Design, cov_type: str, cov_kwds: Any) -> IntArray | None:
-    """Return each row's cluster for ``cov_type="cluster"``, and otherwise None."""
-    cov_kwds = {} if cov_kwds is None else cov_kwds
-    if not isinstance(cov_kwds, Mapping) or set(cov_kwds) - {"groups"}:
-        raise ValueError("cov_kwds takes one entry, as in cov_kwds={'groups': 'id'}.")
-    if cov_type != "cluster":
-        if cov_kwds:
-            raise ValueError(f"cov_kwds has no effect with cov_type={cov_type!r}: use 'cluster'.")
-        return None
-    if cov_kwds.get("groups") is not None:
-        return design.clusters(cov_kwds["groups"])
-    if design.random:
-        return design.outer_groups
-    raise ValueError("cov_type='cluster' needs the clusters: cov_kwds={'groups': 'id'}.")
 
 
 def restriction(value: Any, names: list[str]) -> tuple[Array, Array]:

@@ -19,9 +19,11 @@ from ordqr.design.frame import (
     is_missing,
     plain,
 )
+from ordqr.design.groups import group_codes
 from ordqr.design.messages import counted, listed
-from ordqr.design.record import Design, Matrix, RandomTerm, group_codes
+from ordqr.design.record import Design, Matrix, RandomTerm
 from ordqr.design.terms import Terms
+from ordqr.design.weights import read_counts, read_weights
 from ordqr.exceptions import Note
 from ordqr.intercept import find_intercept
 
@@ -51,6 +53,7 @@ class Reading:
     re_formula: str | None = None
     extra: dict[str, str | None] = field(default_factory=dict)
     columns: dict[str, Any] = field(default_factory=dict)
+    freq_weights: Any = None
 
 
 def _add_column(frame: pd.DataFrame, value: Any, argument: str) -> str:
@@ -65,21 +68,13 @@ def _add_column(frame: pd.DataFrame, value: Any, argument: str) -> str:
     return name
 
 
-def _weights(frame: pd.DataFrame, reading: Reading) -> Array | None:
-    if reading.weights is None:
-        return None
-    weights = as_numbers(column_or_values(frame, reading.weights, "weights"), "weights")
-    checks.weights(weights)
-    return weights
-
-
 def _keep_rows(
-    n: int, missing: dict[str, BoolArray], weights: Array | None, reading: Reading
+    n: int, missing: dict[str, BoolArray], weighting: dict[str, Array | None], reading: Reading
 ) -> tuple[IntArray, dict[str, int]]:
     """Return the positions of the usable rows, and a count of the others by reason."""
     checks.choice("missing", reading.missing, ("drop", "raise"))
-    if weights is not None:
-        missing = {**missing, "weights": np.isnan(weights)}
+    given = {name: values for name, values in weighting.items() if values is not None}
+    missing = missing | {name: np.isnan(values) for name, values in given.items()}
     counts = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
     where = ", ".join(f"{name!r} ({counted(count, 'row')})" for name, count in counts.items())
     if counts and reading.missing == "raise":
@@ -88,9 +83,10 @@ def _keep_rows(
     for name in counts:
         usable &= ~missing[name]
     dropped = {"missing": n - int(usable.sum())}
-    if weights is not None:
-        dropped["zero weight"] = int((usable & (weights == 0)).sum())
-        usable &= weights != 0
+    if given:
+        zero = np.any([values == 0 for values in given.values()], axis=0)
+        dropped["zero weight"] = int((usable & zero).sum())
+        usable &= ~zero
     if not usable.any():
         cause = "every weight is zero" if dropped.get("zero weight") else "the data is empty"
         cause = f"values are missing in {where}" if dropped["missing"] == n > 0 else cause
@@ -184,9 +180,12 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     needed += [name for side in sides for name in side.required]
     needed += [name for bar in bars for name in bar.factor]
     needed += [_add_column(frame, v, k) for k, v in reading.columns.items() if v is not None]
-    weights, n_input = _weights(frame, reading), len(frame)
+    weights, n_input = read_weights(frame, reading.weights), len(frame)
+    counts = read_counts(frame, reading.freq_weights)
     missing = {name: is_missing(get_column(frame, name)) for name in dict.fromkeys(needed)}
-    kept, dropped = _keep_rows(n_input, missing, weights, reading)
+    kept, dropped = _keep_rows(
+        n_input, missing, {"weights": weights, "freq_weights": counts}, reading
+    )
     frame = frame.take(kept)
 
     notes: list[Note] = []
@@ -226,6 +225,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         formula,
         dropped,
         tuple(dict.fromkeys(notes)),
+        None if counts is None else counts[kept],
     )
 
 
@@ -309,8 +309,10 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
         # One cheap pass clears the usual case of no missing values.
         if n_input and np.isnan(matrix.values.min()):
             missing |= dict(zip(matrix.names, np.isnan(matrix.values).T, strict=True))
-    weights = _weights(frame, reading)
-    kept, dropped = _keep_rows(n_input, missing, weights, reading)
+    weights, counts = read_weights(frame, reading.weights), read_counts(frame, reading.freq_weights)
+    kept, dropped = _keep_rows(
+        n_input, missing, {"weights": weights, "freq_weights": counts}, reading
+    )
     if dropped:
         frame, responses = frame.take(kept), responses.take(kept)
         matrices = {name: matrix.take(kept) for name, matrix in matrices.items()}
@@ -329,4 +331,5 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
         extra=matrices,
         dropped=dropped,
         notes=tuple(notes),
+        counts=None if counts is None else counts[kept],
     )

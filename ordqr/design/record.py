@@ -18,6 +18,7 @@ from ordqr.design.frame import (
     is_missing,
     plain,
 )
+from ordqr.design.groups import group_codes, known_groups
 from ordqr.design.messages import counted, listed
 from ordqr.design.terms import Terms
 from ordqr.exceptions import Note
@@ -106,35 +107,7 @@ class RandomTerm:
 
     def new_codes(self, newdata: Any) -> IntArray:
         """Return each new row's position in `labels`: −1 for a new group, −2 for a missing id."""
-        frame = as_frame(newdata, "newdata")
-        columns = [get_column(frame, name, "newdata") for name in self.factor]
-        known = ~np.any([is_missing(column) for column in columns], axis=0)
-        keys = [plain(column[known]).tolist() for column in columns]
-        position = {label: code for code, label in enumerate(self.labels)}
-        wanted = keys[0] if len(keys) == 1 else list(zip(*keys, strict=True))
-        spelled = {str(label) for label in position}
-        for key in set(wanted) - set(position):
-            if str(key) in spelled:
-                raise ValueError(
-                    f"{self.name!r} in newdata has the id {key!r}, which the fit knows as another "
-                    "type (text against number). Give the column the type it had in the fit."
-                )
-        codes = np.full(len(frame), -2)
-        codes[known] = [position.get(key, -1) for key in wanted]
-        return codes
-
-
-def group_codes(columns: list[pd.Series]) -> tuple[IntArray, pd.Index]:
-    """Code the combinations of columns with no missing values, in sorted order."""
-    coded = [pd.factorize(plain(column), sort=True) for column in columns]
-    labels = [
-        pd.Index(list(values), name=c.name) for (_, values), c in zip(coded, columns, strict=True)
-    ]
-    if len(columns) == 1:
-        return coded[0][0].astype(np.int64), labels[0]
-    keys, codes = np.unique([codes for codes, _ in coded], axis=1, return_inverse=True)
-    levels = [values[key] for values, key in zip(labels, keys, strict=True)]
-    return codes.ravel().astype(np.int64), pd.MultiIndex.from_arrays(levels)
+        return known_groups(self.factor, self.labels, newdata)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +121,8 @@ class Design:
         It holds NaN only where the model asked to keep incomplete responses.
     weights : ndarray or None
         As the user gave them. All are positive: rows of weight zero are dropped.
+    counts : ndarray or None
+        How many observations each row stands for: the user's `freq_weights`, all positive.
     extra : dict
         The matrices of further formulas, by the name of their argument.
     frame : DataFrame
@@ -171,6 +146,7 @@ class Design:
     formula: str | None = None
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
+    counts: Array | None = None
 
     @property
     def X(self) -> Array:
@@ -263,18 +239,20 @@ class Design:
             grid[other] = column.quantile(0.5, "lower") if numeric else column.mode().iloc[0]
         return pd.DataFrame(grid)
 
+    def aligned(self, values: Any, argument: str) -> pd.Series:
+        """Return the fitted rows of a column, given by name or as values."""
+        if isinstance(values, str):
+            return self.column(values)
+        if np.ndim(values) == 1 and len(values) == self.n_input != len(self.kept):
+            by_label = isinstance(values, pd.Series) and values.index.is_unique
+            if by_label and self.index.isin(values.index).all():
+                return values.loc[self.index]
+            return pd.Series(np.asarray(values)[self.kept], name=argument)
+        return column_or_values(self.frame, values, argument)
+
     def clusters(self, groups: Any) -> IntArray:
         """Code a column's name, or one id for each row of the data or each fitted row."""
-        if isinstance(groups, str):
-            column = self.column(groups)
-        elif np.ndim(groups) == 1 and len(groups) == self.n_input != len(self.kept):
-            by_label = isinstance(groups, pd.Series) and groups.index.is_unique
-            if by_label and self.index.isin(groups.index).all():
-                column = groups.loc[self.index]
-            else:
-                column = pd.Series(np.asarray(groups)[self.kept], name="groups")
-        else:
-            column = column_or_values(self.frame, groups, "groups")
+        column = self.aligned(groups, "groups")
         if missing := int(is_missing(column).sum()):
             raise ValueError(
                 f"The groups {column.name!r} are missing in {counted(missing, 'fitted row')}. "
@@ -309,6 +287,7 @@ class Design:
             self.levels,
             tuple(random),
             {name: matrix.take(rows) for name, matrix in self.extra.items()},
+            counts=None if self.counts is None else self.counts[rows],
         )
 
     def resample(self, counts: IntArray, units: IntArray | None = None) -> "Design":

@@ -11,8 +11,9 @@ from ordqr._typing import Array, IntArray
 from ordqr.design import build, checks
 from ordqr.design import formula as syntax
 from ordqr.design.frame import as_frame, column_or_values, get_column, is_factor, is_missing, plain
+from ordqr.design.groups import group_codes
 from ordqr.design.messages import counted, listed
-from ordqr.design.record import Design, group_codes
+from ordqr.design.record import Design
 from ordqr.design.terms import Terms
 from ordqr.exceptions import Note
 

@@ -11,7 +11,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from ordqr._typing import Array, Fit, IntArray
-from ordqr.design import arguments, build, checks
+from ordqr.design import arguments, build, checks, survey
 from ordqr.design.messages import listed
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
@@ -199,7 +199,7 @@ class QuantileModel(Model, Generic[Fit]):
         return RunOptions(
             checks.choice("method", method, self._methods),
             checks.choice("cov_type", cov_type, self._cov_types),
-            arguments.cluster_codes(self.design, cov_type, cov_kwds),
+            survey.cluster_codes(self.design, cov_type, cov_kwds),
             **arguments.work_arguments(*work),
             **rest,
         )

@@ -22,6 +22,7 @@ class Settings(TypedDict, total=False):
     sensitivity: dict[str, Any]
     visits: tuple[Any, ...]
     shifted: Array
+    errors: str
 
 
 class StoredDraws(TypedDict, total=False):

@@ -73,10 +73,11 @@ class Chain(ABC):
 
 
 class ChainOutput(NamedTuple):
-    """Kept draws as arrays (chain, draw, ...), and the chains' summaries, averaged."""
+    """Kept draws as arrays (chain, draw, ...), and the chains' summaries, averaged and each."""
 
     draws: Draws
     means: Draws
+    each: tuple[Draws, ...]
 
 
 def warmup_windows(steps: int) -> list[int]:
@@ -136,4 +137,5 @@ def run_chains(start: Callable[[np.random.Generator], Chain], run: RunOptions) -
     return ChainOutput(
         {name: np.stack([each[name] for each in draws]) for name in draws[0]},
         {name: np.mean([each[name] for each in summaries], axis=0) for name in summaries[0]},
+        summaries,
     )
