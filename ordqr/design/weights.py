@@ -31,6 +31,7 @@ def read_counts(frame: pd.DataFrame, values: Any) -> Array | None:
     if bad.any():
         raise ValueError(
             "freq_weights must be counts, 0 or more, but are not in "
-            f"{counted(int(bad.sum()), 'row')}, such as {counts[bad][0]:g}. For sampling weights use weights=."
+            f"{counted(int(bad.sum()), 'row')}, such as {counts[bad][0]:g}. "
+            "For sampling weights use weights=."
         )
     return whole
