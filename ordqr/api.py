@@ -14,6 +14,7 @@ from ordqr.design.record import Design
 from ordqr.exceptions import FormatError
 from ordqr.keywords import (
     Column,
+    Errors,
     KeywordError,
     Missing,
     OrdinalScale,
@@ -371,6 +372,7 @@ def pmqr(
     time: Column | None = None,
     sensitivity: Sensitivity | None = None,
     dropout: str | None = None,
+    errors: Errors | None = None,
     missing: Missing = "drop",
     eval_env: Mapping[str, Any] | None = None,
 ) -> QuantileModel[Any]:
@@ -392,6 +394,8 @@ def pmqr(
         How dropouts differ from those who stay. The default is missing at random.
     dropout : str, optional
         The terms on which the chance of dropping out depends, such as ``"~ treatment"``.
+    errors : {"normal", "learned"}, optional
+        The distribution of each visit's error: normal, or learned from the data.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. The summary counts those that are dropped.
     eval_env : dict, optional

@@ -18,6 +18,7 @@ Table: TypeAlias = Any
 Column: TypeAlias = str | ArrayLike
 Quantiles: TypeAlias = Sequence[float] | Array
 Missing: TypeAlias = Literal["drop", "raise"]
+Errors: TypeAlias = Literal["normal", "learned"]
 Structure: TypeAlias = Literal["full", "diagonal", "isotropic"]
 OrdinalScale: TypeAlias = Literal["span", "unit", "borps"] | tuple[float, float]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -76,6 +77,7 @@ class Pmqr(Common, total=False):
     time: Column | None
     sensitivity: Sensitivity | None
     dropout: str | None
+    errors: Errors | None
 
 
 class KeywordError(TypeError, ValueError):
