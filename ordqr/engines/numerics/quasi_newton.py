@@ -47,7 +47,9 @@ def _inverse_curvature(
     return vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T, bool(values[0] > 1e-10)
 
 
-def climb(objective: Objective, point: Array, cov: Array, tolerance: float = TOLERANCE / 10) -> Maximum:
+def climb(
+    objective: Objective, point: Array, cov: Array, tolerance: float = TOLERANCE / 10
+) -> Maximum:
     """Take BFGS steps from `point`. `cov` is a guess at the inverse curvature, and stays rough."""
     value, gradient = objective(point)
     for _ in range(150):

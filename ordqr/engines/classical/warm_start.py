@@ -1,0 +1,45 @@
+"""The exact minimiser from a good guess, inside a kernel: for many fits to like data."""
+
+import math
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.classical.rows import WhitenedRows, count_strays, gather, screen
+from ordqr.engines.classical.simplex import OPTIMAL, TIE, ZERO, Program, minimise, start_at
+from ordqr.engines.numerics.jit import kernel
+from ordqr.engines.numerics.linalg import dot
+
+
+@kernel
+def solve_from(rows: WhitenedRows, q: float, cut: float, theta: Array) -> None:
+    """Overwrite the guess `theta` with a minimiser, or with NaN if there is none.
+
+    It solves on the rows within `cut`·‖z‖ of the guess, and widens that band until every other row
+    keeps its side.
+    """
+    p, n = rows.columns.shape
+    sides, chosen, residuals = np.empty(n, np.int8), np.empty(n, np.int64), np.empty(n)
+    cut = max(cut, 1e-9)
+    while math.isfinite(cut):
+        score, m = screen(rows, q, theta, cut, sides), ZERO
+        for i in range(n):
+            chosen[m] = i
+            m += sides[i] == 0
+        cut *= 2.0
+        if m < min(3 * p, n):
+            continue
+        vertex = start_at(theta, m)
+        if (
+            minimise(Program(gather(rows, chosen[:m]), q, score), vertex, ZERO + 10**6)[0]
+            == OPTIMAL
+        ):
+            tie = 4.0 * TIE * math.sqrt(dot(vertex.theta, vertex.theta))
+            for j in range(p):
+                theta[j] = vertex.theta[j]
+            if count_strays(rows, theta, tie, sides, residuals) == 0:
+                return
+        if m == n:
+            break
+    for j in range(p):
+        theta[j] = np.nan

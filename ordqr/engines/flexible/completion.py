@@ -1,0 +1,259 @@
+"""The second stage: complete the data under each draw, and solve its exact quantile regression."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.rows import WhitenedRows
+from ordqr.engines.classical.warm_start import solve_from
+from ordqr.engines.errors.learned import TILE, Z, transform
+from ordqr.engines.errors.normal import tail_and_density, upper_point
+from ordqr.engines.flexible import sampler
+from ordqr.engines.flexible.posterior import Target, set_state
+from ordqr.engines.flexible.rows import EXACT, LOWER, TILE_ROWS, UPPER, standardise
+from ordqr.engines.flexible.sampler import Start, WorkingChain
+from ordqr.engines.flexible.terms import GROUPS, SIZE, Shifts
+from ordqr.engines.mcmc.chains import Draws
+from ordqr.engines.mcmc.hamiltonian import Metric
+from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.linalg import dot
+
+# How many completed data sets each chain keeps, for their sandwich covariances.
+KEPT_SETS = 3
+# Hamiltonian steps that take weighted groups' effects to their unweighted distribution.
+UNWEIGHTING_SWEEPS = 4
+
+
+class Completion(NamedTuple):
+    """The rows of the second stage, and its quantiles.
+
+    Attributes
+    ----------
+    starts : ndarray
+        Row i of the first stage is the rows from starts[i] up to starts[i + 1] of `rows`.
+    counts : ndarray
+        How many observations row i stands for. If it has fewer rows than that, they are at evenly
+        spaced levels of its interval, and share its weight as a multinomial draw would.
+    spread : ndarray
+        Maps γ to the coefficients on x of wᵀγ, to guess each solution.
+    """
+
+    rows: WhitenedRows
+    starts: IntArray
+    counts: Array
+    quantiles: Array
+    normal_points: Array
+    spread: Array
+
+
+@fast_kernel
+def _draw_normal(low: float, high: float, level: float) -> float:
+    """Return the standard normal's quantile `level` within (low, high)."""
+    # Work in the tail that the interval leans toward, where probabilities keep their digits.
+    way = 1.0 if low + high > 0.0 else -1.0
+    near, far = min(way * low, way * high), max(way * low, way * high)
+    beyond_near, beyond_far = tail_and_density(near)[0], tail_and_density(far)[0]
+    beyond_near = beyond_near if near > 0.0 else 1.0 - beyond_near
+    tail = beyond_far + level * (beyond_near - beyond_far)
+    z = math.copysign(upper_point(min(tail, 1.0 - tail)), 0.5 - tail)
+    return way * min(max(z, near), far)
+
+
+@kernel
+def _complete(rng: np.random.Generator, target: Target, position: Array, data: Completion) -> None:
+    """Set the second stage's responses to a draw of y*, less the random effects."""
+    rows, work, y, weights = target.rows, target.work, data.rows.y, data.rows.weights
+    tiles, segments = np.empty((2, TILE_ROWS * TILE)), np.empty(TILE, np.uint64)
+    for run in range(len(rows.runs)):
+        kind = rows.runs[run, 2]
+        for start in range(rows.runs[run, 0], rows.runs[run, 1], TILE):
+            eta, precision = work[0, start : min(start + TILE, rows.runs[run, 1])], work[1, start:]
+            for end in range(2):
+                if kind & (2 - end):
+                    standardise(
+                        rows.bounds[end, start:], eta, precision, target.table, tiles[end], segments
+                    )
+            for k in range(eta.size):
+                i, fixed = start + k, 0.0
+                for j in range(target.form.p):
+                    fixed += position[j] * target.columns[j, i]
+                first, count = data.starts[i], data.starts[i + 1] - data.starts[i]
+                if kind == EXACT:
+                    y[first] = fixed + rows.bounds[0, i] - eta[k]
+                    continue
+                low = tiles[0, Z * TILE + k] if kind & LOWER else -1e9
+                high = tiles[1, Z * TILE + k] if kind & UPPER else 1e9
+                shared, total = data.counts[i] > count, 0.0
+                for m in range(first, first + count):
+                    level = (m - first + 0.5) / count if shared else rng.random()
+                    y[m] = (
+                        fixed
+                        + transform(target.table, _draw_normal(low, high, level)) / precision[k]
+                    )
+                    if shared:
+                        weights[m] = rng.standard_gamma(data.counts[i] / count)
+                        total += weights[m]
+                for m in range(first, first + count * shared):
+                    weights[m] *= rows.weights[i] / total
+
+
+@kernel
+def complete_and_solve(
+    rng: np.random.Generator,
+    target: Target,
+    data: Completion,
+    guesses: Array,
+    positions: Array,
+    thetas: Array,
+    scales: Array,
+    effects: Array,
+) -> None:
+    """For each of `positions`, fill `thetas` (draw, quantile, p), `scales` and `effects`.
+
+    `guesses` carries, for each quantile, the solution's usual gap from the working model's own
+    quantile, and last the usual distance that is left.
+    """
+    p, k = target.form.p, target.form.k
+    start = np.empty(p)
+    for d in range(len(positions)):
+        position = positions[d]
+        set_state(target, position)
+        for j in range(scales.shape[1]):
+            scales[d, j] = target.scales[j]
+        for e in range(effects.shape[1]):
+            effects[d, e] = target.effects[e]
+        if data.quantiles.size:
+            _complete(rng, target, position, data)
+        for m in range(data.quantiles.size):
+            error, theta = (
+                target.scales[0] * transform(target.table, data.normal_points[m]),
+                thetas[d, m],
+            )
+            for j in range(p):
+                own = error * ((j == 0) + dot(data.spread[j], position[p : p + k]))
+                start[j] = theta[j] = position[j] + own + guesses[m, j]
+            solve_from(data.rows, data.quantiles[m], 1.3 * guesses[m, p], theta)
+            distance = 0.0
+            for j in range(p):
+                distance += (theta[j] - start[j]) ** 2
+                guesses[m, j] += 0.2 * (theta[j] - start[j])
+            guesses[m, p] += 0.2 * (math.sqrt(distance) - guesses[m, p])
+
+
+def unweighted(target: Target) -> Target | None:
+    """Return the posterior in which no group has a weight as a whole; None if that is `target`."""
+    terms = target.terms
+    if (terms.weights == 1).all():
+        return None
+    finest = int(terms.layout[:, GROUPS].argmax())
+    first = (terms.layout[:finest, SIZE] * terms.layout[:finest, GROUPS]).sum()
+    weights = target.rows.weights / terms.weights[first + terms.codes[finest].astype(np.int64)]
+    return sampler.private(target)._replace(
+        rows=target.rows._replace(weights=weights, bounds=target.rows.bounds.copy()),
+        terms=terms._replace(weights=np.ones_like(terms.weights)),
+    )
+
+
+class CompletingChain(WorkingChain):
+    """A chain that takes every kept draw through the second stage.
+
+    Its draws are ``"position"``, without the effects; ``"theta"``, as (quantile, p); ``"scales"``;
+    and, if asked, ``"effects"``. Its summaries are the means ``"effects"``, ``"products"`` (of each
+    group's effects, term after term) and ``"with_theta"``; and the ``"completed"`` responses.
+    """
+
+    def __init__(
+        self,
+        model: tuple[Target, Shifts, Start],
+        data: Completion,
+        draws: int,
+        keep_effects: bool,
+        rng: np.random.Generator,
+    ) -> None:
+        super().__init__(*model, rng)
+        rows, size = data.rows, self.target.effects.size
+        self.data = data._replace(rows=rows._replace(y=rows.y.copy(), weights=rows.weights.copy()))
+        self.guesses = np.zeros((data.quantiles.size, self.target.form.p + 1))
+        self.guesses[:, -1] = 0.3
+        self.keep_effects, self.spacing, self.kept = keep_effects, math.ceil(draws / KEPT_SETS), 0
+        self.completed: list[Array] = []
+        self.totals: Draws = {"effects": np.zeros(size)}
+        self.plain = unweighted(self.target)
+        self.plain_tuning = np.zeros(2)
+
+    def _unweight(self, plain: Target, positions: Array) -> Array:
+        """Redraw the effects as if each group had a weight of 1.
+
+        A weight rightly scales a group's say in the parameters, but it also scales the variance of
+        the group's own effects, which would distort its completed rows.
+        """
+        layout, powers = plain.terms.layout, self.target.terms.weights
+        metric = Metric(np.empty((0, self.dense)), np.sqrt(powers / self.information))
+        moved = np.vstack([positions[:1], positions])
+        self.plain_tuning[0] = min(2 * self.tuning[0], 1.5 * layout[:, GROUPS].sum() ** -0.25, 1.0)
+        model = plain, self.shifts, metric, self.plain_tuning
+        sampler.advance(self.rng, *model, UNWEIGHTING_SWEEPS, moved, np.empty_like(moved))
+        return moved[1:]
+
+    def _keep(self, positions: Array) -> Draws:
+        target, count = self.target, len(positions)
+        if self.plain is not None:
+            positions = self._unweight(self.plain, positions)
+        thetas = np.empty((count, self.data.quantiles.size, target.form.p))
+        scales, effects = (
+            np.empty((count, target.scales.size)),
+            np.empty((count, target.effects.size)),
+        )
+        # The pauses come at the same draws however the run is cut into calls.
+        stops = [*range(-self.kept % self.spacing + 1, count, self.spacing), count]
+        for start, stop in zip([0, *stops], stops, strict=False):
+            parts = (each[start:stop] for each in (positions, thetas, scales, effects))
+            complete_and_solve(self.rng, target, self.data, self.guesses, *parts)
+            if (self.kept + stop - 1) % self.spacing == 0:
+                self.completed.append(self.data.rows.y.copy())
+        self.kept += count
+        self._add_totals(effects, thetas.reshape(count, -1))
+        kept = {"position": positions[:, : self.dense].copy(), "theta": thetas, "scales": scales}
+        return kept | {"effects": effects} if self.keep_effects else kept
+
+    def _add_totals(self, effects: Array, thetas: Array) -> None:
+        products = [
+            np.einsum("dkg,djg->gkj", alpha, alpha).ravel()
+            for alpha in by_term(self.target.terms.layout, effects)
+        ]
+        sums = {
+            "effects": effects.sum(axis=0),
+            "products": np.concatenate([np.empty(0), *products]),
+            "with_theta": effects.T @ thetas,
+        }
+        self.totals = {name: self.totals.get(name, 0.0) + value for name, value in sums.items()}
+
+    def summaries(self) -> Draws:
+        """Return the means over the kept draws, and a few completed data sets."""
+        means = {name: total / self.kept for name, total in self.totals.items()}
+        return means | {"completed": np.array(self.completed)}
+
+
+def by_term(layout: IntArray, effects: Array) -> list[Array]:
+    """Split the last axis of `effects` into each term's (..., r, groups)."""
+    ends = np.cumsum(layout[:, SIZE] * layout[:, GROUPS])
+    parts = zip(np.split(effects, ends, axis=-1), layout, strict=False)
+    return [part.reshape(*part.shape[:-1], row[SIZE], row[GROUPS]) for part, row in parts]
+
+
+def completion(target: Target, counts: Array, quantiles: tuple[float, ...]) -> Completion:
+    """Lay out the second stage. `counts` are in the order of the target's rows."""
+    form, runs = target.form, target.rows.runs
+    exact = np.repeat(runs[:, 2] == EXACT, runs[:, 1] - runs[:, 0])
+    sizes = np.where(exact, 1, np.minimum(counts, max(20, 20_000 // len(counts)))).astype(np.int64)
+    columns = np.ascontiguousarray(np.repeat(target.columns[: form.p], sizes, axis=1))
+    weights = np.repeat(target.rows.weights / sizes, sizes)
+    rows = WhitenedRows(columns, np.zeros(weights.size), weights, np.linalg.norm(columns, axis=0))
+    spread = target.columns[: form.p] @ target.columns[form.p :].T / len(counts)
+    levels = np.array(quantiles, float)
+    return Completion(
+        rows, np.r_[0, sizes.cumsum()], counts.astype(float), levels, ndtri(levels), spread
+    )

@@ -1,0 +1,174 @@
+"""The rows' likelihood under y* = η + s·T(Z), where a row is a value of y* or an interval of it.
+
+Rows are taken a tile at a time, in short loops that vectorise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.errors.learned import (
+    BY_HEIGHT,
+    BY_SLOPE,
+    BY_U,
+    HEIGHT,
+    LOG_SLOPE,
+    SLOPE,
+    TILE,
+    VALUE,
+    B,
+    Z,
+    invert,
+)
+from ordqr.engines.errors.normal import tail_and_density
+from ordqr.engines.numerics.elementary import log
+from ordqr.engines.numerics.jit import fast_kernel, inlined
+
+# What is known of the rows of a run: their value, or which ends of their interval.
+EXACT, UPPER, LOWER, BOTH = 0, 1, 2, 3
+# The spread 1 + wᵀγ bends smoothly to stay above this.
+LEAST_SPREAD, BEND = 0.1, 0.004
+# After `invert`'s rows, a tile has Φ(−|z|), and φ(z) or the log likelihood's derivative in z.
+TAIL, BY_Z, TILE_ROWS = 7, 8, 9
+
+
+class Observations(NamedTuple):
+    """What is known of each row.
+
+    Attributes
+    ----------
+    bounds : ndarray
+        The lower and the upper ends, as (2, rows). An exact value is in both.
+    runs : ndarray
+        For each stretch of rows of one kind: its first row, the row after its last, and the kind.
+    """
+
+    bounds: Array
+    weights: Array
+    runs: IntArray
+
+
+@inlined
+def floored(linear: float) -> tuple[float, float]:
+    """Return the spread for 1 + wᵀγ, and its derivative."""
+    excess = linear - LEAST_SPREAD
+    root = math.sqrt(excess * excess + BEND)
+    return LEAST_SPREAD + 0.5 * (excess + root), 0.5 * (excess + root) / root
+
+
+def floored_spread(linear: Array) -> Array:
+    """Return `floored`'s spread for an array."""
+    return LEAST_SPREAD + 0.5 * (
+        linear - LEAST_SPREAD + np.sqrt((linear - LEAST_SPREAD) ** 2 + BEND)
+    )
+
+
+@fast_kernel
+def _exact_terms(weights: Array, precision: Array, tile: Array) -> float:
+    total = 0.0
+    for i in range(weights.size):
+        z = tile[Z * TILE + i]
+        total += weights[i] * (log(precision[i]) - 0.5 * z * z - tile[LOG_SLOPE * TILE + i])
+        tile[BY_Z * TILE + i] = -weights[i] * z
+    return total
+
+
+@fast_kernel
+def _fill_tails(count: int, tile: Array) -> None:
+    for i in range(count):
+        tile[TAIL * TILE + i], tile[BY_Z * TILE + i] = tail_and_density(tile[Z * TILE + i])
+
+
+@fast_kernel
+def _interval_terms(weights: Array, tiles: Array) -> float:
+    total, up = 0.0, TILE_ROWS * TILE
+    for i in range(weights.size):
+        below, above = tiles[TAIL * TILE + i], tiles[up + TAIL * TILE + i]
+        # Differences of tails lose no digits where both ends are on one side.
+        mass = below - above if tiles[Z * TILE + i] > 0.0 else 1.0 - below - above
+        mass = max(above - below if tiles[up + Z * TILE + i] < 0.0 else mass, 1e-200)
+        total += weights[i] * log(mass)
+        ratio = weights[i] / mass
+        tiles[BY_Z * TILE + i] *= -ratio
+        tiles[up + BY_Z * TILE + i] *= ratio
+    return total
+
+
+@fast_kernel
+def _add_derivatives(
+    weights: Array, exact: float, tile: Array, segments: IntArray, on_table: Array
+) -> None:
+    """Add one end's derivatives to `on_table`, and leave those in u in the tile's row `BY_U`."""
+    for i in range(weights.size):
+        # An exact value's density also has the factor 1/T′.
+        by_z, own, by_height = tile[BY_Z * TILE + i], exact * weights[i], tile[BY_HEIGHT * TILE + i]
+        both = by_z - own * tile[B * TILE + i]
+        tile[BY_U * TILE + i] *= both
+        tile[BY_HEIGHT * TILE + i] = -both * by_height - own
+        tile[BY_SLOPE * TILE + i] = by_z * tile[BY_SLOPE * TILE + i] - own * by_height
+    for i in range(weights.size):
+        s = segments[i]
+        on_table[VALUE, s] -= tile[BY_U * TILE + i]
+        on_table[HEIGHT, s] += tile[BY_HEIGHT * TILE + i]
+        on_table[SLOPE, s] += tile[BY_SLOPE * TILE + i]
+
+
+@fast_kernel
+def standardise(
+    bounds: Array, eta: Array, precision: Array, table: Array, tile: Array, segments: IntArray
+) -> None:
+    """Fill a tile for one end of the rows that `eta` covers."""
+    for i in range(eta.size):
+        tile[i] = (bounds[i] - eta[i]) * precision[i]
+    invert(table, eta.size, tile, segments)
+
+
+@fast_kernel
+def log_likelihood(
+    rows: Observations, table: Array, work: Array, on_table: Array, on_ends: Array
+) -> float:
+    """Return Σ w·log likelihood, given each row's η and 1/s in the first two rows of `work`.
+
+    The next two get the derivatives in η and log s. Those in the `table` are added to `on_table`,
+    and those in each run's two ends are written to `on_ends` (run, 2).
+    """
+    tiles, segments = np.empty(2 * TILE_ROWS * TILE), np.empty((2, TILE), np.uint64)
+    total = 0.0
+    for run in range(len(rows.runs)):
+        last, kind = rows.runs[run, 1], rows.runs[run, 2]
+        on_ends[run, 0] = on_ends[run, 1] = 0.0
+        for start in range(rows.runs[run, 0], last, TILE):
+            stop = min(start + TILE, last)
+            eta, precision, weights = work[0, start:stop], work[1, start:], rows.weights[start:stop]
+            on_eta, on_spread, exact = work[2, start:], work[3, start:], 1.0 * (kind == EXACT)
+            for end in range(2):
+                tile = tiles[end * TILE_ROWS * TILE :]
+                if (kind or LOWER) & (2 - end):
+                    standardise(
+                        rows.bounds[end, start:], eta, precision, table, tile, segments[end]
+                    )
+                    if kind != EXACT:
+                        _fill_tails(eta.size, tile)
+                elif kind != EXACT:
+                    for i in range(eta.size):
+                        tile[Z * TILE + i], tile[TAIL * TILE + i] = end - 0.5, 0.0
+                        tile[BY_Z * TILE + i] = 0.0
+            if kind == EXACT:
+                total += _exact_terms(weights, precision, tiles)
+            else:
+                total += _interval_terms(weights, tiles)
+            for i in range(eta.size):
+                on_eta[i], on_spread[i] = 0.0, -exact * weights[i]
+            for end in range(2):
+                if (kind or LOWER) & (2 - end):
+                    tile, moved = tiles[end * TILE_ROWS * TILE :], 0.0
+                    _add_derivatives(weights, exact, tile, segments[end], on_table)
+                    for i in range(eta.size):
+                        by_end = tile[BY_U * TILE + i] * precision[i]
+                        moved += by_end
+                        on_eta[i] -= by_end
+                        on_spread[i] -= tile[BY_U * TILE + i] * tile[i]
+                    on_ends[run, end] += moved
+    return total

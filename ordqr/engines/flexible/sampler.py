@@ -1,0 +1,171 @@
+"""The working model's chain: Hamiltonian steps, interwoven with moves of the random effects."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.flexible import terms as random_terms
+from ordqr.engines.flexible.posterior import Target, coefficient_prior, evaluate, set_state
+from ordqr.engines.flexible.terms import Shifts
+from ordqr.engines.mcmc.adaptation import (
+    autocorrelation_time,
+    blended_factor,
+    freeze_tuning,
+    new_tuning,
+    slow_tuning,
+    tune_step,
+)
+from ordqr.engines.mcmc.chains import Chain, Draws
+from ordqr.engines.mcmc.hamiltonian import TARGET_ACCEPTANCE, Metric, trajectory
+from ordqr.engines.numerics.jit import kernel
+
+# The mass matrix is the mean curvature, which is stiffer than the inverse covariance, so paths are
+# longer than a normal target would want.
+PATH_LENGTH = 2.2
+# The autocorrelation time, in kept draws, at which a default run has R-hat safely below 1.01.
+TARGET_TIME, MOST_SWEEPS = 2.0, 12
+
+
+@kernel
+def _interweave(rng: np.random.Generator, target: Target, shifts: Shifts, position: Array) -> None:
+    """Make the moves that leave every row's fit as it is."""
+    terms, p = target.terms, target.form.p
+    set_state(target, position)
+    random_terms.redraw_roots(rng, terms, target.effects, position)
+    random_terms.shift_nested(rng, terms, shifts, position)
+    change, unused, trial = np.empty(target.effects.size), np.empty(p), np.empty(p)
+    standard = position[position.size - change.size :]
+    for m in range(len(shifts.theta)):
+        length = random_terms.propose_shift(rng, terms, shifts.effects[m], position, change)
+        for j in range(p):
+            trial[j] = position[j] + length * shifts.theta[m, j]
+        gain = coefficient_prior(target, trial, unused) - coefficient_prior(
+            target, position, unused
+        )
+        if gain > -rng.standard_exponential():
+            for j in range(p):
+                position[j] = trial[j]
+            for e in range(change.size):
+                standard[e] += length * change[e]
+
+
+@kernel
+def advance(
+    rng: np.random.Generator,
+    target: Target,
+    shifts: Shifts,
+    metric: Metric,
+    tuning: Array,
+    sweeps: int,
+    positions: Array,
+    gradients: Array,
+) -> None:
+    """Fill each row of `positions` after the first with the state `sweeps` sweeps later.
+
+    A metric with no directions moves the effects alone, and then each row starts from itself.
+    """
+    size, chained = positions.shape[1], len(metric.directions) > 0
+    position, gradient, value = positions[0].copy(), np.empty(size), np.nan
+    for draw in range(1, len(positions)):
+        if not chained:
+            position, value = positions[draw].copy(), np.nan
+        for _ in range(sweeps):
+            if chained and target.effects.size:
+                _interweave(rng, target, shifts, position)
+                value = np.nan
+            if math.isnan(value):
+                value = evaluate(target, position, gradient)
+            trial, slope, length = position.copy(), gradient.copy(), np.float64(PATH_LENGTH)
+            log_ratio, found = trajectory(
+                rng, target, metric, tuning[0], length, trial, slope, value
+            )
+            tune_step(tuning, log_ratio, TARGET_ACCEPTANCE)
+            if log_ratio > -rng.standard_exponential():
+                position, gradient, value = trial, slope, found
+        for j in range(size):
+            positions[draw, j], gradients[draw, j] = position[j], gradient[j]
+
+
+class Start(NamedTuple):
+    """A point near the posterior, and its curvature: a Cholesky factor, then a diagonal."""
+
+    position: Array
+    factor: Array
+    information: Array
+
+
+def private(target: Target) -> Target:
+    """Return `target` with a state of its own, for another thread."""
+    own = {name: getattr(target, name).copy() for name in ("work", "effects", "scales", "table")}
+    return target._replace(rows=target.rows._replace(bounds=target.rows.bounds.copy()), **own)
+
+
+class WorkingChain(Chain):
+    """A chain on the working model. A subclass says what to keep of each position after warm-up.
+
+    The mass matrix is the covariance of the gradient, which is the mean curvature. That suits each
+    parameter given the rest, and the interwoven moves do what their correlations would need.
+    """
+
+    default_warmup = 400
+
+    def __init__(
+        self, target: Target, shifts: Shifts, start: Start, rng: np.random.Generator
+    ) -> None:
+        self.target, self.shifts, self.rng = private(target), shifts, rng
+        self.factor, self.information = start.factor, start.information
+        self.tuning, self.sweeps, self.warming = new_tuning(0.3), 1, True
+        self.dense, self.position = len(start.factor), start.position.copy()
+        self.position[: self.dense] += rng.standard_normal(self.dense) @ self.metric.directions
+        self.position[self.dense :] += (
+            rng.standard_normal(start.information.size) * self.metric.scales
+        )
+        self.step_seconds = 4e-5 + 8e-9 * target.columns.shape[1] * (30 + len(target.columns))
+        self._squares, self._seen = np.zeros(start.information.size), 0
+
+    @property
+    def metric(self) -> Metric:
+        """The inverse of the curvature, as the kernel takes it."""
+        return Metric(np.ascontiguousarray(np.linalg.inv(self.factor)), self.information**-0.5)
+
+    def _keep(self, positions: Array) -> Draws:
+        return {"position": positions}
+
+    def advance(self, draws: int, thin: int) -> Draws:
+        """Take draws × thin steps, each of `sweeps` sweeps."""
+        positions, gradients = np.empty((2, draws + 1, self.position.size))
+        positions[0], model = self.position, (self.target, self.shifts, self.metric, self.tuning)
+        advance(self.rng, *model, thin * self.sweeps, positions, gradients)
+        self.position = positions[-1].copy()
+        if not self.warming:
+            return self._keep(positions[1:])
+        self._squares += np.sum(gradients[1:, self.dense :] ** 2, axis=0)
+        self._seen += draws
+        return {
+            "position": positions[1:, : self.dense].copy(),
+            "gradient": gradients[1:, : self.dense].copy(),
+        }
+
+    def adapt(self, window: Draws) -> None:
+        """Refit the mass matrix, and after the last window choose `sweeps`."""
+        steps, squares = len(window["position"]), self._squares / self._seen
+        self._squares[:], self._seen = 0.0, 0
+        slow_tuning(self.tuning)
+        if 20 <= steps <= 100:
+            self.factor = blended_factor(self.factor, window["gradient"][steps // 5 :], steps / 2)
+            self.information = (steps * squares + 10 * self.information) / (steps + 10)
+        elif steps > 100:
+            # L's signs mean nothing, and a chain that seldom changes them is none the worse.
+            kept, roots = window["position"], self.target.terms.layout[:1, random_terms.ROOT]
+            for first in roots:
+                kept[:, first:] = np.abs(kept[:, first:])
+            time = autocorrelation_time(kept)
+            wanted = min(math.ceil(self.sweeps * time / (1.25 * TARGET_TIME)), MOST_SWEEPS)
+            self.step_seconds, self.sweeps = self.step_seconds * wanted / self.sweeps, wanted
+
+    def end_warmup(self) -> None:
+        """Fix the step size, and start keeping draws."""
+        freeze_tuning(self.tuning)
+        self.warming = False
