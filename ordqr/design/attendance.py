@@ -1,29 +1,34 @@
 """Who attended which planned visit: observed, intermittently missing, or dropped out.
 
-The design's rows are the attended visits. Two entries of its `extra` have other rows, one for each
+The design's rows are the attended visits. The entries of its `extra` have other rows, one for each
 step that a subject takes from a visit to the next, up to dropout: "steps" holds the subject's
-code and the states before and after, and "dropout" the covariates at the visit stepped to.
+code and the states before and after, "dropout" the covariates at the visit stepped to, and
+"previous", which older files lack, y and X at the last visit attended, or NaN if there is none.
 """
 
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import BoolArray, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import build, checks
 from ordqr.design import formula as syntax
 from ordqr.design.frame import as_frame, column_or_values, get_column, is_missing
 from ordqr.design.messages import counted, listed
+from ordqr.design.previous import lagged_columns, previous
 from ordqr.design.record import Design, Matrix
 from ordqr.design.terms import Terms
-from ordqr.design.visits import visit_codes
+from ordqr.design.visits import last_attended, visit_codes
 from ordqr.exceptions import Note
 
 OBSERVED, INTERMITTENT, DROPPED = range(3)
 STATE_NAMES = {INTERMITTENT: "intermittent", DROPPED: "dropout"}
+# The name of the first column of "previous", by whether the formula of dropout uses the response.
+IN_FORMULA, LEFT_OUT = "response, in the formula", "response"
 
 
 class Steps(NamedTuple):
@@ -136,22 +141,46 @@ def _sources(
     return sources
 
 
+class _Course(NamedTuple):
+    """The steps, their columns and "previous"; and how many subjects' steps begin late."""
+
+    steps: Steps
+    rows: pd.DataFrame
+    earlier: Array
+    late: int
+
+
 def _steps(
-    design: Design, schedule: _Schedule, columns: pd.DataFrame
-) -> tuple[Steps, pd.DataFrame]:
-    """Return the steps, and `columns` at the visits that they lead to."""
-    seen = np.zeros((len(schedule.ids), len(schedule.labels)), bool)
-    seen[schedule.subject, schedule.visit] = np.isin(schedule.rows, design.kept)
-    states = visit_states(seen)
-    subject, start = np.nonzero(states[:, :-1] != DROPPED)
-    visit = start + 1
+    design: Design, schedule: _Schedule, columns: pd.DataFrame, lagged: Sequence[str] = ()
+) -> _Course:
+    """Return the steps, with `columns` at the visits that they lead to.
+
+    The `lagged` ones are read at the last visit attended, so the steps then begin at a subject's
+    first attendance.
+    """
+    position = np.full(len(columns), -1)
+    position[design.kept] = np.arange(len(design.kept))
+    grid = np.full((len(schedule.ids), len(schedule.labels)), -1)
+    grid[schedule.subject, schedule.visit] = position[schedule.rows]
+    states, latest = visit_states(grid >= 0), last_attended(grid >= 0)
+    taken = (states != DROPPED) & ((latest >= 0) | (not lagged))
+    subject, start = np.nonzero(taken[:, :-1])
+    visit, source = start + 1, grid[subject, np.maximum(latest[subject, start], 0)]
     last = (visit == len(schedule.labels) - 1).astype(np.int64)
-    filled = {
-        name: column.iloc[_sources(column, schedule, subject, visit)].reset_index(drop=True)
-        for name, column in columns.items()
-    }
+    filled = {}
+    for name, column in columns.items():
+        rows = design.kept[source] if name in lagged else _sources(column, schedule, subject, visit)
+        filled[name] = column.iloc[rows].reset_index(drop=True)
+        if name in lagged and (lacking := is_missing(filled[name])).any():
+            cells = schedule.cells(subject[lacking], latest[subject, start][lacking])
+            raise ValueError(
+                f"previous() needs {name!r} at attended visits where it is missing, such as "
+                f"{cells}. Fill the values in, or leave the term out."
+            )
     steps = Steps(subject, states[subject, start], states[subject, visit], last)
-    return steps, pd.DataFrame(filled, pd.RangeIndex(len(subject)))
+    earlier = np.where(source[:, None] < 0, np.nan, np.column_stack([design.y, design.X])[source])
+    late = int((grid[:, 0] < 0).sum()) if lagged else 0
+    return _Course(steps, pd.DataFrame(filled, pd.RangeIndex(len(subject))), earlier, late)
 
 
 def _refuse_incomplete(answered: BoolArray, needed: Mapping[str, BoolArray]) -> None:
@@ -166,7 +195,12 @@ def _refuse_incomplete(answered: BoolArray, needed: Mapping[str, BoolArray]) -> 
 
 
 def _assemble(
-    design: Design, who: pd.DataFrame, steps: Steps, covariates: Matrix, missing: str
+    design: Design,
+    who: pd.DataFrame,
+    course: _Course,
+    covariates: Matrix,
+    missing: str,
+    response: str = LEFT_OUT,
 ) -> Design:
     """Add the steps to the design, and count the rows and subjects that it leaves out."""
     codes, notes = design.random[0].new_codes(who), []
@@ -180,10 +214,17 @@ def _assemble(
         what = text if len(unseen) else f"{counted(dropped['no id'], 'row')} with no id"
         raise ValueError(f"The data has {what}. Use missing='drop' to drop them.")
     checks.full_rank(covariates.values, covariates.names)
-    table = Matrix(np.column_stack(steps).astype(float), Steps._fields)
+    if course.late:
+        text = (
+            f"For {counted(course.late, 'subject')} who missed the first visit, missed visits are "
+            "modelled and counted from the first one attended, since previous() needs a value."
+        )
+        notes.append(Note(text, "remark"))
+    table = Matrix(np.column_stack(course.steps).astype(float), Steps._fields)
+    earlier = Matrix(course.earlier, (response, *design.names))
     return replace(
         design,
-        extra={"dropout": covariates, "steps": table},
+        extra={"dropout": covariates, "steps": table, "previous": earlier},
         dropped={reason: count for reason, count in dropped.items() if count},
         notes=(*design.notes, *notes),
     )
@@ -228,19 +269,18 @@ def from_formula(
     answered = ~np.isnan(response.y) & (subject != -2)
     _refuse_incomplete(answered, {**needed, str(when.name): is_missing(when)})
 
-    terms = Terms.read(syntax.one_sided(dropout or "1", "dropout"), frame, namespace)
-    if reused := set(terms.columns) & set(Terms.read(parsed.response, frame, namespace).columns):
-        raise ValueError(
-            f"dropout cannot use the response {listed(reused)}, which is unknown at a missed "
-            "visit. The random effects, which are always included, stand for it."
-        )
+    with_previous = ChainMap({"previous": previous}, namespace)  # type: ignore[arg-type]
+    terms = Terms.read(syntax.one_sided(dropout or "1", "dropout"), frame, with_previous)
+    responses = Terms.read(parsed.response, frame, namespace).columns
+    lagged = lagged_columns(terms, responses)
     columns = pd.DataFrame({n: frame[n].array for n in terms.columns}, pd.RangeIndex(len(frame)))
-    steps, rows = _steps(design, _schedule(design, subject, when), columns)
+    course = _steps(design, _schedule(design, subject, when), columns, lagged)
     notes: list[Note] = []
-    terms.attach(rows, np.arange(len(rows)), len(rows))
+    terms.attach(course.rows, np.arange(len(course.rows)), len(course.rows))
     covariates = Matrix(*terms.build(notes))
     design = replace(design, notes=tuple(dict.fromkeys([*design.notes, *notes])))
-    return _assemble(design, who, steps, covariates, reading.missing)
+    use = IN_FORMULA if set(lagged) & set(responses) else LEFT_OUT
+    return _assemble(design, who, course, covariates, reading.missing, use)
 
 
 def from_arrays(
@@ -264,9 +304,9 @@ def from_arrays(
     ones = Matrix(np.ones((len(frame), 1)), ("Intercept",))
     given = ones if dropout is None else build.read_matrix(dropout, frame, "dropout", "w")
     columns = pd.DataFrame(given.values, columns=given.names)
-    steps, rows = _steps(design, _schedule(design, subject, when), columns)
-    covariates = Matrix(np.ascontiguousarray(rows), given.names)
-    return _assemble(design, who, steps, covariates, reading.missing)
+    course = _steps(design, _schedule(design, subject, when), columns)
+    covariates = Matrix(np.ascontiguousarray(course.rows), given.names)
+    return _assemble(design, who, course, covariates, reading.missing)
 
 
 class Resamplable(Design):
@@ -286,7 +326,7 @@ class Resamplable(Design):
         origin = np.empty(len(term.labels), np.int64)
         origin[term.codes] = sample.extra["origin"].values[:, 0]
         # The steps are in the order of their subjects.
-        sizes = np.bincount(Steps.of(self).subject)
+        sizes = np.bincount(Steps.of(self).subject, minlength=len(self.random[0].labels))
         starts, sizes = (np.cumsum(sizes) - sizes)[origin], sizes[origin]
         rows = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
         extra = {name: matrix.take(rows) for name, matrix in self.extra.items()}

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import build, checks
 from ordqr.design import formula as syntax
 from ordqr.design.frame import as_frame, column_or_values, get_column, is_factor, is_missing, plain
@@ -47,6 +47,11 @@ def visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
         values = values.astype(values.cat.categories.dtype)
     codes, labels = pd.factorize(values, sort=True)
     return codes, tuple(v if isinstance(v, int | float | str) else str(v) for v in labels.tolist())
+
+
+def last_attended(seen: BoolArray) -> IntArray:
+    """Return the latest visit attended up to each (subject, visit), or −1 if there is none."""
+    return np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), -1), axis=1)
 
 
 def _one_row_each(

@@ -14,11 +14,12 @@ from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
 from ordqr.engines.dropout.shared_parameter import Missingness, SharedChain
 from ordqr.engines.mcmc import priors
-from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing, Structure
+from ordqr.models.fit_checks.missingness import Scores, omitted_terms
 from ordqr.models.mixed_base import Uncertainty
 from ordqr.models.mixed_bayes import MixedBayesQuantReg
 from ordqr.priors import InverseGamma, Prior
@@ -49,7 +50,8 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
     dropout : array_like, optional
         The covariates of missingness, with a column of ones; with a formula, a one-sided formula.
         The default is an intercept. The random effects are always added. At a visit that has no
-        row, a covariate must be fixed for the subject or for the visit.
+        row, a covariate must be fixed for the subject or for the visit. In a formula,
+        ``previous(score)`` is a column's value at the last visit attended.
     missing : {"drop", "raise"}
         What to do with rows that have no id, and subjects who have no response at all. A missing
         covariate at an attended visit is always an error.
@@ -135,12 +137,19 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
         )
         uncertainty = Uncertainty(joint.cov[:p, :p], joint.df, joint.influence[:, :p])
         estimate = self._report(whitened, output, uncertainty, options)
-        return replace(
-            estimate, draws=estimate.draws | {"dropout": (coefs @ matrix.T).reshape(flat)}
-        )
+        draws = estimate.draws | {"dropout": (coefs @ matrix.T).reshape(flat)}
+        notes = omitted_terms(self.design, _all_scores(output.means, scores), estimate.params)
+        return replace(estimate, draws=draws, notes=(*estimate.notes, *notes))
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         self._clusters_of_groups(units)
         bare = self._rebuild(attendance.Resamplable.of(self.design), estimate.q, self.settings)
         replicate = partial(bare._replicate, replace(estimate, draws={}), units)
         return Refit(partial(one_by_one, replicate))
+
+
+def _all_scores(means: Draws, of_coefficients: Array) -> Scores:
+    """Add the scores for Ψ, which span the same columns as each subject's centred mean of ααᵀ."""
+    products = means["effect_products"][np.triu_indices(len(means["effects"]))]
+    centred = products - products.mean(axis=1, keepdims=True)
+    return Scores(means["log_odds_scores"], np.vstack([of_coefficients, centred]).T)

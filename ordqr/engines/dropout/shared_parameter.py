@@ -80,6 +80,7 @@ class Link(NamedTuple):
     shift: Array
     information: Array
     scores: Array
+    log_odds_scores: Array
 
 
 @fast_kernel
@@ -188,11 +189,15 @@ def _move_subjects(
 def _prepare_scores(block: Block, steps: Transitions, link: Link) -> None:
     """Move `centre` to one Newton step from α, at which θ's score has the right mean.
 
-    Also add the scores of the missingness coefficients to their totals.
+    Also add the scores of the missingness coefficients and of the log odds to their totals.
     """
     shift = np.zeros(link.shift.shape)
     evaluate(steps, link.coefs, block.effects)
     add_transition_scores(steps, link.scores)
+    totals, chosen, probabilities = link.log_odds_scores, steps.chosen, steps.probabilities
+    for s in range(len(totals)):
+        for i in range(totals.shape[1]):
+            totals[s, i] += chosen[s, i] - probabilities[s, i]
     add_derivatives(steps, link.coefs, shift, np.zeros(link.information.shape))
     for k in range(len(shift)):
         for g in range(link.shift.shape[1]):
@@ -258,6 +263,7 @@ class SharedChain(LaplaceChain):
             np.zeros((r, groups)),
             np.zeros((r, r, groups)),
             np.zeros((*shape, groups)),
+            np.zeros(chosen.shape),
         )
         # The spike-and-slab step scans the coefficients, so it too must be able to run backwards.
         rows, offset = self.prior.rows[::-1].copy(), self.prior.offset[::-1].copy()
@@ -287,9 +293,10 @@ class SharedChain(LaplaceChain):
     def end_warmup(self) -> None:
         """Forget the totals so far."""
         super().end_warmup()
-        self.link.scores[:] = 0.0
+        self.link.scores[:], self.link.log_odds_scores[:] = 0.0, 0.0
 
     def summaries(self) -> Draws:
-        """Add "missingness_scores" (coefficients, subjects)."""
+        """Add "missingness_scores" (coefficient, subject) and "log_odds_scores" (state, step)."""
         scores = self.link.scores.reshape(self.link.coefs.size, -1) / self.recorded
-        return {**super().summaries(), "missingness_scores": scores}
+        log_odds = self.link.log_odds_scores / self.recorded
+        return {**super().summaries(), "missingness_scores": scores, "log_odds_scores": log_odds}
