@@ -5,23 +5,39 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array
+from ordqr._typing import Array, IntArray
 from ordqr.graphics.canvas import (
     BLUE,
     GREY,
     RED,
     axes,
+    legend_above,
     level_ticks,
     panels,
     quantile_colours,
     text,
 )
+from ordqr.inference.qq import Sides, equal_count_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MOST_POINTS = 20_000
+
+
+def even_sample(counts: Array) -> IntArray:
+    """Return the rows to draw: each as often as its count, thinned evenly if they are very many."""
+    ends = np.cumsum(counts)
+    total = ends[-1] if len(ends) else 0
+    return np.searchsorted(ends, np.arange(0.5, total, 1 + total // MOST_POINTS))
+
+
+def dots(x: Array, y: Array, ax: "Axes", colour: Any, total: int, pale: bool = False) -> None:
+    """Draw some of a panel's `total` rows, the fainter the more there are."""
+    if len(x):
+        opacity = float(np.clip(12 / np.sqrt(max(total, 1)), 0.12, 0.55)) * (0.3 if pale else 1)
+        ax.scatter(x, y, s=12, color=colour, alpha=opacity, linewidths=0, rasterized=total > 2000)
 
 
 def scatter(x: Any, y: Any, ax: "Axes", jitter: float = 0.0) -> None:
@@ -68,17 +84,26 @@ def curves(
     return figure
 
 
-def residuals(fitted: Array, values: Array, q: float, ax: "Axes") -> None:
-    """Draw residuals against the fit, with their running q-th quantile, which should be zero."""
-    scatter(fitted, values, ax)
+def residuals(fitted: Array, values: Array, sides: Sides, running: bool, ax: "Axes") -> None:
+    """Draw residuals against the fit and, if `running`, their q-th quantile, which should be 0."""
+    rows, q = even_sample(sides.repeats), sides.q
+    dots(fitted[rows], values[rows], ax, GREY, len(rows))
     ax.axhline(0, color="black", linewidth=0.8)
-    bins = int(np.clip(len(values) * min(q, 1 - q) / 10, 1, 12))
-    parts = np.array_split(np.argsort(fitted), bins)
-    running = [(np.median(fitted[part]), np.quantile(values[part], q)) for part in parts]
-    ax.plot(*np.transpose(running), "o-", color=RED, markersize=4, label=f"Quantile {q:g}, by bin")
     ax.set(xlabel="Fitted quantile", ylabel="Residual")
     ax.set_title("Residuals", fontsize="medium")
-    ax.legend(fontsize="small")
+    count = int(np.clip(sides.repeats.sum() * min(q, 1 - q) / 10, 1, 12))
+    bins, edges = equal_count_bins(fitted, count, sides.counts)
+    if not running or len(edges) < 2:
+        return
+    line = [
+        [
+            np.quantile(each[part], level, weights=sides.mass[part], method="inverted_cdf")
+            for each, level in ((fitted, 0.5), (values, q))
+        ]
+        for part in (bins == k for k in range(len(edges)))
+    ]
+    ax.plot(*np.transpose(line), "o-", color=RED, markersize=4, label=f"Quantile {q:g}, by bin")
+    legend_above(ax)
 
 
 def coefficients(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.graphics.canvas import BLUE, GREY, RED, axes, level_ticks, text
+from ordqr.graphics.canvas import BLUE, GREY, RED, axes, legend_above, level_ticks, text
 from ordqr.inference.qq import MARKED_Z
 
 if TYPE_CHECKING:
@@ -24,12 +24,14 @@ def quantiles(above: Array, below: Array, band: Array, name: str, q: float, ax: 
     ax.plot(above, below, "o", color=BLUE, markersize=3.5)
     ax.set(xlabel=f"{text(name)}, rows above the fit", ylabel=f"{text(name)}, rows below the fit")
     ax.set_title(f"QQ plot at q = {q:g}", fontsize="medium")
-    ax.legend(loc="upper left", fontsize="small")
+    legend_above(ax)
     return figure
 
 
-def shares(cells: dict[str, Any], levels: list[Any], name: str, q: float, ax: Any) -> "Figure":
-    """Draw the share of rows below the fit at each level of a factor."""
+def shares(
+    cells: dict[str, Any], levels: list[Any], name: str, q: float, forced: bool, ax: Any
+) -> "Figure":
+    """Draw the share of rows below the fit at each level; `forced` if fitting makes it q."""
     figure, ax = axes(ax, 5.8, 4.2)
     places, share, lower, upper = (cells[key] for key in ("x", "share_below", "lower", "upper"))
     ax.bar(places, upper - lower, 0.6, lower, color=GREY, alpha=0.2, label=BAND)
@@ -40,10 +42,11 @@ def shares(cells: dict[str, Any], levels: list[Any], name: str, q: float, ax: An
         ax.plot(places[outside], share[outside], "D", color=RED, label="Outside the band")
     level_ticks(ax, levels)
     ax.use_sticky_edges = False
-    ax.margins(y=0.25)
+    ax.margins(y=0.08)
     ax.set(xlabel=text(name), ylabel="Share of rows below the fit")
-    ax.set_title(f"Share below the fit at q = {q:g}", fontsize="medium")
-    ax.legend(fontsize="small")
+    caveat = "\nThe model fits each level, so this cannot fail" if forced else ""
+    ax.set_title(f"Share below the fit at q = {q:g}{caveat}", fontsize="medium")
+    legend_above(ax)
     return figure
 
 

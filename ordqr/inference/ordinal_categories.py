@@ -1,7 +1,5 @@
 """Category probabilities on the unit scale, and their derivatives."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
@@ -30,34 +28,11 @@ def probabilities(eta: Array, cutpoints: Array, q: float, sd: Array) -> Array:
     return np.maximum(np.diff(below, prepend=0.0, append=1.0), 0.0)
 
 
-def share_below(a: Array, b: Array, q: float) -> Array:
-    """Return P(ε < 0 | a < ε ≤ b) for an ALD error ε."""
-    left, right = q - ald_cdf(np.minimum(a, 0.0), q), ald_cdf(np.maximum(b, 0.0), q) - q
-    straddles = (a < 0) & (b > 0)
-    return np.where(straddles, left / np.where(straddles, left + right, 1.0), b <= 0)
+def probability_slopes(eta: Array, cutpoints: Array, q: float, sd: Array) -> Array:
+    """Return the derivatives of `probabilities` as (row, category, argument).
 
-
-class Setting(NamedTuple):
-    """The rows' design matrix and the SDs of their random parts, at some value of a predictor."""
-
-    X: Array
-    sd: Array
-
-
-def average_probabilities(
-    setting: Setting, weights: Array, unit: Array, cuts: int, q: float
-) -> tuple[Array, Array]:
-    """Return Σ weight·P(y = c) for each category c, and its derivative in the vector `unit`.
-
-    An entry of `unit` after the cutpoints is one to which every SD is proportional.
+    The arguments are eta, each cutpoint, and log sd.
     """
-    X, p = setting.X, setting.X.shape[1]
-    eta, table = X @ unit[:p], np.zeros((cuts + 2, unit.size + 1))
-    for c in range(cuts):
-        below, density, widening = latent_distribution(unit[p + c] - eta, q, setting.sd)
-        table[c + 1, -1] = weights @ below
-        table[c + 1, :p], table[c + 1, p + c] = -(weights * density) @ X, weights @ density
-        table[c + 1, p + cuts : -1] = weights @ widening / unit[p + cuts :]
-    table[-1, -1] = weights.sum()
-    table = np.diff(table, axis=0)
-    return table[:, -1], table[:, :-1]
+    _, density, widening = latent_distribution(cutpoints - eta[:, None], q, sd[:, None])
+    below = np.dstack([-density, density[:, :, None] * np.eye(len(cutpoints)), widening])
+    return np.diff(below, axis=1, prepend=0.0, append=0.0)

@@ -4,7 +4,7 @@ If the model is right, a predictor has one distribution among the rows above the
 and those below it. `below` is 1 for a row below, 0 for one above, or the probability of below.
 """
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -14,83 +14,128 @@ from ordqr._typing import Array, IntArray
 # A cell is marked outside the 99% null band, and not judged if a side expects under five rows.
 MARKED_Z = float(stats.norm.isf(0.005))
 LEAST_EXPECTED = 5
+SIDES: tuple[Literal["left", "right"], ...] = ("left", "right")
 
 
 class Sides(NamedTuple):
-    """Each row's side of the fit at quantile q, and its weight."""
+    """Each row's side of the fit at quantile q, its sampling weight, and how often it occurs."""
 
     below: Array
     weights: Array
     q: float
+    counts: Array | None = None
 
     def take(self, rows: IntArray) -> "Sides":
         """Return these rows."""
-        return Sides(self.below[rows], self.weights[rows], self.q)
+        counts = None if self.counts is None else self.counts[rows]
+        return Sides(self.below[rows], self.weights[rows], self.q, counts)
 
     @property
-    def share(self) -> float:
-        """The share of all rows that are below."""
-        return float(np.average(self.below, weights=self.weights))
+    def repeats(self) -> Array:
+        """The number of observations in each row."""
+        return np.ones(len(self.below), np.int64) if self.counts is None else self.counts
+
+    @property
+    def mass(self) -> Array:
+        """The total weight of each row's observations."""
+        return self.repeats * self.weights
+
+    @property
+    def squares(self) -> Array:
+        """The total of their squared weights."""
+        return self.repeats * self.weights**2
 
     @property
     def variance(self) -> float:
         """The variance of `below`: q(1−q) for an indicator, and less for a probability."""
-        softness = np.average(self.below * (1 - self.below), weights=self.weights)
-        return max(self.q * (1 - self.q) - float(softness), float(np.var(self.below)) / 2, 1e-12)
+        softness = np.average(self.below * (1 - self.below), weights=self.mass)
+        centre = np.average(self.below, weights=self.repeats)
+        observed = np.average((self.below - centre) ** 2, weights=self.repeats)
+        return max(self.q * (1 - self.q) - float(softness), float(observed) / 2, 1e-12)
 
 
 def side_quantiles(x: Array, sides: Sides) -> tuple[Array, Array, Array]:
-    """Return quantiles of x above the fit and below it, and a 95% null band for the latter."""
-    above, below = sides.weights * (1 - sides.below), sides.weights * sides.below
+    """Return quantiles of x above the fit and below it, and a 95% null band for the latter.
+
+    The band is centred on the former, and so on the diagonal.
+    """
+    order = np.argsort(x)
+    x, sides = x[order], sides.take(order)
+    above, below = sides.mass * (1 - sides.below), sides.mass * sides.below
     if not (above.any() and below.any()):
         raise ValueError(
             f"Every row is on one side of the fit at q = {sides.q:g}; q is too extreme."
         )
-    n = sides.weights.sum() ** 2 / (sides.weights**2).sum()
+    n = sides.mass.sum() ** 2 / sides.squares.sum()
     points = int(np.clip(n * min(sides.q, 1 - sides.q), 5, 100))
     levels = (np.arange(points) + 0.5) / points
-    error = np.sqrt(sides.variance * levels * (1 - levels) / n) / (sides.q * (1 - sides.q))
-    band = np.clip(levels + 1.96 * np.array([[-1], [1]]) * error, 0, 1)
-    return (
-        np.quantile(x, levels, weights=above, method="inverted_cdf"),
-        np.quantile(x, levels, weights=below, method="inverted_cdf"),
-        np.quantile(x, band, weights=sides.weights, method="inverted_cdf"),
-    )
+
+    def quantiles(weights: Array, shares: Array) -> Array:
+        totals = np.cumsum(weights)
+        return x[np.searchsorted(totals, np.clip(shares - 1e-10, 1e-300, 1) * totals[-1])]
+
+    upper, cdf = quantiles(above, levels), np.r_[0, np.cumsum(sides.mass)] / sides.mass.sum()
+    # Where each quantile of the rows above lies among all the rows; a tied value spans a range.
+    centre = np.clip(levels, *(cdf[np.searchsorted(x, upper, side)] for side in SIDES))
+    spread = np.maximum(levels * (1 - levels), centre * (1 - centre))
+    reach = 1.96 * np.sqrt(sides.variance * spread / n) / (sides.q * (1 - sides.q))
+    band = quantiles(sides.mass, np.array([centre - reach, centre + reach]))
+    return upper, quantiles(below, levels), band
+
+
+def is_saturated(X: Array, codes: IntArray) -> bool:
+    """Tell whether the columns of X can give each code a value of its own."""
+    codes = codes - codes.min()
+    if codes.max() >= X.shape[1]:
+        return False
+    # If the span holds one function of the codes in general position, it holds them all.
+    target = np.random.default_rng(0).normal(size=codes.max() + 1)[codes]
+    scaled = X / np.abs(X).max(axis=0)
+    return bool(np.abs(target - scaled @ np.linalg.lstsq(scaled, target)[0]).max() < 1e-6)
+
+
+def is_constant_within(codes: IntArray, groups: IntArray) -> bool:
+    """Tell whether each group has one code."""
+    one = np.zeros(groups.max() + 1, codes.dtype)
+    one[groups] = codes
+    return bool((one[groups] == codes).all())
 
 
 def _cells(x: Array, n: np.ndarray, z: Array, fewest: Array, q: float) -> dict[str, np.ndarray]:
     sparse = fewest * min(q, 1 - q) < LEAST_EXPECTED
+    n = np.round(n).astype(np.int64)
     return {"x": x, "n": n, "z": z, "sparse": sparse, "marked": ~sparse & (np.abs(z) > MARKED_Z)}
 
 
 def binned_cells(bins: IntArray, sides: Sides) -> dict[str, np.ndarray]:
     """Return each bin's share below, its z score against q, and a 95% null band for the share."""
-    total = np.bincount(bins, sides.weights)
-    effective = total**2 / np.bincount(bins, sides.weights**2)
-    share = np.bincount(bins, sides.weights * sides.below) / total
+    total = np.bincount(bins, sides.mass)
+    effective = total**2 / np.bincount(bins, sides.squares)
+    share = np.bincount(bins, sides.mass * sides.below) / total
     z = (share - sides.q) / np.sqrt(sides.variance / effective)
     trials = np.round(effective * sides.q * (1 - sides.q) / sides.variance)
     lower, upper = np.array(stats.binom.interval(0.95, trials, sides.q)) / trials
-    cells = _cells(np.arange(len(total), dtype=float), np.bincount(bins), z, effective, sides.q)
+    n = np.bincount(bins, sides.repeats)
+    cells = _cells(np.arange(len(total), dtype=float), n, z, effective, sides.q)
     return cells | {"share_below": share, "lower": lower, "upper": upper}
 
 
-def equal_count_bins(x: Array, bins: int) -> tuple[IntArray, Array]:
+def equal_count_bins(x: Array, bins: int, counts: Array | None = None) -> tuple[IntArray, Array]:
     """Cut x into at most `bins` bins of about one size; return the codes and the upper edges."""
-    edges = np.unique(np.quantile(x, np.arange(1, bins + 1) / bins, method="inverted_cdf"))
+    shares = np.arange(1, bins + 1) / bins - 1e-12
+    edges = np.unique(np.quantile(x, shares, weights=counts, method="inverted_cdf"))
     return np.searchsorted(edges, x), edges
 
 
 def ratio_cells(x: Array, sides: Sides, points: int) -> dict[str, np.ndarray]:
     """Return r(ξ) = F_below(ξ)/F_above(ξ) at values ξ that cut x into equal counts."""
     # Equal steps of x would spend most cells on the thin tail of a skewed predictor.
-    grid = equal_count_bins(x, points + 1)[1][:-1]
+    grid = equal_count_bins(x, points + 1, sides.counts)[1][:-1]
     grid = grid if grid.size else x.min(keepdims=True)
     bins = np.searchsorted(grid, x)
-    w = sides.weights
     n, total, squares, below = (
         np.cumsum(np.bincount(bins, values, grid.size + 1))
-        for values in (None, w, w**2, w * sides.below)
+        for values in (sides.repeats, sides.mass, sides.squares, sides.mass * sides.below)
     )
     above, part = total - below, total[:-1] / total[-1]
     with np.errstate(all="ignore"):

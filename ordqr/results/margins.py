@@ -1,110 +1,145 @@
-"""Average marginal effects on the probabilities of ordered categories."""
+"""Average marginal effects, on a quantile or on the probabilities of ordered categories."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from ordqr._typing import Array
-from ordqr.design.frame import is_factor
-from ordqr.design.record import Design
+from ordqr.design.grid import Predictors
 from ordqr.exceptions import Note, warn
-from ordqr.inference.ordinal_categories import Setting
-from ordqr.results.base import interval_labels
-from ordqr.results.prediction import critical_value
-from ordqr.results.summary import QuantileSummary, frame_table
-
-# Maps a predictor's name and a value of it for each fitted row to the rows that result.
-Setter = Callable[[str, pd.Series], Setting]
-# A label, the rows at a lower and a higher value, and how far apart those count as being.
-Contrast = tuple[str, Setting, Setting, Array | float]
+from ordqr.results.averages import Estimates
+from ordqr.results.margin_table import for_printing, labelled_table
+from ordqr.results.summary import QuantileSummary
 
 
-def _derivative(name: str, column: pd.Series, setter: Setter) -> Iterator[Contrast]:
+class Change(NamedTuple):
+    """An effect: the weighted sum of the predictions for `high`, less that for `low`."""
+
+    label: str
+    low: pd.DataFrame
+    high: pd.DataFrame
+    weights: Array
+
+
+def _derivative(predictors: Predictors, name: str, held: dict[str, Any]) -> Iterator[Change]:
     """Yield a central difference, kept within the observed range, where a spline is defined."""
+    rows, weights = predictors.distinct(held)
+    rows, fitted = predictors.assign(rows, held), predictors.rows[name].astype(float)
+    column, fixed = rows[name].astype(float), predictors.design.fixed
+    ends = min(fitted.min(), column.min()), max(fitted.max(), column.max())
 
-    def difference(step: float) -> Contrast:
-        low, high = ((column + s).clip(column.min(), column.max()) for s in (-step, step))
-        return name, setter(name, low), setter(name, high), (high - low).fillna(1.0).to_numpy()
+    def difference(step: float) -> Change:
+        low, high = ((column + s).clip(*ends) for s in (-step, step))
+        width = (high - low).fillna(1.0).to_numpy()
+        moved = (predictors.assign(rows, {name: values}) for values in (low, high))
+        return Change(name, next(moved), next(moved), weights / width)
 
-    step = 1e-5 * np.nanmedian(np.abs(column - column.mean())) or 1e-5 * column.std()
+    step = 1e-5 * np.nanmedian(np.abs(fitted - fitted.mean())) or 1e-5 * fitted.std()
     fine, coarse = difference(step), difference(1000 * step)
-    slopes = [np.abs((b.X - a.X).T / width).mean(axis=1) for _, a, b, width in (fine, coarse)]
-    if np.allclose(slopes[0], slopes[1], rtol=0.5, atol=0):
+    slopes = [c.weights @ np.abs(fixed.new(c.high) - fixed.new(c.low)) for c in (fine, coarse)]
+    flat = not slopes[0].any() and not held and name in predictors.design.predictors
+    # A column of a spline can be flat where the predictor is held, and yet bend nearby.
+    slack = 0.02 * slopes[1].max() if name in held else 0.0
+    if np.allclose(slopes[0], slopes[1], rtol=0.5, atol=slack) and not flat:
         yield fine
     else:
         text = (
             f"{name!r} has no marginal effect, since its terms jump or rise vertically, as a "
-            "threshold or a square root at zero does. Put the transformed column in the data."
+            "threshold or a square root at zero does. Put the transformed column in the data, or "
+            "compare two values with margins()."
         )
         warn([Note(text)])
 
 
-def contrasts(design: Design, setter: Setter, dummy: bool) -> Iterator[Contrast]:
+def changes(predictors: Predictors, held: dict[str, Any], dummy: bool) -> Iterator[Change]:
     """Yield a derivative for each numeric predictor, and a change for each level of a factor."""
-    terms = design.fixed.terms
-    for name in design.predictors:
-        column = design.column(name).reset_index(drop=True) if terms is None else terms.rows[name]
-        levels = column.drop_duplicates().dropna().sort_values()
-        named_factor = terms is not None and name in terms.factors
-        categorical = named_factor or is_factor(column) or column.dtype.kind not in "fiu"
-        if len(levels) < 2:
+    for name in predictors.names:
+        is_factor, count = predictors.is_factor(name), predictors.rows[name].nunique()
+        if count < 2:
             continue
-        if not (categorical or (dummy and len(levels) == 2)):
-            yield from _derivative(name, column.astype(float), setter)
+        if not (is_factor or (dummy and count == 2)):
+            yield from _derivative(predictors, name, held)
             continue
-        everywhere = (column.iloc[np.full(len(column), row)] for row in levels.index)
-        first = setter(name, next(everywhere))
-        for level, values in zip(levels.iloc[1:], everywhere, strict=True):
-            yield f"{name}[T.{level}]" if categorical else name, first, setter(name, values), 1.0
+        (rows, weights), (first, *others) = (
+            predictors.distinct([name, *held]),
+            predictors.levels(name),
+        )
+        low = predictors.assign(rows, held | {name: first})
+        for level in others:
+            high = predictors.assign(rows, held | {name: level})
+            yield Change(f"{name}[T.{level}]" if is_factor else name, low, high, weights)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MarginalEffects:
-    """Average effects of each predictor on each category's probability. Every row adds to zero.
+    """Each predictor's average effect on the quantile, or on each category's probability.
 
     Attributes
     ----------
-    margeff, margeff_se : DataFrame
-        The effects and their standard errors, with a row for each predictor and a column for
-        each category.
+    margeff, margeff_se : Series or DataFrame
+        The effects and their standard errors, with a row for each predictor. There is a column
+        for each quantile if there are several, and for each category or visit. The effects on
+        the categories' probabilities add to zero.
     """
 
-    margeff: pd.DataFrame
-    margeff_se: pd.DataFrame
-    _df: float | None
+    margeff: Any
+    margeff_se: Any
+    _df: Any
     _caption: str
+    _title: str = "Average marginal effects on the probability of each category"
+    # The rows of the long table, in the order of `_estimates`.
+    _index: Any = None
+    _estimates: Any = None
+
+    @classmethod
+    def of(
+        cls, found: Estimates, axes: list[pd.Index], title: str, caption: str
+    ) -> "MarginalEffects":
+        """Arrange estimates that run over `axes`, one of which is named "predictor"."""
+        index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
+        k = [axis.name for axis in axes].index("predictor")
+        others, tables = axes[:k] + axes[k + 1 :], []
+        for values in (found.values, found.se):
+            cells = np.moveaxis(values.reshape([len(axis) for axis in axes]), k, 0)
+            if others:
+                columns = pd.MultiIndex.from_product(others) if len(others) > 1 else others[0]
+                tables.append(
+                    pd.DataFrame(cells.reshape(len(cells), -1), axes[k], columns, copy=True)
+                )
+            else:
+                tables.append(pd.Series(cells, axes[k], copy=True))
+        return cls(tables[0], tables[1], found.df, caption, title, index, found)
+
+    @property
+    def _long(self) -> tuple[pd.Index, Estimates]:
+        if self._estimates is not None:
+            return self._index, self._estimates
+        values, se = (table.to_numpy().ravel() for table in (self.margeff, self.margeff_se))
+        df = np.full(len(se), np.inf if self._df is None else self._df)
+        return pd.MultiIndex.from_product(self.margeff.axes), Estimates(values, se, df)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effects with Wald tests and intervals, indexed by predictor and category."""
-        effect, error = self.margeff.to_numpy().ravel(), self.margeff_se.to_numpy().ravel()
-        distribution = stats.norm if self._df is None else stats.t(self._df)
-        statistic = effect / np.where(error > 0, error, np.nan)
-        reach = critical_value(alpha, self._df) * error
-        columns = {
-            "effect": effect,
-            "std_err": error,
-            "statistic": statistic,
-            "p_value": 2 * distribution.sf(np.abs(statistic)),
-            "ci_lower": effect - reach,
-            "ci_upper": effect + reach,
-        }
-        return pd.DataFrame(columns, pd.MultiIndex.from_product(self.margeff.axes))
+        """Return the effects with Wald tests and intervals, one to a row."""
+        index, found = self._long
+        columns = [found.values, found.se, found.statistic, found.pvalues, *found.interval(alpha)]
+        names = ["effect", "std_err", "statistic", "p_value", "ci_lower", "ci_upper"]
+        return pd.DataFrame(np.column_stack(columns), index, names)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower and upper ends of 1 − `alpha` intervals, as columns 0 and 1."""
+        index, found = self._long
+        return pd.DataFrame(found.interval(alpha).T, index)
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the table for printing."""
-        table, statistic = self.summary_frame(alpha), "z" if self._df is None else "t"
-        table.columns = [
-            "effect",
-            "std err",
-            statistic,
-            f"P>|{statistic}|",
-            *interval_labels(alpha),
-        ]
-        title = "Average marginal effects on the probability of each category"
-        return QuantileSummary([frame_table(table, title)], [self._caption])
+        index, found = self._long
+        numbers = for_printing(found, alpha, found.interval(alpha), True)
+        numbers = numbers.rename(columns={"estimate": "effect"})
+        table = labelled_table(index.to_frame(False, allow_duplicates=True), numbers, self._title)
+        return QuantileSummary([table], [self._caption])
 
     def __repr__(self) -> str:
         return self.summary().as_text()

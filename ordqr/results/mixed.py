@@ -17,7 +17,8 @@ from ordqr.engines.effects import redraw
 from ordqr.engines.errors.laplace import ald_logpdf
 from ordqr.graphics.canvas import panels, root_figure
 from ordqr.graphics.effects import MOST_LABELS, caterpillar
-from ordqr.results.base import Blocks, Facts, QuantileResults
+from ordqr.results.averages import NonlinearPrediction, blocks, values_and_errors
+from ordqr.results.base import Blocks, Facts, QuantileResults, interval_labels
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import pooled
 from ordqr.results.prediction import Prediction, critical_value
@@ -76,7 +77,7 @@ class MixedResults(QuantileResults):
     @property
     def _effects(self) -> list[Effects]:
         """The fit on each of the design's random terms, on the scale of `params`."""
-        return [Effects(**each) for each in self._estimate.extras["random"]]
+        return [Effects(**each) for each in self._estimate.extras.get("random", [])]
 
     def _terms(self) -> Iterator[tuple[RandomTerm, Effects]]:
         return zip(self.model.design.random, self._effects, strict=True)
@@ -115,9 +116,14 @@ class MixedResults(QuantileResults):
         return np.where((codes == -2)[:, None], np.nan, Z), codes
 
     def _offset(self, newdata: Any, level: str) -> Any:
-        """Return zᵀα for each row at this level."""
+        """Return what this level adds to xᵀβ in each row: zᵀα for a known group."""
         total: Any = 0.0
-        if checks.choice("level", level, ("group", "population")) == "group":
+        if checks.choice("level", level, ("group", "population", "marginal")) == "marginal":
+            if self.model.design.random:
+                X = self._rows(newdata)[0]
+                parts = blocks(self._marginal_quantiles(newdata), len(X))
+                total = np.concatenate([v for _, v, _ in parts]) - X @ self._estimate.params
+        elif level == "group":
             for term, effects in self._terms():
                 Z, codes = self._group_rows(term, newdata)
                 total = total + (Z * _of_groups(effects.values, codes)).sum(axis=1)
@@ -130,22 +136,30 @@ class MixedResults(QuantileResults):
         ----------
         newdata : DataFrame, optional
             The default is the fitted rows.
-        level : {"group", "population"}
+        level : {"group", "population", "marginal"}
             ``"group"`` adds the random effects of each row's group, which are zero for a new
             group. ``"population"`` sets them all to zero. That is the quantile within a typical
-            group, not the quantile of all groups pooled.
+            group, so fewer of all the rows lie between two such quantiles than their q suggest.
+            ``"marginal"`` is the quantile over all groups, and needs ``errors="learned"`` or
+            ``"normal"``.
         """
         X, index = self._rows(newdata)
         return pd.Series(X @ self._estimate.params + self._offset(newdata, level), index)
 
-    def get_prediction(self, newdata: Any = None, level: str = "group") -> Prediction:
+    def get_prediction(self, newdata: Any = None, level: str = "group") -> Any:
         """Return `predict` with standard errors; see its ``summary_frame()``.
 
         At the group level the intervals are Wald ones that include the uncertainty of a known
-        group's effects, and for a new group the variation between groups.
+        group's effects, and for a new group the variation between groups. ``"population"`` is a
+        typical group's quantile, and ``"marginal"`` that over all groups; see `predict`.
         """
-        offset, (X, index) = self._offset(newdata, level), self._rows(newdata)
-        if level == "population":
+        (X, index), random = self._rows(newdata), self.model.design.random
+        if level == "marginal" and random:
+            values, se = values_and_errors(self._marginal_quantiles(newdata), len(X))
+            columns = pd.Series(values, index, name="predicted"), pd.Series(se, index, name="se")
+            return NonlinearPrediction(*columns, self._deviation_df)
+        offset = self._offset(newdata, level)
+        if level == "population" or not random:
             return self._combinations(X, index)
         estimate, moved, variance = self._complete, np.zeros(X.shape), np.zeros(len(X))
         for term, effects in self._terms():
@@ -167,9 +181,6 @@ class MixedResults(QuantileResults):
             X + moved, index, estimate.params, cov, estimate.df, None, offset, variance
         )
 
-    def _curve(self, grid: pd.DataFrame, alpha: float) -> pd.DataFrame:
-        return self.get_prediction(grid, level="population").summary_frame(alpha)
-
     def _model_facts(self) -> Facts:
         facts = super()._model_facts()
         groups = [(f"Groups ({t.name})", len(t.labels)) for t in self.model.design.random]
@@ -177,7 +188,7 @@ class MixedResults(QuantileResults):
 
     def _interval_text(self, alpha: float) -> list[str]:
         text = "The quantile is conditional on the group's random effects."
-        return [*super()._interval_text(alpha), text]
+        return [*super()._interval_text(alpha), *([text] if self.model.design.random else [])]
 
     def _variance_table(self, alpha: float) -> tuple[str, pd.DataFrame]:
         """Return the titled block of the random effects' SDs and correlations."""
@@ -190,10 +201,24 @@ class MixedResults(QuantileResults):
             for name, (j, k) in zip(pairs, combinations(range(len(sd)), 2), strict=True):
                 if effects.cov_re[j, k]:
                     rows[name] = effects.cov_re[j, k] / (sd[j] * sd[k])
-        return "Random effects", pd.Series(rows, name="estimate").to_frame()
+        return "Random effects", pd.Series(rows, name="estimate", dtype=float).to_frame()
 
     def _blocks(self, alpha: float) -> Blocks:
-        return [self._variance_table(alpha), *super()._blocks(alpha)]
+        own = [self._variance_table(alpha)] if self.model.design.random else []
+        return [*own, *super()._blocks(alpha)]
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the SDs and correlations of the random effects, with their intervals.
+
+        The columns are ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``: the posterior mean, SD
+        and equal-tailed interval. A fit by EM has only the estimates, and NaN for the rest.
+        """
+        if not self.model.design.random:
+            raise ValueError("The model has no random effects, such as (1 | id).")
+        table = self._variance_table(checks.significance(alpha))[1]
+        names = ["estimate", "se", "ci_lower", "ci_upper"]
+        sources = [table.columns[0], "sd", *interval_labels(alpha)]
+        return table.reindex(columns=sources).set_axis(names, axis=1)
 
     def plot_random_effects(self, fig: Any = None, alpha: float = 0.05, ax: Any = None) -> "Figure":
         """Draw a caterpillar plot of each random effect: the groups in order, with intervals.
@@ -207,6 +232,8 @@ class MixedResults(QuantileResults):
             One for each random effect, in place of `fig`.
         """
         shown = [(t, e, k) for t, e in self._terms() for k in range(len(t.effects.names))]
+        if not shown:
+            raise ValueError("The model has no random effects, such as (1 | id).")
         if ax is None:
             sizes = [len(t.labels) for t, _, _ in shown if len(t.labels) <= MOST_LABELS]
             figure, axes = panels(len(shown), fig, size=(4.0, max(3.4, 0.16 * max([0, *sizes]))))

@@ -58,21 +58,31 @@ class MixedOrdinalResults(OrdinalResults, MixedBayesResults):
             raise ValueError("Probabilities need the columns of exog_re: pass newdata as a table.")
         return np.sqrt(np.sum(Z @ self._unit_effects["cov_re"] * Z, axis=1))
 
-    def predict(  # type: ignore[override]
-        self, newdata: Any = None, which: str = "category", level: str = "group"
-    ) -> Any:
-        """Predict for each row of `newdata`, or for the fitted rows.
+    def _latent_deviations(self, X: Array, newdata: Any, level: str) -> Callable[[slice], Array]:
+        fixed = super()._latent_deviations(X, newdata, level)
+        if level != "group":
+            return fixed
+        # A known group's effects move with the parameters, and have an uncertainty of their own.
+        Z, codes = self._group_rows(self.model.design.random[0], newdata)
+        Z, codes = Z * (codes >= 0)[:, None], np.maximum(codes, 0)
+        unit, draws = self._unit_effects, self._estimate.draws
+        size = draws["_unit"].shape[2]
+        joint = draws_cov(np.dstack([draws["_unit"], draws["_regressors"]]))
+        sd = np.sqrt(np.diag(joint)[:size])
+        sd = np.where(sd > 0, sd, 1.0)
+        inverse = np.linalg.pinv(joint[:size, :size] / np.outer(sd, sd), 1e-10, hermitian=True)
+        regression = joint[size:, :size] / sd @ inverse / sd
+        left = joint[size:, size:] - regression @ joint[:size, size:]
+        moved = unit["slopes"] @ regression @ self._unit_root
+        own = unit["cov_given_params"] + unit["slopes"] @ left @ unit["slopes"].swapaxes(1, 2)
 
-        Parameters
-        ----------
-        newdata, which
-            As for `OrdinalResults.predict`.
-        level : {"group", "population"}
-            ``"group"`` uses the random effects of each row's group. For a new group, and under
-            ``"population"``, the category and the latent quantile are those of a group whose
-            effects are zero, and the probabilities are averaged over all groups.
-        """
-        return self._predict(newdata, which, level)
+        def deviations(part: slice) -> Array:
+            z, groups = Z[part], codes[part]
+            variance = np.einsum("ik,ikj,ij->i", z, own[groups], z)
+            shared = fixed(part) + np.einsum("ik,ikj->ij", z, moved[groups])
+            return np.column_stack([shared, np.sqrt(np.maximum(variance, 0.0))])
+
+        return deviations
 
     def random_effect_draws(self) -> Array:
         """Return the draws of the effects, as (chain, draw, group, effect).

@@ -1,37 +1,33 @@
 """The results of the ordinal models: cutpoints, scales, categories and their probabilities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, IntArray
-from ordqr.design import checks
+from ordqr._typing import Array
 from ordqr.design.messages import counted, listed
 from ordqr.engines.ordinal.likelihood import log_probabilities
 from ordqr.exceptions import Note, warn
-from ordqr.graphics import categories as category_plots
 from ordqr.inference import ordinal_categories as categories
-from ordqr.inference.sandwich import draws_cov
-from ordqr.results import margins
+from ordqr.inference.sandwich import draws_cov, with_diagonal_blocks
+from ordqr.results.averages import Evaluator
 from ordqr.results.base import Blocks, Facts
 from ordqr.results.bayes import BayesResults
+from ordqr.results.categories import CategoryResults
 from ordqr.results.prediction import critical_value
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.protocols import OrdinalModel
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 # A quantile that leaves its commonest category in a smaller share of the rows earns a remark.
 FEW_BEYOND = 0.02
 
 
-class OrdinalResults(BayesResults):
+class OrdinalResults(CategoryResults, BayesResults):
     """An ordinal fit at one quantile.
 
     `params`, `cutpoints`, `draws` and `get_prediction` describe a latent response on the model's
@@ -40,11 +36,6 @@ class OrdinalResults(BayesResults):
     """
 
     model: OrdinalModel
-
-    @property
-    def levels(self) -> pd.Index:
-        """The categories, from low to high."""
-        return self.model.design.levels
 
     @cached_property
     def _centres(self) -> Array:
@@ -125,18 +116,72 @@ class OrdinalResults(BayesResults):
     def _unit_latent(self, X: Array, newdata: Any, level: str) -> Array:
         return X @ self._unit[0] + self._random_mean(newdata, level) / self._sigma
 
-    def _predict(self, newdata: Any, which: str, level: str) -> Any:
-        if checks.choice("which", which, ("category", "latent", "prob")) == "latent":
-            X, index = self._rows(newdata)
-            return pd.Series(X @ self._estimate.params + self._random_mean(newdata, level), index)
-        (X, index), cutpoints = self._all_columns(newdata), self._unit[1]
+    def _latent_deviations(self, X: Array, newdata: Any, level: str) -> Callable[[slice], Array]:
+        """Return the map from a slice of the rows to the deviations (row, k) of `_unit_latent`.
+
+        The first k are the columns of `_unit_root`; any more are independent of the parameters.
+        """
+        return lambda part: X[part] @ self._unit_root[: X.shape[1]]
+
+    @cached_property
+    def _unit_root(self) -> Array:
+        """A matrix R such that RRᵀ is `_unit_cov`."""
+        return square_root(self._unit_cov)
+
+    def _excess(self, newdata: Any, level: str, spread: bool = True) -> Evaluator:
+        X, cutpoints = self._all_columns(newdata)[0], self._unit[1]
         eta = self._unit_latent(X, newdata, level)
-        if which == "prob":
-            sd = self._random_sd(newdata, level, len(X))
-            table = categories.probabilities(eta, cutpoints, self.q, sd)
-            return pd.DataFrame(table, index, self.levels)
-        codes = np.where(np.isnan(eta), -1, np.searchsorted(cutpoints, eta))
-        return pd.Series(pd.Categorical.from_codes(codes, self.levels, ordered=True), index)
+        latent = self._latent_deviations(X, newdata, level) if spread else None
+
+        def evaluate(part: slice) -> tuple[Array, Array]:
+            excess = eta[part, None] - cutpoints
+            if latent is None:
+                return excess, np.empty((*excess.shape, 0))
+            deviations = np.repeat(latent(part)[:, None], len(cutpoints), axis=1)
+            cuts = self._unit_root[X.shape[1] :][: len(cutpoints)]
+            deviations[..., : cuts.shape[1]] -= cuts
+            return excess, deviations
+
+        return evaluate
+
+    def _probabilities(self, newdata: Any, level: str, spread: bool = True) -> Evaluator:
+        X, cutpoints = self._all_columns(newdata)[0], self._unit[1]
+        eta, sd = self._unit_latent(X, newdata, level), self._random_sd(newdata, level, len(X))
+        latent = self._latent_deviations(X, newdata, level) if spread else None
+
+        def evaluate(part: slice) -> tuple[Array, Array]:
+            table = categories.probabilities(eta[part], cutpoints, self.q, sd[part])
+            if latent is None:
+                return table, np.empty((*table.shape, 0))
+            # An entry after the cutpoints is one to which every SD is proportional.
+            cuts, others = np.split(self._unit_root[X.shape[1] :], [len(cutpoints)])
+            log_sd = 1 / self._centres[1, X.shape[1] + len(cutpoints) :] @ others
+            slopes = categories.probability_slopes(eta[part], cutpoints, self.q, sd[part])
+            deviations = slopes[..., :1] * latent(part)[:, None]
+            deviations[..., : len(log_sd)] += slopes[..., 1:] @ np.vstack([cuts, log_sd])
+            return table, deviations
+
+        return evaluate
+
+    def _joint_deviations(self, fits: Sequence[Self], parts: Sequence[Array]) -> Array:
+        # Each quantile has its own parameters, so find how the axes of their deviations correlate.
+        if self.cov_type == "bootstrap":
+            units = np.hstack([fit._estimate.extras["unit_replicates"][:, 1] for fit in fits])
+            joint = draws_cov(units[~np.isnan(units).any(axis=1)])
+        else:
+            influence = np.hstack([self.model._unit_influence(fit._estimate) for fit in fits])
+            joint = influence.T @ influence
+        sizes = [np.sqrt(np.diag(fit._unit_cov)) for fit in fits]
+        free = np.concatenate(sizes) > 0
+        own = [fit._unit_cov[np.ix_(s > 0, s > 0)] for fit, s in zip(fits, sizes, strict=True)]
+        joint = joint[np.ix_(free, free)]
+        if self.cov_type != "bootstrap":
+            joint = with_diagonal_blocks(joint, own)
+        slopes = [
+            part @ np.linalg.pinv(fit._unit_root[s > 0] / s[s > 0, None], 1e-7) / s[s > 0]
+            for fit, part, s in zip(fits, parts, sizes, strict=True)
+        ]
+        return np.hstack(slopes) @ square_root(joint)
 
     @property
     def _sigma(self) -> float:
@@ -144,127 +189,28 @@ class OrdinalResults(BayesResults):
         scale = self.model._scale
         return float(1.0 / scale.length(scale.centre(self._centres)))
 
-    def predict(self, newdata: Any = None, which: str = "category") -> Any:
-        """Predict for each row of `newdata`, or for the fitted rows.
+    def _on_coefficients(self, rows: Array) -> Array:
+        shown = self.model._scale.shown
+        if rows[:, ~shown].any():
+            raise ValueError("The scale 'borps' lacks these coefficients. Use rescale('unit').")
+        return rows[:, shown]
 
-        Parameters
-        ----------
-        newdata : DataFrame, optional
-            A row with a missing value gets a missing prediction.
-        which : {"category", "latent", "prob"}
-            The q-th quantile of the response, as an ordered Categorical; that of the latent
-            response; or a column of probabilities for each category. The probabilities rest on
-            the asymmetric Laplace shape, and so are best near the quantile.
-        """
-        return self._predict(newdata, which, "group")
-
-    def wald_test_terms(self) -> Any:
-        """Test each term of the formula, taking all the columns of a factor or spline together.
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = None,
+    ) -> Any:
+        """Test each term of the formula; see `QuantileResults.wald_test_terms`.
 
         On the scale ``"borps"``, which has no intercept, the terms are tested on the unit scale.
         """
-        fit = self if self.model._scale.shown.all() else self._rescaled("unit")
-        return super(OrdinalResults, fit).wald_test_terms()
-
-    @cached_property
-    def _eta(self) -> Array:
-        """Each fitted row's latent quantile on the unit scale."""
-        return self._unit_latent(self.model.design.X, None, "group")
-
-    @cached_property
-    def _ranks(self) -> IntArray:
-        return np.searchsorted(self._unit[1], self._eta)
-
-    @cached_property
-    def _residuals(self) -> Array:
-        return self.model.design.y - self._ranks
-
-    def _below(self) -> Array:
-        """Return each row's probability that its latent response is below the fit."""
-        edges = np.concatenate([[-np.inf], self._unit[1], [np.inf]])
-        codes = self.model.design.y.astype(int)
-        return categories.share_below(
-            edges[codes] - self._eta, edges[codes + 1] - self._eta, self.q
-        )
-
-    def _setting(self, name: str, values: pd.Series) -> categories.Setting:
-        """Return the fitted rows as they would be with one predictor at `values`."""
-        design = self.model.design
-        if design.fixed.terms is None:
-            X = design.X.copy()
-            X[:, design.names.index(name)] = values
-            return categories.Setting(X, self._random_sd(None, "population", len(X)))
-        frame = design.frame.copy(deep=False)
-        frame[name] = values.array
-        sd = self._random_sd(frame, "population", len(frame))
-        return categories.Setting(design.fixed.new(frame), sd)
-
-    def get_margeff(self, dummy: bool = False) -> margins.MarginalEffects:
-        """Return each predictor's effect on each category's probability, averaged over the rows.
-
-        A predictor is a column of the data, moved in every term that it enters. For a number the
-        effect is a derivative, and for a factor the change from its first level. Random effects
-        are averaged over. Standard errors follow `cov_type`, by the delta method.
-
-        Parameters
-        ----------
-        dummy : bool
-            For a number with only two values, take the change between them instead.
-        """
-        design, cuts, cov = self.model.design, self.model._scale.cuts, self._unit_cov
-        effects, errors = {}, {}
-        for name, *settings, width in margins.contrasts(design, self._setting, dummy):
-            weights = design.relative_weights / width / self.nobs
-            low, high = (
-                categories.average_probabilities(each, weights, self._centres[1], cuts, self.q)
-                for each in settings
-            )
-            effects[name], slope = high[0] - low[0], high[1] - low[1]
-            errors[name] = np.sqrt(np.maximum(np.sum(slope @ cov * slope, axis=1), 0.0))
-        if not effects:
-            raise ValueError("The model has no predictor with a marginal effect.")
-        index = pd.Index(list(effects), name="predictor")
-        tables = (pd.DataFrame(list(t.values()), index, self.levels) for t in (effects, errors))
-        caption = f"From the fit at q = {self.q:g}, with {self.cov_type} standard errors."
-        return margins.MarginalEffects(next(tables), next(tables), self._estimate.df, caption)
-
-    def _curve(self, grid: pd.DataFrame, alpha: float) -> pd.DataFrame:
-        """Return the rank of the quantile's category, and the ranks that the data allow."""
-        X, (coefficients, cutpoints), cov = self._all_columns(grid)[0], self._unit, self._unit_cov
-        p, cuts = X.shape[1], slice(X.shape[1], X.shape[1] + cutpoints.size)
-        excess = (X @ coefficients)[:, None] - cutpoints
-        variance = np.sum(X @ cov[:p, :p] * X, axis=1)[:, None] - 2 * X @ cov[:p, cuts]
-        sd = np.sqrt(np.maximum(variance + np.diag(cov)[cuts], 0.0))
-        reach = critical_value(alpha, self._estimate.df) * sd
-        bars = {"predicted": 0.0, "ci_lower": reach, "ci_upper": -reach}
-        return pd.DataFrame({name: (excess > bar).sum(axis=1) for name, bar in bars.items()})
-
-    def _plot_curves(self, fits: list[Self], name: str | None, alpha: float, ax: Any) -> "Figure":
-        design = self.model.design
-        name = design.default_predictor() if name is None else name
-        grid, (values, rows) = design.grid(name, 400), design.predictor(name)
-        curves = {fit.q: fit._curve(grid, alpha) for fit in fits}
-        ranks, held = (
-            pd.Series(design.y[rows], name=design.responses[0]),
-            len(design.predictors) > 1,
-        )
-        return category_plots.curves(
-            values, ranks, self.levels, grid[name], curves, held, alpha, ax
-        )
-
-    def plot_probabilities(self, name: str | None = None, ax: Any = None) -> "Figure":
-        """Draw each category's probability along one predictor.
-
-        Other predictors are held at their median or commonest level.
-        """
-        design = self.model.design
-        name = design.default_predictor() if name is None else name
-        grid = design.grid(name)
-        title = f"Category probabilities from the fit at q = {self.q:g}"
-        title += "\nOther predictors at their median or commonest level" * (grid.shape[1] > 1)
-        is_factor = design.predictor(name)[0].dtype == "category"
-        table = self._predict(grid, "prob", "population")
-        return category_plots.probabilities(grid[name], table, is_factor, title, ax)
+        if self.model._scale.shown.all():
+            return super().wald_test_terms(skip_single, extra_constraints, combine_terms)
+        if extra_constraints:
+            raise ValueError("On the scale 'borps', test further constraints with wald_test.")
+        return self._rescaled("unit").wald_test_terms(skip_single, None, combine_terms)
 
     def _draw_labels(self) -> dict[str, Sequence[str]]:
         return super()._draw_labels() | {"cutpoints": [f"cut {k}" for k in self.cutpoints.index]}
@@ -354,6 +300,14 @@ class OrdinalResults(BayesResults):
         cutpoints = self._estimate.draws["_unit"][..., scale.p : scale.p + scale.cuts]
         logs = log_probabilities(self._unit_latent_draws(), cutpoints, design.y.astype(int), self.q)
         return design.relative_weights * logs
+
+
+def square_root(cov: Array) -> Array:
+    """Return R such that RRᵀ is `cov`, which may be singular and in any units."""
+    sd = np.sqrt(np.diag(cov))
+    size = np.where(sd > 0, sd, 1.0)
+    values, vectors = np.linalg.eigh(cov / np.outer(size, size))
+    return sd[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
 
 
 class OrdinalProcessResults(QuantileProcessResults):

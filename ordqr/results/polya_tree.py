@@ -40,6 +40,7 @@ class PolyaTreeResults(BayesResults):
     """
 
     model: PolyaTreeModel
+    _shares_draws = True
 
     def at(self, q: Any) -> Any:
         """Return the fit at another quantile, or a sequence of them, without sampling again.

@@ -1,7 +1,7 @@
 """The fits at several quantiles, taken together."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -16,8 +16,8 @@ from ordqr.exceptions import Note, warn
 from ordqr.graphics import fit as fit_plots
 from ordqr.graphics import qq as qq_plots
 from ordqr.inference import qq
-from ordqr.inference.sandwich import draws_cov
 from ordqr.results import storage
+from ordqr.results.averages import Transform, joint_cov
 from ordqr.results.base import printed
 from ordqr.results.protocols import Model
 from ordqr.results.summary import QuantileSummary, Table, facts_table, label, number
@@ -170,10 +170,7 @@ class QuantileProcessResults:
         return type(self)(self.model, fits)
 
     def _joint_cov(self) -> Array:
-        if self.cov_type != "bootstrap":
-            return self.model._joint_cov([fit._estimate for fit in self._fits])
-        replicates = np.hstack([fit._complete.replicates for fit in self._fits])
-        return draws_cov(replicates[~np.isnan(replicates).any(axis=1)])
+        return joint_cov(self._fits)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the joint covariance of the coefficients across quantiles."""
@@ -253,7 +250,7 @@ class QuantileProcessResults:
                 cells = qq.binned_cells(values.cat.codes.to_numpy(), sides)
                 cells["x"] = values.cat.categories
             else:
-                bins, edges = qq.equal_count_bins(values.to_numpy(), points)
+                bins, edges = qq.equal_count_bins(values.to_numpy(), points, sides.counts)
                 cells = qq.binned_cells(bins, sides) | {"x": edges}
             tables.append(pd.DataFrame({"q": fit.q, **cells}))
         shown = [
@@ -293,9 +290,25 @@ class QuantileProcessResults:
             fig,
         )
 
-    def plot_fit(self, name: str | None = None, ax: Any = None, alpha: float = 0.05) -> "Figure":
-        """Draw the data and every quantile's curve along one predictor."""
-        return self._fits[0]._plot_curves(self._fits, name, alpha, ax)
+    def plot_fit(
+        self,
+        name: str | None = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool | None = None,
+        transform: Transform | None = None,
+        level: str = "population",
+    ) -> "Figure":
+        """Draw the data and every quantile's curve; see `QuantileResults.plot_fit`.
+
+        Five or more curves have no bands, and are labelled at their ends as on a growth chart.
+        Each level of `by` has a panel.
+        """
+        options = {"by": by, "at": at, "bands": bands, "transform": transform, "level": level}
+        return self._fits[0]._plot_fits(self._fits, name, ax, alpha, **options)
 
     def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
         """Write the results to a file for `ordqr.load`; see `QuantileResults.save`."""

@@ -1,0 +1,193 @@
+"""The fitted rows as they would be with some predictors set to chosen values."""
+
+from collections.abc import Iterable, Mapping
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.design.frame import has_column, is_factor
+from ordqr.design.messages import folded, listed
+from ordqr.design.record import Design
+
+# A number with more distinct values than this is not taken level by level.
+MOST_LEVELS = 12
+
+
+def suggestion(value: Any, known: Iterable[Any], plural: str) -> str:
+    """Return sentences that give the nearest of `known` to `value`, and list them."""
+    by_text = {folded(each): each for each in known}
+    nearest = get_close_matches(folded(value), by_text, n=1)
+    hint = f"Did you mean {listed([by_text[nearest[0]]])}? " if nearest else ""
+    return f"{hint}The {plural} are {listed(by_text.values(), 12) or 'none'}."
+
+
+def find_level(name: str, value: Any, levels: list[Any]) -> Any:
+    """Return the one of `levels` that equals `value`."""
+    for level in levels:
+        if np.ndim(value) == 0 and not pd.isna(value) and level == value:
+            return level
+    raise ValueError(
+        f"{name!r} has no level {listed([value])}. {suggestion(value, levels, 'levels')}"
+    )
+
+
+def as_list(values: Any) -> list[Any]:
+    """Return one value, or each of several, as a list; None gives an empty one."""
+    if values is None:
+        return []
+    if isinstance(values, np.ndarray):
+        return values.ravel().tolist()
+    return list(values) if pd.api.types.is_list_like(values) else [values]
+
+
+def as_settings(at: Any) -> dict[str, Any]:
+    """Check the form of the argument `at`."""
+    if at is not None and not isinstance(at, Mapping):
+        raise ValueError(f"at must be a dict such as {{'age': [20, 40]}}, not {at!r}.")
+    return dict(at or {})
+
+
+class Predictors:
+    """The columns that a prediction reads, for the fitted rows.
+
+    Attributes
+    ----------
+    rows : DataFrame
+        Every column that a formula reads, or the columns of the user's arrays.
+    names : list of str
+        Those that move the quantile, and so may be set.
+    weights : ndarray
+        Each row's share of an average over the rows.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.design = design
+        # Of the further matrices only the scale's plays a part; the others model the missingness.
+        extra = [matrix for key, matrix in design.extra.items() if "scale" in key]
+        columns: dict[str, Any] = {}
+        self._factors: set[str] = set()
+        for matrix in [design.fixed, *extra, *(term.effects for term in design.random)]:
+            if matrix.terms is None:
+                columns = dict(zip(matrix.names, matrix.values.T, strict=True)) | columns
+            else:
+                columns = dict(matrix.terms.rows.items()) | columns
+                self._factors |= set(matrix.terms.factors)
+        self.rows = pd.DataFrame(columns, pd.RangeIndex(len(design.y)), copy=False)
+        further = [name for matrix in extra if matrix.terms for name in matrix.terms.columns]
+        self.names = list(dict.fromkeys([*design.predictors, *further]))
+        weights = np.ones(len(design.y)) if design.weights is None else design.weights
+        weights = weights if design.counts is None else weights * design.counts
+        self.weights: Array = weights / weights.sum()
+
+    def known(self, name: Any, others: Iterable[str] = ()) -> str:
+        """Return `name` if it is a predictor; `others` are further names that the caller takes."""
+        if isinstance(name, str) and name in self.names:
+            return name
+        in_data = isinstance(name, str) and has_column(self.design.frame, name)
+        state = "is not in the model as a predictor" if in_data else "is not in the model"
+        choices = suggestion(name, [*self.names, *others], "predictors")
+        raise ValueError(f"{name!r} {state}. {choices}")
+
+    def is_factor(self, name: str) -> bool:
+        """Tell whether a predictor can take its fitted values only."""
+        return name in self._factors or self.rows[name].dtype.kind not in "fiu"
+
+    def is_discrete(self, name: str) -> bool:
+        """Tell whether a predictor is a factor, or a number with few values."""
+        return self.is_factor(name) or self.rows[name].nunique() <= MOST_LEVELS
+
+    def levels(self, name: str) -> list[Any]:
+        """Return a predictor's distinct values, in order."""
+        return self.rows[name].drop_duplicates().dropna().sort_values().tolist()
+
+    def checked(self, name: str, given: Any) -> list[Any]:
+        """Return the values that the user gave for a predictor, as a list."""
+        if not (values := as_list(given)):
+            raise ValueError(f"at gives no value for {name!r}.")
+        if self.is_factor(name):
+            levels = self.levels(name)
+            values = [find_level(name, value, levels) for value in values]
+        elif bad := [v for v in values if not (isinstance(v, Real) and np.isfinite(float(v)))]:
+            raise ValueError(
+                f"{name!r} is a number, so at needs finite numbers, not {listed(bad)}."
+            )
+        if len(set(values)) < len(values):
+            raise ValueError(f"at repeats a value of {name!r}: {listed(values)}. List each once.")
+        return values
+
+    def quantiles(self, name: str, shares: list[float]) -> list[Any]:
+        """Return values of a numeric predictor with these shares of the rows at or below them."""
+        column = self.rows[name].dropna()
+        weights = self.weights[column.index]
+        # Rounding in the sum of the weights must not decide between two neighbours.
+        levels = np.array(shares) - 1e-10
+        return np.quantile(column, levels, weights=weights, method="inverted_cdf").tolist()
+
+    def typical(self, name: str) -> Any:
+        """Return a number's median, or a factor's commonest level."""
+        if not self.is_factor(name):
+            return self.quantiles(name, [0.5])[0]
+        shares = pd.Series(self.weights).groupby(self.rows[name], observed=True).sum()
+        return shares.round(12).idxmax()
+
+    def distinct(self, ignoring: Iterable[str] = ()) -> tuple[pd.DataFrame, Array]:
+        """Return one of each set of rows that differ only in `ignoring`, and the sets' weights."""
+        ignored = set(ignoring)
+        codes = np.zeros(len(self.rows), np.int64)
+        for name in (name for name in self.rows if name not in ignored):
+            own, values = pd.factorize(self.rows[name], use_na_sentinel=False)
+            codes, found = pd.factorize(codes * len(values) + own)
+            if len(found) == len(codes):
+                return self.rows, self.weights
+        first = np.unique(codes, return_index=True)[1]
+        return self.rows.iloc[first].reset_index(drop=True), np.bincount(codes, self.weights)
+
+    def assign(self, rows: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
+        """Return `rows` with each named column at one value, or at one value for each row."""
+        rows = rows.copy(deep=False)
+        for name, value in values.items():
+            if is_factor(fitted := self.rows[name]):
+                codes = fitted.cat.categories.get_indexer(as_list(value))
+                codes = np.broadcast_to(codes, len(rows)).copy()
+                rows[name] = pd.Categorical.from_codes(codes, dtype=fitted.dtype)
+            else:
+                rows[name] = value
+        return rows
+
+    def grid(self, name: str, steps: Any, held: Mapping[str, Any]) -> pd.DataFrame:
+        """Return new rows that run over `steps` of one predictor, with the others at `held`."""
+        unset = [other for other in self.rows if other != name and other not in held]
+        values = {other: self.typical(other) for other in unset} | dict(held) | {name: steps}
+        return self.assign(pd.DataFrame(index=pd.RangeIndex(len(steps))), values)
+
+
+def term_levels(design: Design, term: str) -> tuple[list[Any], Array]:
+    """Return the levels of a term that is one factor, and each one's row of the design matrix.
+
+    The columns of every other term are zero.
+    """
+    terms = design.fixed.terms
+    if terms is None:
+        raise ValueError("Pairwise tests need a model made from a formula. Use t_test.")
+    factors = {}
+    for code in (code for code in terms.codes if code in terms.slices):
+        values = terms.evaluate(code)
+        if hasattr(values, "contrast"):
+            factors[code] = pd.Categorical(values.data, values.levels)
+        elif np.ndim(values) == 1 and pd.Series(values).dtype.kind not in "fiu":
+            factors[code] = pd.Categorical(values)
+    wrapped = [code for code in factors if code.startswith((f"C({term})", f"C({term},"))]
+    if term not in factors and len(wrapped) != 1:
+        raise ValueError(
+            f"{term!r} is not a factor with a term of its own. "
+            f"{suggestion(term, factors, 'factors')} For an interaction, use margins()."
+        )
+    term = term if term in factors else wrapped[0]
+    codes, first = np.unique(factors[term].codes, return_index=True)
+    rows, part = np.zeros((len(first), len(design.names))), slice(*terms.slices[term])
+    rows[:, part] = design.X[first, part]
+    return factors[term].categories[codes].tolist(), rows

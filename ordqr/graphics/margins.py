@@ -1,0 +1,58 @@
+"""The plot of a table of margins."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr.graphics import canvas
+from ordqr.graphics.canvas import GREY, short, text
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_SERIES = 6
+# Along more values than this, the intervals make a band.
+MOST_BARS = 12
+
+
+def draw(
+    table: pd.DataFrame, x: str, others: list[str], title: str, ylabel: str, zero: bool, ax: Any
+) -> "Figure":
+    """Draw the estimates along `x`, with a series for each combination of `others`."""
+    steps = table[x].drop_duplicates()
+    crowded = len(others) > 1 and len(table) > MOST_SERIES * len(steps)
+    parts = {"": table}
+    if others and (crowded if ax is None else np.size(ax) > 1):
+        first, *others = others
+        parts = {f"{first} = {short(v)}": part for v, part in table.groupby(first, sort=False)}
+    figure, axes = canvas.facets(len(parts), ax)
+    numeric = steps.dtype.kind in "fi" and len(steps) > 2
+    order = np.argsort(steps.to_numpy()) if numeric else np.arange(len(steps))
+    places = steps.to_numpy(float)[order] if numeric else order
+    room = min(0.3 * np.diff(places).min(), 0.04 * np.ptp(places)) if numeric else 0.5
+    for panel, part in zip(axes, parts.values(), strict=True):
+        series = list(part.groupby(others, sort=False)) if others else [((), part)]
+        ordered = others in (["q"], ["category"])
+        colours = (canvas.quantile_colours if ordered else canvas.group_colours)(len(series))
+        key = {}
+        for k, ((values, rows), colour) in enumerate(zip(series, colours, strict=True)):
+            rows = rows.iloc[order]
+            if numeric and len(steps) > MOST_BARS:
+                panel.fill_between(
+                    places, rows.ci_lower, rows.ci_upper, color=colour, alpha=0.2, lw=0
+                )
+                (line,) = panel.plot(places, rows.estimate, color=colour)
+            else:
+                moved = places + room * ((k + 0.5) / len(series) - 0.5)
+                panel.vlines(moved, rows.ci_lower, rows.ci_upper, color=colour)
+                (line,) = panel.plot(moved, rows.estimate, "o-" if numeric else "o", color=colour)
+            key[", ".join(map(short, values))] = line
+        if zero:
+            panel.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+        if not numeric:
+            canvas.level_ticks(panel, map(short, steps))
+        panel.set(xlabel=text(x), ylabel=text(ylabel))
+    key = key if others else {}
+    canvas.finish(axes, ax is None, title.splitlines(), list(parts), key, ", ".join(others))
+    return figure

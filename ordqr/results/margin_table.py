@@ -1,0 +1,221 @@
+"""A table of adjusted quantiles or probabilities, and the contrasts between its rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from statsmodels.stats.multitest import multipletests
+
+from ordqr.design import checks
+from ordqr.design.grid import as_list, find_level, suggestion
+from ordqr.graphics import margins as margin_plots
+from ordqr.graphics.canvas import short
+from ordqr.results.averages import Estimates, Source
+from ordqr.results.summary import QuantileSummary, Table, frame_table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+ADJUSTMENTS = {"holm": "Holm's", "bonferroni": "Bonferroni's"}
+# A variable with one of these names gains an underscore in the table.
+RESERVED = ("q", "estimate", "se", "ci_lower", "ci_upper", "statistic", "p_value", "p_adjusted")
+
+
+def for_printing(estimates: Estimates, alpha: float, ends: Any, tests: bool) -> pd.DataFrame:
+    """Return the columns of a printed table, under the headings of a summary."""
+    table = pd.DataFrame({"estimate": estimates.values, "std err": estimates.se})
+    if tests:
+        letter = "z" if np.isinf(estimates.df).all() else "t"
+        table[letter], table[f"P>|{letter}|"] = estimates.statistic, estimates.pvalues
+    table[f"[{alpha / 2:g}"], table[f"{1 - alpha / 2:g}]"] = ends
+    return table
+
+
+def labelled_table(labels: pd.DataFrame, numbers: pd.DataFrame, title: str) -> Table:
+    """Lay out columns of labels, and then of numbers."""
+    body = frame_table(numbers)
+    keys = zip(*(map(short, column) for _, column in labels.items()), strict=True)
+    rows = [[*key, *row[1:]] for key, row in zip(keys, body.rows, strict=True)]
+    header = [*map(str, labels.columns), *numbers.columns]
+    return Table(rows, header, title, left=range(labels.shape[1]))
+
+
+def interval_note(estimates: Estimates, cov_type: str) -> str:
+    """Say which kind of standard errors and intervals a table has."""
+    if estimates.sample is None:
+        return f"The intervals rest on {cov_type} standard errors."
+    source = "posterior" if cov_type == "posterior" else "bootstrap replicates"
+    return f"The intervals are percentiles of the {source}."
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Margins:
+    """Adjusted quantiles or probabilities, or contrasts between them. ``margins`` returns one."""
+
+    _source: Source
+    # A row for each row of the table: its labels, and its combination of the source's estimates.
+    _labels: pd.DataFrame
+    _matrix: Any
+    _quantity: str
+    _notes: tuple[str, ...]
+    _cov_type: str
+    _is_probability: bool = False
+    _contrasted: tuple[str, ...] = ()
+    _adjust: str | None = None
+
+    @cached_property
+    def _estimates(self) -> Estimates:
+        return self._source.combine(self._matrix)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table as a DataFrame.
+
+        The columns are ``q``, the variables, ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
+        Contrasts also have a Wald ``statistic``, its ``p_value`` and, if asked, ``p_adjusted``.
+        """
+        found = self._estimates
+        lower, upper = found.interval(alpha, self._is_probability and not self._contrasted)
+        table = self._labels.assign(
+            estimate=found.values, se=found.se, ci_lower=lower, ci_upper=upper
+        )
+        if self._contrasted:
+            table = table.assign(statistic=found.statistic, p_value=found.pvalues)
+        if self._adjust is not None:
+            tested = table.p_value.dropna()
+            adjusted = multipletests(tested, method=self._adjust)[1] if len(tested) else []
+            table["p_adjusted"] = pd.Series(adjusted, tested.index, float)
+        return table
+
+    def _variable(self, name: Any) -> str:
+        if not isinstance(name, str) or name not in self._labels:
+            choices = suggestion(name, self._labels.columns, "variables")
+            raise ValueError(f"{name!r} is not a variable of these margins. {choices}")
+        return name
+
+    def contrast(
+        self, name: str | Sequence[str], reference: Any = None, *, adjust: str | None = None
+    ) -> "Margins":
+        """Return the differences between a variable's values, at each value of the others.
+
+        Parameters
+        ----------
+        name : str or list of str
+            A variable of the table, or ``"q"``. Contrasting a second one, in a list or in another
+            call, gives differences of differences.
+        reference : optional
+            Subtract this value from each of the others; for several variables, a dict. The
+            default is every pair, the later value less the earlier.
+        adjust : {"holm", "bonferroni"}, optional
+            Add p-values that allow for all the tests in the table. The intervals do not change.
+        """
+        if adjust is not None:
+            checks.choice("adjust", adjust, list(ADJUSTMENTS))
+        if not (names := [self._variable(each) for each in as_list(name)]):
+            raise ValueError("contrast needs the name of a variable, as in contrast('arm').")
+        if not isinstance(reference, dict):
+            if len(names) > 1 and reference is not None:
+                raise ValueError("For several variables, reference must be a dict, by variable.")
+            reference = {names[0]: reference}
+        if unused := [key for key in reference if key not in names]:
+            raise ValueError(f"reference names {unused[0]!r}, which is not being contrasted.")
+        table = self
+        for each in names:
+            table = table._differences(each, reference.get(each))
+        return replace(table, _adjust=adjust)
+
+    def _differences(self, name: str, reference: Any) -> "Margins":
+        # The rows are every combination of the variables' values, the last varying fastest.
+        values = {key: column.drop_duplicates().tolist() for key, column in self._labels.items()}
+        levels = values[name]
+        if len(levels) < 2:
+            advice = "Fit several, as in q=[0.1, 0.9]" if name == "q" else "Give several in at="
+            raise ValueError(f"{name!r} has one value here, so it has no contrast. {advice}.")
+        pairs = list(combinations(range(len(levels)), 2))
+        if reference is not None:
+            base = levels.index(find_level(name, reference, levels))
+            pairs = [(base, k) for k in range(len(levels)) if k != base]
+        words = [short(level) for level in levels]
+        words = words if len(set(words)) == len(words) else [repr(level) for level in levels]
+        words = [f"({word})" if " - " in word or word[:1] == "-" else word for word in words]
+        axis, shape = list(values).index(name), [len(each) for each in values.values()]
+        places = np.arange(len(self._labels)).reshape(shape)
+        low, high = (places.take(side, axis).ravel() for side in np.transpose(pairs))
+        values[name] = [f"{words[b]} - {words[a]}" for a, b in pairs]
+        return replace(
+            self,
+            _labels=every_combination(values),
+            _matrix=self._matrix[high] - self._matrix[low],
+            _contrasted=(*self._contrasted, name),
+        )
+
+    @property
+    def _title(self) -> str:
+        kind = "probabilities" if self._is_probability else "quantiles"
+        steps = "Differences of " * (len(self._contrasted) - 1)
+        start = f"{steps}differences in adjusted" if self._contrasted else "adjusted"
+        return f"{start.capitalize()} {kind} of {self._quantity}"
+
+    def summary(self, alpha: float = 0.05) -> QuantileSummary:
+        """Return the table for printing, with notes on what its numbers mean."""
+        frame, found = self.summary_frame(alpha), self._estimates
+        tests = bool(self._contrasted) and (self._cov_type != "posterior" or bool(self._adjust))
+        numbers = for_printing(found, alpha, (frame.ci_lower, frame.ci_upper), tests)
+        notes = [*self._notes, interval_note(found, self._cov_type)]
+        if self._adjust is not None:
+            numbers.insert(4, "P>adj", frame.p_adjusted)
+            notes.append(
+                f"P>adj has {ADJUSTMENTS[self._adjust]} adjustment for all the tests in this "
+                f"table ({frame.p_value.count()}). The intervals are not adjusted."
+            )
+        if self._contrasted and not found.se.all():
+            notes.append("A difference with no standard error is zero by the form of the model.")
+        return QuantileSummary([labelled_table(self._labels, numbers, self._title)], notes)
+
+    def plot(self, x: str | None = None, ax: Any = None, alpha: float = 0.05) -> "Figure":
+        """Draw the estimates and their intervals.
+
+        Parameters
+        ----------
+        x : str, optional
+            The variable along the axis. The default is the last one that is a number, or else
+            the first. Each combination of the others is a series. With more than six series,
+            the first of those variables makes panels instead, unless `ax` is one Axes.
+        ax : Axes or sequence of Axes, optional
+        alpha : float
+        """
+        frame = self.summary_frame(alpha)
+        varying = [name for name in self._labels if frame[name].nunique() > 1]
+        if x is None:
+            named = [name for name in varying if name not in ("q", "category")] or varying
+            numeric = [n for n in named if frame[n].dtype.kind in "fi" and frame[n].nunique() > 2]
+            x = (numeric[-1:] or named or list(self._labels)[-1:])[0]
+        others = [name for name in varying if name != self._variable(x)]
+        fixed = [f"{n} = {short(frame[n][0])}" for n in self._labels if n not in [x, *varying]]
+        details = [*fixed, f"{100 * (1 - alpha):g}% intervals"]
+        title = f"{self._title}\n{', '.join(details)}"
+        ylabel = "Probability" if self._is_probability else self._quantity
+        ylabel = f"Difference in {ylabel.replace('Prob', 'prob')}" if self._contrasted else ylabel
+        return margin_plots.draw(frame, x, others, title, ylabel, bool(self._contrasted), ax)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+
+def every_combination(values: dict[str, list[Any]]) -> pd.DataFrame:
+    """Return a row for each combination of the values, with the last column varying fastest."""
+    places = np.indices([len(each) for each in values.values()]).reshape(len(values), -1)
+    columns = zip(values.items(), places, strict=True)
+    return pd.DataFrame({name: pd.Series(each).take(k).array for (name, each), k in columns})
+
+
+def identity(count: int) -> Any:
+    """Return the combinations that leave `count` estimates as they are."""
+    return sparse.csr_array(sparse.identity(count))
