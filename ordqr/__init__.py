@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from ordqr.models.shared_parameter import SharedParameterQuantReg
     from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
     from ordqr.results.compare import compare
+    from ordqr.results.pooling import pool
     from ordqr.results.process import QuantileProcessResults
     from ordqr.sensitivity import Sensitivity
 
@@ -44,6 +45,7 @@ _HOMES = {
     "QuantileProcessResults": "results.process",
     "Sensitivity": "sensitivity",
     "compare": "results.compare",
+    "pool": "results.pooling",
 }
 __all__ = [*_HOMES, "ConvergenceWarning", "FormatError", "ModelWarning", "config", "datasets"]
 

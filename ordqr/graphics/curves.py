@@ -150,7 +150,9 @@ def _label_ends(quantiles: list[float], ax: "Axes") -> None:
     # Pushing the labels up, and pushing them down, each keeps the gaps; so does the average.
     wanted = np.array([end for end, _ in ends]) - gaps
     up, down = np.maximum.accumulate(wanted), np.minimum.accumulate(wanted[::-1])[::-1]
-    for height, (_, k) in zip((up + down) / 2 + gaps, ends, strict=True):
+    edge = 0.03 * (high - low)
+    heights = np.clip((up + down) / 2, low + edge, max(high - edge - gaps[-1], low + edge)) + gaps
+    for height, (_, k) in zip(heights, ends, strict=True):
         style = {"color": lines[k].get_color(), "fontsize": "small", "va": "center"}
         ax.text(right + 0.012 * (right - left), height, centile(quantiles[k]), **style)
     ax.set_xlim(right=right + 0.12 * (right - left))

@@ -1,4 +1,4 @@
-"""Plots of fitted curves, coefficients and residuals."""
+"""Plots of the data and of residuals."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,13 +7,11 @@ import pandas as pd
 
 from ordqr._typing import Array, IntArray
 from ordqr.graphics.canvas import (
-    BLUE,
     GREY,
     RED,
     axes,
     legend_above,
     level_ticks,
-    panels,
     quantile_colours,
     text,
 )
@@ -104,26 +102,3 @@ def residuals(fitted: Array, values: Array, sides: Sides, running: bool, ax: "Ax
     ]
     ax.plot(*np.transpose(line), "o-", color=RED, markersize=4, label=f"Quantile {q:g}, by bin")
     legend_above(ax)
-
-
-def coefficients(
-    params: pd.DataFrame, ends: Array, reference: Array | None, band: str, fig: Any
-) -> "Figure":
-    """Draw each row of `params` against q; `ends` is (quantile, coefficient, lower or upper)."""
-    figure, all_axes = panels(len(params), fig, size=(3.8, 2.9))
-    q = params.columns.to_numpy(float)
-    for j, ax in enumerate(all_axes):
-        ax.plot(q, params.iloc[j], "o-", color=BLUE, markersize=4, label="Estimate")
-        ax.fill_between(q, ends[:, j, 0], ends[:, j, 1], color=BLUE, alpha=0.2, lw=0, label=band)
-        if reference is not None:
-            ax.axhline(reference[j], color=RED, linestyle="--", label="Least squares")
-        if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
-            ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
-        ax.set(xlabel="Quantile q", ylabel="Coefficient")
-        ax.set_title(text(params.index[j]), fontsize="medium")
-    handles = all_axes[0].get_legend_handles_labels()
-    if fig is None:
-        figure.legend(*handles, loc="outside lower center", ncols=3, frameon=False)
-    else:
-        all_axes[0].legend(*handles, fontsize="small")
-    return figure

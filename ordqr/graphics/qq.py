@@ -19,7 +19,10 @@ SPARSE_GREY = "#bdbdbd"
 def quantiles(above: Array, below: Array, band: Array, name: str, q: float, ax: Any) -> "Figure":
     """Draw a predictor's quantiles among rows below the fit against those above it."""
     figure, ax = axes(ax, 5.2, 4.8)
-    ax.fill_between(above, band[0], band[1], color=GREY, alpha=0.2, lw=0, label=BAND)
+    # At a tied value the band spans all that the value's points may reach.
+    places, first = np.unique(above, return_index=True)
+    ends = np.minimum.reduceat(band[0], first), np.maximum.reduceat(band[1], first)
+    ax.fill_between(places, *ends, color=GREY, alpha=0.2, lw=0, label=BAND)
     ax.plot(above[[0, -1]], above[[0, -1]], color="black", linewidth=0.8)
     ax.plot(above, below, "o", color=BLUE, markersize=3.5)
     ax.set(xlabel=f"{text(name)}, rows above the fit", ylabel=f"{text(name)}, rows below the fit")

@@ -21,7 +21,6 @@ from ordqr.results.margin_table import (
     Margins,
     every_combination,
     identity,
-    interval_note,
 )
 from ordqr.results.margins import MarginalEffects, changes
 from ordqr.results.term_tests import TermTests
@@ -310,11 +309,11 @@ class AdjustedResults(TermTests):
         notes = [] if several else [f"From the fit at q = {self.q:g}."]
         if held:
             notes.append(f"Held at {', '.join(f'{n} = {short(v)}' for n, v in held.items())}.")
-        notes += [*self._level_notes(target), interval_note(found, self.cov_type)]
+        notes += self._level_notes(target)
         on = f"quantile of {self._quantity(target)}"
         on = "probability of each category" if target.which == "prob" else on
         title = f"Average marginal effects on the {on}"
-        return MarginalEffects.of(found, axes, title, " ".join(notes))
+        return MarginalEffects.of(found, axes, title, tuple(notes), self.cov_type)
 
 
 def transformed_name(name: str, transform: Transform | None) -> str:

@@ -194,6 +194,15 @@ class Averages:
     sums: Sequence[Sequence[Sums]]
     linear: bool
 
+    @classmethod
+    def of_coefficients(cls, fits: Sequence[Any]) -> "Averages":
+        """Return the fits' coefficients themselves."""
+        sums = []
+        for fit in fits:
+            params, draws = fit._estimate.params, aligned_sample(fit)
+            sums.append([Sums(params, np.eye(len(params)), None if draws is None else draws.T)])
+        return cls(fits, sums, True)
+
     @cached_property
     def _stacked(self) -> list[Sums]:
         return [
@@ -210,7 +219,8 @@ class Averages:
         size, count = len(self._stacked[0].values), matrix.shape[0]
         parts = [matrix[:, k * size : (k + 1) * size].tocsr() for k in range(len(self.fits))]
         used = np.array([np.diff(part.indptr) > 0 for part in parts])
-        values = matrix @ np.concatenate([sums.values for sums in self._stacked])
+        terms = np.concatenate([sums.values for sums in self._stacked])
+        values = matrix @ terms
         se, df, gross = np.zeros(count), np.full(count, np.inf), np.zeros(count)
         for fit, part, sums, rows in zip(self.fits, parts, self._stacked, used, strict=True):
             se[rows], own_df = self._errors(fit, part[np.flatnonzero(rows)] @ sums.loadings)
@@ -225,7 +235,7 @@ class Averages:
         if self._stacked[0].sample is not None and (lined_up or not across.any()):
             sample = matrix @ np.concatenate([sums.sample for sums in self._stacked])
         # What the model fixes at zero, such as an interaction that it lacks, is rounding error.
-        fixed = se < 1e-9 * gross
+        fixed = (se < 1e-6 * gross) & (np.abs(values) <= 1e-11 * (abs(matrix) @ np.abs(terms)))
         values[fixed], se[fixed] = 0.0, 0.0
         if sample is not None:
             sample[fixed] = 0.0

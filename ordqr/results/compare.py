@@ -6,42 +6,49 @@ import numpy as np
 import pandas as pd
 
 from ordqr.results.base import QuantileResults
+from ordqr.results.process import QuantileProcessResults
 
 
 def _rows(fit: QuantileResults) -> np.ndarray:
     """Fingerprint each fitted row's label, response and weight, whatever their order."""
     design = fit.model.design
-    weights = np.ones(fit.nobs) if design.weights is None else design.weights
+    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = weights if design.counts is None else weights * design.counts
     rows = pd.DataFrame(np.column_stack([design.y, weights]), design.index)
     return np.sort(pd.util.hash_pandas_object(rows).to_numpy())
 
 
 def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
-    """Tabulate G and the information criteria of fits to the same rows at the same quantile.
+    """Tabulate G and the information criteria of fits to the same rows at the same quantiles.
 
     Parameters
     ----------
     *fits : results
-        Two or more fits at one quantile each.
+        Two or more fits, all at one quantile or all at the same several.
     names : list of str, optional
         Row labels. The default is each fit's formula.
 
     Returns
     -------
     DataFrame
-        One row for each fit. Lower ``G``, ``aic``, ``bic`` and ``dic`` are better. G never rises
-        when a term is added; the criteria charge for it. A criterion that does not apply is NaN.
+        One row for each fit, or for each quantile and fit. Lower ``G``, ``aic``, ``bic`` and
+        ``dic`` are better. G never rises when a term is added; the criteria charge for it. A
+        criterion that does not apply is NaN.
     """
-    if len(fits) < 2 or not all(isinstance(fit, QuantileResults) for fit in fits):
+    kinds = (QuantileResults, QuantileProcessResults)
+    if len(fits) < 2 or not any(all(isinstance(fit, kind) for fit in fits) for kind in kinds):
         raise ValueError(
-            "compare takes two or more fitted results at one quantile each, as in "
-            "compare(a, b), or compare(a[0.5], b[0.5]) for fits at several."
+            "compare takes two or more fitted results, as in compare(a, b): at one quantile each, "
+            "or all at several. From a fit at several, a[0.5] takes one."
         )
     if len({fit.q for fit in fits}) > 1:
         raise ValueError(
             f"The fits are at different quantiles, {[fit.q for fit in fits]}, and G depends on q. "
-            "Compare them at one quantile."
+            "Compare them at the same quantiles."
         )
+    if isinstance(fits[0], QuantileProcessResults):
+        tables = [compare(*each, names=names) for each in zip(*fits, strict=True)]
+        return fits[0]._gather(tables, axis=0)
     if any(not np.array_equal(_rows(fit), _rows(fits[0])) for fit in fits[1:]):
         raise ValueError(
             f"The fits have different rows, responses or weights (rows: "

@@ -42,7 +42,10 @@ def labelled_table(labels: pd.DataFrame, numbers: pd.DataFrame, title: str) -> T
     keys = zip(*(map(short, column) for _, column in labels.items()), strict=True)
     rows = [[*key, *row[1:]] for key, row in zip(keys, body.rows, strict=True)]
     header = [*map(str, labels.columns), *numbers.columns]
-    return Table(rows, header, title, left=range(labels.shape[1]))
+    # The first column of a table has no heading.
+    if header[0] == "q":
+        rows = [[f"q = {first}", *rest] for first, *rest in rows]
+    return Table(rows, header, title)
 
 
 def interval_note(estimates: Estimates, cov_type: str) -> str:

@@ -11,7 +11,7 @@ from ordqr._typing import Array
 from ordqr.design.grid import Predictors
 from ordqr.exceptions import Note, warn
 from ordqr.results.averages import Estimates
-from ordqr.results.margin_table import for_printing, labelled_table
+from ordqr.results.margin_table import for_printing, interval_note, labelled_table
 from ordqr.results.summary import QuantileSummary
 
 
@@ -90,16 +90,21 @@ class MarginalEffects:
     _df: Any
     _caption: str
     _title: str = "Average marginal effects on the probability of each category"
-    # The rows of the long table, in the order of `_estimates`.
-    _index: Any = None
+    _notes: tuple[str, ...] = ()
+    # The estimates run over every combination of the axes.
+    _axes: Any = None
     _estimates: Any = None
 
     @classmethod
     def of(
-        cls, found: Estimates, axes: list[pd.Index], title: str, caption: str
+        cls,
+        found: Estimates,
+        axes: list[pd.Index],
+        title: str,
+        notes: tuple[str, ...],
+        cov_type: str,
     ) -> "MarginalEffects":
         """Arrange estimates that run over `axes`, one of which is named "predictor"."""
-        index = pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0]
         k = [axis.name for axis in axes].index("predictor")
         others, tables = axes[:k] + axes[k + 1 :], []
         for values in (found.values, found.se):
@@ -111,12 +116,14 @@ class MarginalEffects:
                 )
             else:
                 tables.append(pd.Series(cells, axes[k], copy=True))
-        return cls(tables[0], tables[1], found.df, caption, title, index, found)
+        caption = " ".join([*notes, interval_note(found, cov_type)])
+        return cls(tables[0], tables[1], found.df, caption, title, notes, axes, found)
 
     @property
     def _long(self) -> tuple[pd.Index, Estimates]:
         if self._estimates is not None:
-            return self._index, self._estimates
+            axes = self._axes
+            return pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0], self._estimates
         values, se = (table.to_numpy().ravel() for table in (self.margeff, self.margeff_se))
         df = np.full(len(se), np.inf if self._df is None else self._df)
         return pd.MultiIndex.from_product(self.margeff.axes), Estimates(values, se, df)
@@ -138,7 +145,8 @@ class MarginalEffects:
         index, found = self._long
         numbers = for_printing(found, alpha, found.interval(alpha), True)
         numbers = numbers.rename(columns={"estimate": "effect"})
-        table = labelled_table(index.to_frame(False, allow_duplicates=True), numbers, self._title)
+        labels = pd.DataFrame(index.tolist(), columns=[name or "" for name in index.names])
+        table = labelled_table(labels, numbers, self._title)
         return QuantileSummary([table], [self._caption])
 
     def __repr__(self) -> str:

@@ -116,7 +116,7 @@ class Layout:
         rows = predictors.rows.iloc[self.filled[chosen]]
         alike = np.ones(len(rows), bool)
         for name, value in self.held.items():
-            if predictors.is_factor(name) or predictors.rows[name].nunique() == 2:
+            if predictors.is_discrete(name) and value in predictors.levels(name):
                 alike &= (rows[name] == value).to_numpy()
         group: IntArray | None = None
         if self.by is not None and predictors.is_discrete(self.by):
@@ -188,7 +188,7 @@ class FitPlots(AdjustedResults):
         """Draw the data, the quantile curve and its band along one predictor.
 
         The title names the values at which the other predictors are held. Rows at other levels of
-        a held factor are paler.
+        a held factor, or of a number with few values, are paler.
 
         Parameters
         ----------

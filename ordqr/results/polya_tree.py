@@ -19,7 +19,6 @@ from ordqr.inference.sandwich import draws_cov
 from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import Extras, by_name
-from ordqr.results.prediction import Prediction
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.protocols import PolyaTreeModel
 from ordqr.results.summary import QuantileSummary, frame_table
@@ -231,33 +230,6 @@ class PolyaTreeProcessResults(QuantileProcessResults):
         others = [QuantileResults(self.model, fit._estimate) for fit in self._fits[1:]]
         lines = QuantileProcessResults(self.model, [self._fits[0], *others])
         return lines.predict(newdata, rearrange, **options)
-
-    def contrast(self, q: float, reference: float, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficients at `q` less those at `reference`, from their joint draws.
-
-        Parameters
-        ----------
-        q, reference : float
-            Two of the fitted quantiles; for others, call `at` first.
-        alpha : float
-            For the interval, which is of the same kind as the coefficients'.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``difference``, ``se``, ``ci_lower`` and ``ci_upper``.
-        """
-        pair = QuantileProcessResults(self.model, [self[q], self[reference]])
-        index, first = self.model.param_index, pair._fits[0]
-        difference = Prediction(
-            np.kron([1.0, -1.0], np.eye(len(index))),
-            index,
-            np.concatenate([fit.params for fit in pair]),
-            pair._joint_cov(),
-            first._estimate.df,
-            None if first._sample is None else np.hstack([fit._sample for fit in pair]),
-        )
-        return difference.summary_frame(alpha).rename(columns={"predicted": "difference"})
 
     def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:
         """Test that slopes are the same at every quantile, by a Wald test on the joint draws.

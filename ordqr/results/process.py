@@ -1,34 +1,27 @@
 """The fits at several quantiles, taken together."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Sequence
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
 from ordqr._typing import Array
-from ordqr.design import checks
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import counted, listed
 from ordqr.exceptions import Note, warn
-from ordqr.graphics import fit as fit_plots
-from ordqr.graphics import qq as qq_plots
-from ordqr.inference import qq
 from ordqr.results import storage
-from ordqr.results.averages import Transform, joint_cov
-from ordqr.results.base import printed
-from ordqr.results.protocols import Model
+from ordqr.results.averages import joint_cov
+from ordqr.results.base import interval_labels, printed
+from ordqr.results.process_plots import ProcessPlots
 from ordqr.results.summary import QuantileSummary, Table, facts_table, label, number
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 SIDE_BY_SIDE = 5
 
 
-class QuantileProcessResults:
+class QuantileProcessResults(ProcessPlots):
     """Fits at several quantiles. ``res[0.25]`` is one of them, and iterating gives each in turn.
 
     Attributes
@@ -38,40 +31,11 @@ class QuantileProcessResults:
         The quantiles, in increasing order.
     """
 
-    def __init__(self, model: Model, fits: Sequence[Any]) -> None:
-        self.model = model
-        self._fits = list(fits)
-        self.q = tuple(fit.q for fit in fits)
-
-    def __getitem__(self, q: float) -> Any:
-        for fit in self._fits:
-            if isinstance(q, float | np.floating) and abs(fit.q - q) < 1e-7 * fit.q:
-                return fit
-        raise KeyError(f"q = {q!r} was not fitted. The quantiles are {listed(self.q, 20)}.")
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self._fits)
-
-    def __len__(self) -> int:
-        return len(self._fits)
-
-    def __contains__(self, q: object) -> bool:
-        return q in self.q
-
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.description}, q={list(self.q)}>"
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-    def _gather(self, values: Sequence[Any], axis: int = 1) -> Any:
-        """Put one value from each fit side by side, labelled by q."""
-        if np.ndim(values[0]) == 0:
-            return pd.Series(values, pd.Index(self.q, name="q"))
-        return pd.concat(values, axis=axis, keys=self.q, names=["q"])
-
-    def _each(self, attribute: str) -> Any:
-        return self._gather([getattr(fit, attribute) for fit in self._fits])
 
     params = property(lambda self: self._each("params"), doc="A column for each quantile.")
     bse = property(lambda self: self._each("bse"), doc="A column for each quantile.")
@@ -216,100 +180,6 @@ class QuantileProcessResults:
             chi2=wald, statistic=wald, df_denom=size, distribution="chi2", distargs=(size,)
         )
 
-    def flat_qq(self, name: str, kind: str | None = None, points: int = 20) -> pd.DataFrame:
-        """Return the cells of the flat QQ plot, one to a row.
-
-        Parameters
-        ----------
-        name : str
-            Any column of the data.
-        kind : {"ratio", "z"}, optional
-            ``"ratio"``, the default for numbers, is F_below(x)/F_above(x) at evenly spread
-            quantiles x of the column. ``"z"`` is the z score of the share below the fit in bins of
-            equal count (x is the bin's upper end), or at each level of a factor.
-        points : int
-            The number of values or bins.
-
-        Returns
-        -------
-        DataFrame
-            Columns ``q``, ``x``, ``n``, ``z``, ``ratio`` or ``share_below``, ``marked`` (outside
-            the 99% band of a right model) and ``sparse`` (too few rows to judge).
-        """
-        values, rows = self.model.design.predictor(name)
-        is_factor = values.dtype == "category"
-        kinds = ["z"] if is_factor else ["ratio", "z"]
-        kind = checks.choice(f"For {name!r}, kind", kind or kinds[0], kinds)
-        points = checks.whole_number("points", points, 2)
-        tables = []
-        for fit in self._fits:
-            sides = fit._sides().take(rows)
-            if kind == "ratio":
-                cells = qq.ratio_cells(values.to_numpy(), sides, points)
-            elif is_factor:
-                cells = qq.binned_cells(values.cat.codes.to_numpy(), sides)
-                cells["x"] = values.cat.categories
-            else:
-                bins, edges = qq.equal_count_bins(values.to_numpy(), points, sides.counts)
-                cells = qq.binned_cells(bins, sides) | {"x": edges}
-            tables.append(pd.DataFrame({"q": fit.q, **cells}))
-        shown = [
-            "q",
-            "x",
-            "n",
-            "ratio" if kind == "ratio" else "share_below",
-            "z",
-            "marked",
-            "sparse",
-        ]
-        return pd.concat(tables, ignore_index=True)[shown]
-
-    def plot_flat_qq(
-        self, name: str, kind: str | None = None, points: int = 20, ax: Any = None
-    ) -> "Figure":
-        """Draw `flat_qq` as a heat map with a column for each quantile.
-
-        A right model is pale, with few dots. Grey cells have too few rows to judge.
-        """
-        is_factor = self.model.design.predictor(name)[0].dtype == "category"
-        return qq_plots.flat(self.flat_qq(name, kind, points), name, is_factor, ax)
-
-    def plot_coefficients(
-        self, names: str | Sequence[str] | None = None, alpha: float = 0.05, fig: Any = None
-    ) -> "Figure":
-        """Draw each coefficient against q, with its band and, where it applies, least squares."""
-        everything = self.model.param_names
-        chosen = self.model._positions(everything if names is None else names)
-        ends = np.array([fit.conf_int(alpha) for fit in self._fits])[:, chosen]
-        reference = self.model._least_squares()
-        return fit_plots.coefficients(
-            self.params.iloc[chosen].set_axis([everything[j] for j in chosen]),
-            ends,
-            None if reference is None else reference[chosen],
-            f"{100 * (1 - alpha):g}% {self.cov_type} interval",
-            fig,
-        )
-
-    def plot_fit(
-        self,
-        name: str | None = None,
-        ax: Any = None,
-        alpha: float = 0.05,
-        *,
-        by: str | None = None,
-        at: Mapping[str, Any] | None = None,
-        bands: bool | None = None,
-        transform: Transform | None = None,
-        level: str = "population",
-    ) -> "Figure":
-        """Draw the data and every quantile's curve; see `QuantileResults.plot_fit`.
-
-        Five or more curves have no bands, and are labelled at their ends as on a growth chart.
-        Each level of `by` has a panel.
-        """
-        options = {"by": by, "at": at, "bands": bands, "transform": transform, "level": level}
-        return self._fits[0]._plot_fits(self._fits, name, ax, alpha, **options)
-
     def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
         """Write the results to a file for `ordqr.load`; see `QuantileResults.save`."""
         storage.save(path, self.model, [fit._estimate for fit in self._fits], True, other_columns)
@@ -320,12 +190,16 @@ def _summary_column(fit: Any, alpha: float) -> dict[str, dict[tuple[str, int], s
     cells = []
     table = fit.summary_frame(alpha)
     for name, row in zip(table.index, table.itertuples(), strict=True):
-        ends = (number(end, 10 * row.std_err) for end in (row.ci_lower, row.ci_upper))
-        cells += [(label(name), number(row.coef, row.std_err)), ("", f"[{', '.join(ends)}]")]
+        shown = (number(end, 10 * row.std_err) for end in (row.ci_lower, row.ci_upper))
+        cells += [(label(name), number(row.coef, row.std_err)), ("", f"[{', '.join(shown)}]")]
     blocks = {"": cells}
     facts = list(fit._fit_facts())
     for title, block in fit._blocks(alpha):
-        blocks[title] = [(label(name), number(value)) for name, value in block.iloc[:, 0].items()]
+        blocks[title], ends = [], block.reindex(columns=interval_labels(alpha)).to_numpy(float)
+        for (name, value), pair in zip(block.iloc[:, 0].items(), ends, strict=True):
+            blocks[title].append((label(name), number(value)))
+            if title.startswith("Random effects") and not np.isnan(pair).any():
+                blocks[title].append(("", f"[{', '.join(number(e, np.ptp(pair)) for e in pair)}]"))
     if hasattr(fit, "diagnostics"):
         facts.append(("Least ESS", f"{fit.diagnostics.ess_bulk.min():.0f}"))
         facts.append(("Largest R-hat", f"{fit.diagnostics.r_hat.max():.3f}"))

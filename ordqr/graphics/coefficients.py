@@ -1,0 +1,77 @@
+"""The plot of coefficients against the quantile."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.graphics import canvas
+from ordqr.graphics.canvas import GREY, text
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def draw(
+    fits: dict[str, dict[float, pd.DataFrame]],
+    titles: list[str],
+    reference: Array | None,
+    places: list[tuple[int, int]] | None,
+    fig: Any,
+) -> "Figure":
+    """Draw a panel for each of `titles`, from each fit's coefficient tables by q.
+
+    `places` gives each panel's row and column; the panels of a row then share their scale.
+    """
+    if places is None:
+        figure, axes = canvas.panels(len(titles), fig, size=(3.8, 2.9))
+    else:
+        figure, axes = _grid(places, fig)
+    key: dict[str, Any] = {}
+    for k, ((name, tables), colour) in enumerate(
+        zip(fits.items(), canvas.group_colours(len(fits)), strict=True)
+    ):
+        q = list(tables)
+        cells = np.array([table[["coef", "ci_lower", "ci_upper"]] for table in tables.values()])
+        for ax, (estimate, lower, upper) in zip(axes, cells.transpose(1, 2, 0), strict=True):
+            if np.isnan(estimate).all():
+                continue
+            style = {"marker": "os^D"[k % 4], "markersize": 4 if len(q) < 25 else 0}
+            (line,) = ax.plot(q, estimate, "--" if k else "-", color=colour, **style)
+            if len(q) > 1:
+                band: Any = ax.fill_between(q, lower, upper, color=colour, alpha=0.2, lw=0)
+            else:
+                band = ax.vlines(q, lower, upper, color=colour)
+            key[name] = (band, line)
+    for j, (ax, title) in enumerate(zip(axes, titles, strict=True)):
+        if reference is not None:
+            key["Least squares"] = ax.axhline(reference[j], color="black", linestyle=":", lw=1.2)
+        ax.set(xlabel="Quantile q", ylabel="Coefficient")
+        ax.set_title(text(title), fontsize="medium")
+    for ax in axes:
+        if ax.get_ylim()[0] < 0 < ax.get_ylim()[1]:
+            ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+    entries = list(key.values()), [text(name) for name in key]
+    if fig is None:
+        fits_across = sum(map(len, key)) + 8 * len(key) < 12 * figure.get_figwidth()
+        columns = len(key) if fits_across else 1
+        figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
+    else:
+        canvas.legend_above(axes[0], *entries)
+    return figure
+
+
+def _grid(places: list[tuple[int, int]], fig: Any) -> tuple["Figure", list["Axes"]]:
+    rows, columns = (max(each) + 1 for each in zip(*places, strict=True))
+    if fig is None:
+        fig = canvas.new_figure(max(3.0 * columns, 5.5), 2.4 * rows + 0.5)
+    axes: list[Axes] = []
+    first: dict[int, Axes] = {}
+    for row, column in places:
+        axes.append(
+            fig.add_subplot(rows, columns, row * columns + column + 1, sharey=first.get(row))
+        )
+        first.setdefault(row, axes[-1])
+    return canvas.root_figure(fig), axes
