@@ -30,9 +30,12 @@ def work_arguments(seed: Any, n_jobs: Any, progress: Any) -> dict[str, Any]:
 
 def chain_arguments(draws: Any, chains: Any, warmup: Any, thin: Any) -> dict[str, Any]:
     """Check the lengths of a Markov chain run."""
+    draws = checks.whole_number("draws", draws, 4)
+    chains = checks.whole_number("chains", chains, 1)
+    checks.within_limit("draws × chains", draws * chains, "max_draws")
     return {
-        "draws": checks.whole_number("draws", draws, 4),
-        "chains": checks.whole_number("chains", chains, 1),
+        "draws": draws,
+        "chains": chains,
         "warmup": None if warmup is None else checks.whole_number("warmup", warmup, 0),
         "thin": checks.whole_number("thin", thin, 1),
     }

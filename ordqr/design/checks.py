@@ -1,6 +1,7 @@
 """Checks on arguments and on the finished arrays."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Sequence, Sized
 from numbers import Real
 from typing import Any
 
@@ -10,9 +11,33 @@ from ordqr import config
 from ordqr._typing import Array
 from ordqr.design.messages import counted, listed
 
+# The setting in `config` that limits each argument.
+LIMITS = {
+    "draws": "max_draws",
+    "warmup": "max_draws",
+    "chains": "max_chains",
+    "thin": "max_thin",
+    "reps": "max_replicates",
+    "points": "max_points",
+    "bins": "max_points",
+}
+
+
+def within_limit(what: str, size: float, setting: str) -> None:
+    """Refuse a size above the limit that `config` has under the name `setting`."""
+    if size > (limit := getattr(config, setting)):
+        shown = f"{size:,.0f}" if size < 1e18 else "over 1e18"
+        raise ValueError(
+            f"{what} is {shown}, above the limit of {limit:,}. Ask for less, or raise "
+            f"ordqr.config.{setting}."
+        )
+
 
 def quantiles(q: Any) -> float | tuple[float, ...]:
     """Return one quantile, or several in increasing order."""
+    if isinstance(q, Sized):
+        count = q.size if isinstance(q, np.ndarray) else len(q)
+        within_limit("The number of quantiles in q", count, "max_quantiles")
     if isinstance(q, set | frozenset):
         q = list(q)
     several = np.ndim(q) > 0
@@ -42,9 +67,11 @@ def choice(argument: str, value: Any, options: Sequence[str]) -> str:
 
 
 def whole_number(argument: str, value: Any, least: int) -> int:
-    """Return `value` if it is an integer no less than `least`."""
+    """Return `value` if it is an integer no less than `least`, and within any limit on it."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{argument} must be a whole number, at least {least}, not {value!r}.")
+    if argument in LIMITS:
+        within_limit(argument, int(value), LIMITS[argument])
     return int(value)
 
 
@@ -93,6 +120,11 @@ def design_size(rows: int, widths: dict[str, int]) -> None:
             f"{config.max_design_gb:g} GB: {advice} To raise the limit, set "
             "ordqr.config.max_design_gb."
         )
+    if len(widths) >= rows > 100:
+        raise ValueError(
+            f"There are too few rows for the coefficients: {rows:,} rows, and the formula expands "
+            f"to {len(widths):,} terms. Use fewer terms or more data."
+        )
     if widths.get(widest, 0) >= rows > 100:
         raise ValueError(f"There are {rows:,} rows, too few for the coefficients: {advice}")
 
@@ -138,8 +170,23 @@ def _refuse_collinear(X: Array, names: Sequence[str], size: Array) -> None:
             others = [name for name, used in zip(names, involved, strict=False) if used]
             raise ValueError(
                 f"The columns are collinear: {names[j]!r} is a linear combination of "
-                f"{listed(others)}, so their coefficients cannot be told apart. Remove one."
+                f"{listed(others)}, so their coefficients cannot be told apart. "
+                f"{_collinear_fix([*others, names[j]])}"
             )
+
+
+def _collinear_fix(names: Sequence[str]) -> str:
+    """Advise on collinear columns. Those of a whole spline basis add up to an intercept."""
+    for name in reversed(names):
+        spline = re.search(r"\b(cr|cc|te|bs|ns)\(.*\)(?=\[\d+\])", name)
+        if spline and (flag := re.search(r"\w*intercept ?= ?True", spline[0])):
+            return f"The spline has an intercept of its own: leave out {flag[0]}."
+        if spline and spline[1] in ("cr", "cc", "te") and "constraints" not in spline[0]:
+            return (
+                "The spline has an intercept of its own: write "
+                f"{spline[0][:-1]}, constraints='center')."
+            )
+    return "Remove one."
 
 
 def varying_response(y: Array, names: Sequence[str]) -> None:

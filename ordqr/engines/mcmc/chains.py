@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ordqr import config
 from ordqr._typing import Array
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks
 
@@ -109,11 +110,23 @@ def _warmup_steps(chain: Chain, run: RunOptions) -> int:
     return chain.default_warmup if run.warmup is None else run.warmup
 
 
-def _run_chain(run: RunOptions, chain: Chain) -> tuple[Draws, Draws]:
+def _refuse_too_many(some: Draws, run: RunOptions, limit_gb: float) -> None:
+    """Refuse a run whose kept draws, each as large as one of `some`, would not fit in memory."""
+    gigabytes = 1e-9 * run.chains * run.draws * sum(each[0].nbytes for each in some.values())
+    if gigabytes > limit_gb:
+        raise ValueError(
+            f"The draws would take {gigabytes:.3g} GB of memory, above the limit of {limit_gb:g} "
+            "GB. Keep fewer, with thin= for a longer run, or raise ordqr.config.max_draws_gb."
+        )
+
+
+def _run_chain(run: RunOptions, limit_gb: float, chain: Chain) -> tuple[Draws, Draws]:
     warmup = _warmup_steps(chain, run)
     share = 1.0 / (warmup + run.draws * run.thin)
     for steps in warmup_windows(warmup):
-        chain.adapt(advance_in_blocks(chain, steps, 1, share))
+        window = advance_in_blocks(chain, steps, 1, share)
+        _refuse_too_many(window, run, limit_gb)
+        chain.adapt(window)
     chain.end_warmup()
     return advance_in_blocks(chain, run.draws, run.thin, share), chain.summaries()
 
@@ -126,7 +139,7 @@ def run_chains(start: Callable[[np.random.Generator], Chain], run: RunOptions) -
     chains = [start(run.rng(0, number)) for number in range(run.chains)]
     steps = _warmup_steps(chains[0], run) + run.draws * run.thin
     outputs = map_tasks(
-        partial(_run_chain, run),
+        partial(_run_chain, run, config.max_draws_gb),
         chains,
         n_jobs=run.n_jobs,
         progress=run.progress,

@@ -1,5 +1,6 @@
 """Run independent tasks through joblib, with a progress bar and a prompt Ctrl-C."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -73,17 +74,29 @@ def _blas() -> ThreadpoolController:
 
 
 _limit_lock = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    # A child must not inherit the lock from a thread that is not there to release it.
+    os.register_at_fork(
+        before=_limit_lock.acquire,
+        after_in_parent=_limit_lock.release,
+        after_in_child=_limit_lock.release,
+    )
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Hold BLAS to one thread: workers share the cores, and sums do not depend on n_jobs."""
     # The setting may be the whole process's, and only the thread that changed it can restore it.
-    with ExitStack() as stack:
+    stack = ExitStack()
+    try:
         with _limit_lock:
             if any(library.num_threads != 1 for library in _blas().lib_controllers):
                 stack.enter_context(_blas().limit(limits=1))
         yield
+    finally:
+        # Another fit that found the libraries half restored would take that for the user's setting.
+        with _limit_lock:
+            stack.close()
 
 
 def _progress_bar(total: int, label: str, progress: bool | None) -> Any:
@@ -106,13 +119,26 @@ def _in_notebook() -> bool:
 
 
 def _workers(n_jobs: int | None, seconds: float) -> int:
-    backend, configured = joblib.parallel.get_active_backend()
     if n_jobs is not None:
         return n_jobs
-    if configured not in (None, 1):
+    # Given a preference for threads, joblib would report one job whatever the user had set.
+    backend, configured = joblib.parallel.get_active_backend(prefer=None, require=None)
+    if configured is not None:
         return configured
     chosen_by_user = not isinstance(backend, joblib.parallel.LokyBackend)
     return -1 if chosen_by_user or seconds > WORTH_THREADS else 1
+
+
+def _pool(workers: int, processes: bool) -> joblib.Parallel:
+    backend = joblib.parallel.get_active_backend()[0]
+    processes = processes and not getattr(backend, "uses_threads", False)
+    return joblib.Parallel(
+        workers,
+        prefer="processes" if processes else "threads",
+        return_as="generator" if backend.supports_return_generator else "list",
+        # Large arrays would reach other processes read-only, and chains write to theirs.
+        max_nbytes=None,
+    )
 
 
 @one_blas_thread()
@@ -140,9 +166,7 @@ def map_tasks(
     if workers == 1 or len(items) == 1:
         outputs: Any = (_run(function, item, job, 1) for item in items)
     else:
-        pool = joblib.Parallel(
-            workers, prefer="processes" if processes else "threads", return_as="generator"
-        )
+        pool = _pool(min(workers, len(items)), processes)
         outputs = pool(joblib.delayed(_run)(function, item, job, 1) for item in items)
     done = []
     try:
