@@ -16,6 +16,7 @@ from ordqr.engines.classical.rows import (
     WhitenedRows,
     count_strays,
     gather,
+    gram_spans,
     sample,
     screen,
     spans,
@@ -29,7 +30,9 @@ from ordqr.engines.classical.simplex import (
     ZERO,
     Program,
     Vertex,
+    brief_budget,
     minimise,
+    minimise_in_spells,
     start_at,
 )
 from ordqr.engines.numerics.jit import kernel
@@ -42,6 +45,8 @@ THINNING = 0.125
 REACH = 2.5
 EVERY_ROW = 1e290
 MAX_STEPS = 10_000_000
+# To choose among minimisers, each row's quantile is lowered by about this much.
+TILT = 1e-9
 
 
 class Solution(NamedTuple):
@@ -59,7 +64,7 @@ class Solution(NamedTuple):
         Their fractional signs: the numbers in [q − 1, q] that stand for q − 1[u < 0] in the
         condition Σ wᵢxᵢ(q − 1[uᵢ < 0]) = 0.
     unique : bool
-        False if other coefficients have the same loss.
+        False if other coefficients have the same loss. The lowest plane is then returned.
     """
 
     coef: Array
@@ -100,15 +105,15 @@ def _refit_small(rows: WhitenedRows, q: float, theta: Array, counts: IntArray, o
 
 def _run(program: Program, vertex: Vertex) -> tuple[int, int]:
     """Run the simplex method in spells short enough to interrupt."""
-    budget, total = 100 + int(1e9 / (1 + program.rows.columns.size)), 0
-    while total < MAX_STEPS:
+    status, steps = UNFINISHED, 0
+    if budget := brief_budget(*program.rows.columns.shape):
         status, steps = minimise(program, vertex, budget)
-        total += steps
-        if status != UNFINISHED:
-            return status, total
-        checkpoint()
-        budget += budget // 2
-    raise RuntimeError("The simplex method did not finish. Please report this, with the data.")
+    if status == UNFINISHED:
+        status, more = minimise_in_spells(program, vertex, MAX_STEPS)
+        steps += more
+    if status == UNFINISHED:
+        raise RuntimeError("The simplex method did not finish. Please report this, with the data.")
+    return status, steps
 
 
 def _tie(theta: Array) -> float:
@@ -170,6 +175,9 @@ def _solve_band(program: Program, start: Array, share: float, approach: bool = T
         strays = count_strays(rows, vertex.theta, _tie(vertex.theta), sides, residuals)
         if strays == 0:
             vertex.basis[:] = chosen[vertex.basis]
+            if not rows.y[vertex.basis].any():
+                # Ties are judged relative to θ, so a θ that is all rounding would hide them.
+                vertex.theta[:], residuals[:] = 0.0, rows.y
             residuals[vertex.basis] = 0.0
             return _Fit(vertex, residuals, True, steps)
         if strays > chosen.size:
@@ -184,12 +192,14 @@ def _solve_band(program: Program, start: Array, share: float, approach: bool = T
         vertex = vertex._replace(sides=np.concatenate([vertex.sides, np.ones(added.size)]))
 
 
-def _solve_near(rows: WhitenedRows, q: float, start: Array, variance: float) -> _Fit:
+def _solve_near(
+    rows: WhitenedRows, q: float, start: Array, variance: float, score: Array | float = 0.0
+) -> _Fit:
     """Solve from a start whose error is that of a fit to 1/`variance` rows."""
     p, n = rows.columns.shape
     share, steps = 2 * REACH * math.sqrt(q * (1 - q) * p * variance) + (50 + 4 * p) / n, 0
     while True:
-        fit = _solve_band(Program(rows, q, np.zeros(p)), start, share)
+        fit = _solve_band(Program(rows, q, np.zeros(p) + score), start, share)
         steps += fit.steps
         if fit.bounded or share > 0.6:
             return fit._replace(steps=steps)
@@ -207,6 +217,27 @@ def _is_unique(rows: WhitenedRows, q: float, fit: _Fit) -> bool:
     tied.weights[:] *= slack
     score = rows.columns @ (rows.weights * (q - (fit.residuals < 0)) * (fit.residuals != 0))
     return _run(Program(tied, q, score), start_at(np.zeros(score.size), tied.y.size))[0] == OPTIMAL
+
+
+def _lowest(rows: WhitenedRows, q: float, fit: _Fit) -> _Fit:
+    """Return the minimiser with the least fitted values, which no order of the rows changes.
+
+    Their mean is weighted unevenly, by the response, so that it also decides between planes that
+    turn about the centre of the data.
+    """
+    centred = rows.y - np.average(rows.y, weights=rows.weights)
+    size = math.sqrt(np.average(centred**2, weights=rows.weights)) or 1.0
+    tilt = -TILT * (rows.columns @ (rows.weights * (1 + 0.5 * np.sin(1 + 2 * centred / size))))
+    tilted = _solve_near(rows, q, fit.vertex.theta, 0.0, tilt)
+    if not tilted.bounded:
+        return fit
+    _, basis, _, duals = tilted.vertex
+    duals += np.linalg.solve(rows.columns[:, basis], tilt) / rows.weights[basis]
+    # The vertex must be optimal without the tilt too.
+    if duals.max() > q + 1e-7 or duals.min() < q - 1 - 1e-7:
+        return fit
+    np.clip(duals, q - 1, q, out=duals)
+    return tilted._replace(steps=fit.steps + tilted.steps)
 
 
 class Problem:
@@ -247,13 +278,15 @@ class Problem:
             theta, steps = fit.vertex.theta, steps + fit.steps
         if not fit.bounded:
             raise ValueError(DEPENDENT)
-        on_plane = fit.vertex.basis
+        fit = fit._replace(steps=steps)
+        if not (unique := _is_unique(self.rows, q, fit)):
+            fit = _lowest(self.rows, q, fit)
+        theta, on_plane = fit.vertex.theta, fit.vertex.basis
         coef = self.basis.to_user(theta)
         # One step of refinement in the user's own numbers removes the rounding of the whitening.
         gaps = self.y[on_plane] - self.X[on_plane] @ coef
         coef += self.basis.matrix @ np.linalg.solve(self.rows.columns[:, on_plane].T, gaps)
-        unique = _is_unique(self.rows, q, fit)
-        return Solution(coef, theta, fit.residuals, on_plane, fit.vertex.duals, unique, steps)
+        return Solution(coef, theta, fit.residuals, on_plane, fit.vertex.duals, unique, fit.steps)
 
     def refit(self, q: float, theta: Array, counts: IntArray) -> Array:
         """Return the coefficients for each row of `counts`, which says how often each row is drawn.
@@ -262,13 +295,14 @@ class Problem:
         """
         n, p = self.X.shape
         out = np.full((len(counts), p), np.nan)
-        if len(self._samples) == 1:
+        if len(self._samples) == 1 and brief_budget(p, n):
             _refit_small(self.rows, q, theta, np.ascontiguousarray(counts, np.int64), out)
             return self.basis.to_user(out)
         for b, count in enumerate(counts):
             drawn = np.flatnonzero(count)
             rows = gather(self.rows, drawn)
-            if not spans(rows):
+            checkpoint()
+            if not gram_spans(rows.columns @ rows.columns.T, drawn.size):
                 continue
             rows.weights[:] *= count[drawn]
             fit = _solve_near(rows, q, theta, rows.weights @ rows.weights / n**2)

@@ -5,6 +5,7 @@ block of rows while that block is in the cache.
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,12 @@ from ordqr._typing import Array, IntArray
 from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot
+from ordqr.engines.numerics.parallel import checkpoint
 from ordqr.intercept import find_intercept
 
 BLOCK = 256
+# A kernel cannot be interrupted, so one call does about this many multiplications at most.
+SPELL = 300_000_000
 DEPENDENT = "The columns of the design matrix are linearly dependent. Remove one."
 
 
@@ -55,11 +59,19 @@ def combine(columns: Array, start: int, coef: Array, out: Array) -> None:
             out[i] += ca * a[i]
 
 
+def spells(count: int, cost: int, unit: int = 1) -> Iterator[tuple[int, int]]:
+    """Cut `count` items of this `cost` each into runs of whole `unit`s, brief enough for Ctrl-C."""
+    size = unit * max(1, SPELL // max(1, cost * unit))
+    for first in range(0, count, size):
+        yield first, min(first + size, count)
+        checkpoint()
+
+
 @fast_kernel
-def _transpose(X: Array, centre: Array, columns: Array, gram: Array) -> None:
+def _transpose(X: Array, centre: Array, columns: Array, gram: Array, first: int, end: int) -> None:
     """Write (X − centre)ᵀ to `columns`, and add its Gram matrix to the lower triangle of `gram`."""
-    n, p = X.shape
-    for start in range(0, n, BLOCK):
+    p = X.shape[1]
+    for start in range(first, end, BLOCK):
         block = X[start : start + BLOCK]
         for j in range(p):
             column, shift = columns[j, start : start + BLOCK], centre[j]
@@ -70,11 +82,11 @@ def _transpose(X: Array, centre: Array, columns: Array, gram: Array) -> None:
 
 
 @fast_kernel
-def _rotate(columns: Array, triangle: Array, norms: Array) -> None:
+def _rotate(columns: Array, triangle: Array, norms: Array, first: int, end: int) -> None:
     """Multiply `columns` in place by a lower triangular matrix, and find the rows' lengths."""
-    p, n = columns.shape
+    p = columns.shape[0]
     work = np.empty(BLOCK)
-    for start in range(0, n, BLOCK):
+    for start in range(first, end, BLOCK):
         lengths = norms[start : start + BLOCK]
         for i in range(lengths.size):
             lengths[i] = 1e-30
@@ -101,7 +113,8 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRo
     origin = level * intercept.combination
     matrix = np.eye(p) - np.outer(intercept.combination, centre)
     columns, norms, gram = np.empty((p, n)), np.empty(n), np.zeros((p, p))
-    _transpose(X, centre, columns, gram)
+    for first, end in spells(n, p * p, BLOCK):
+        _transpose(X, centre, columns, gram, first, end)
     lengths, rotation = np.sqrt(np.diag(gram) / n), np.eye(p)
     for _ in range(3):
         size = np.sqrt(np.diag(gram) / n)
@@ -110,8 +123,10 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRo
         factor = gram / np.outer(size, n * size)
         cholesky(factor)
         inverse = np.tril(np.linalg.inv(np.tril(factor)))
-        _rotate(columns, inverse / size, norms)
-        rotation = inverse / size @ rotation
+        triangle = inverse / size
+        for first, end in spells(n, p * p, BLOCK):
+            _rotate(columns, triangle, norms, first, end)
+        rotation = triangle @ rotation
         # The Gram matrix squares the condition number, so a bad one takes a second rotation.
         if np.abs(inverse).max() < 1e3:
             break
@@ -146,9 +161,15 @@ def spans(rows: WhitenedRows) -> bool:
     for j in range(p):
         for k in range(j + 1):
             gram[j, k] = dot(rows.columns[j], rows.columns[k])
+    return gram_spans(gram, m)
+
+
+@fast_kernel
+def gram_spans(gram: Array, m: int) -> bool:
+    """Do as `spans`, from the Gram matrix of m rows, which is overwritten."""
     cholesky(gram)
     least = np.inf
-    for j in range(p):
+    for j in range(len(gram)):
         least = min(least, gram[j, j] ** 2)
     return least > 1e-8 * m
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.rows import WhitenedRows, combine, scramble
+from ordqr.engines.classical.rows import SPELL, WhitenedRows, combine, scramble, spells
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import dot
 
@@ -53,6 +53,25 @@ class Vertex(NamedTuple):
     duals: Array
 
 
+class _Work(NamedTuple):
+    """What one round of steps carries from each step to the next, and its scratch space."""
+
+    edges: Array
+    score: Array
+    gaps: Array
+    rates: Array
+    scratch: tuple[Array, Array, IntArray]
+
+
+class _Round(NamedTuple):
+    """The settings of a round of steps, after `failed` rounds that ended short of the optimum."""
+
+    tie: float
+    perturbation: float
+    limit: int
+    failed: int
+
+
 @kernel
 def start_at(theta: Array, m: int) -> Vertex:
     """Return the state of a solver that begins at θ, with an empty basis, on m rows."""
@@ -80,15 +99,24 @@ def _exchange(edges: Array, slot: int, row: Array) -> None:
 
 
 @kernel
-def _place_plane(rows: WhitenedRows, vertex: Vertex, edges: Array) -> None:
-    """Invert the basis afresh, with pivoting, and put the plane through its rows."""
-    theta, basis = vertex.theta, vertex.basis
-    p = theta.size
-    before, row = np.empty(p, np.int64), np.empty(p)
+def _empty_basis(vertex: Vertex, m: int) -> tuple[_Work, IntArray]:
+    """Begin a round on m rows, so that the basis is inverted afresh; return the rows it had."""
+    basis, p = vertex.basis, vertex.theta.size
+    scratch = (np.empty(m), np.empty(m), np.empty(m, np.int64))
+    work = _Work(np.empty((p, p)), np.empty(p), np.empty(m), np.empty(m), scratch)
+    before = np.empty(p, np.int64)
     for j in range(p):
         before[j], basis[j] = basis[j], -1
         for k in range(p):
-            edges[j, k] = 1.0 if j == k else 0.0
+            work.edges[j, k] = 1.0 if j == k else 0.0
+    return work, before
+
+
+@kernel
+def _fill_basis(rows: WhitenedRows, vertex: Vertex, edges: Array, before: IntArray) -> None:
+    """Put these rows in the basis, with pivoting."""
+    basis, p = vertex.basis, vertex.theta.size
+    row = np.empty(p)
     for i in before:
         if i < 0:
             continue
@@ -102,6 +130,12 @@ def _place_plane(rows: WhitenedRows, vertex: Vertex, edges: Array) -> None:
         if slot >= 0:
             _exchange(edges, slot, row)
             basis[slot], vertex.sides[i] = i, 0.0
+
+
+@kernel
+def _place_plane(rows: WhitenedRows, vertex: Vertex, edges: Array) -> None:
+    """Put the plane through the rows of the basis."""
+    theta, basis, p = vertex.theta, vertex.basis, vertex.theta.size
     # The second sweep removes the rounding that a distant start leaves in the first.
     for _ in range(2):
         for j in range(p):
@@ -230,20 +264,25 @@ def _steepest_edge(
 
 
 @fast_kernel
+def _measure(program: Program, vertex: Vertex, work: _Work, now: _Round) -> tuple[float, float]:
+    """Compute the round's numbers afresh; return the score's rounding and the perturbation."""
+    _place_plane(program.rows, vertex, work.edges)
+    distance, size = _take_sides(program, vertex, now.tie, work.gaps, work.rates, work.score)
+    return 4e-15 * size, now.perturbation * (distance if distance > 0.0 else 1.0)
+
+
+@fast_kernel
 def _descend(
-    program: Program, vertex: Vertex, tie: float, perturbation: float, limit: int
+    program: Program, vertex: Vertex, work: _Work, sizes: tuple, span: tuple, limit: int
 ) -> tuple[int, int]:
-    """Take up to `limit` steps from freshly computed numbers; return the status and the count."""
+    """Take the steps `span` of a round of `limit`; return the status and the round's count."""
     columns, weights, q, sides = program.rows.columns, program.rows.weights, program.q, vertex.sides
     p, m = columns.shape
-    edges, score, row = np.empty((p, p)), np.empty(p), np.empty(p)
-    gaps, rates, crossed = np.empty(m), np.empty(m), np.empty(m, np.int64)
-    scratch = (np.empty(m), np.empty(m), crossed)
-    _place_plane(program.rows, vertex, edges)
-    distance, size = _take_sides(program, vertex, tie, gaps, rates, score)
-    perturbation *= distance if distance > 0.0 else 1.0
-    for steps in range(limit):
-        slot, way, descent = _steepest_edge(program, vertex, edges, score, 4e-15 * size)
+    edges, score, gaps, rates, scratch = work
+    row, crossed = np.empty(p), scratch[2]
+    rounding, perturbation = sizes
+    for steps in range(span[0], span[1]):
+        slot, way, descent = _steepest_edge(program, vertex, edges, score, rounding)
         if slot < 0:
             return OPTIMAL, steps
         if steps == 0:
@@ -275,7 +314,21 @@ def _descend(
                 score[k] += weights[leaves] * (q - 0.5 - 0.5 * way) * columns[k, leaves]
         sides[enters], vertex.basis[slot] = 0.0, enters
         _exchange(edges, slot, row)
-    return UNFINISHED, limit
+    return UNFINISHED, span[1]
+
+
+@kernel
+def _first_round(p: int) -> _Round:
+    return _Round(TIE, 1e-10, 100 + 10 * p, ZERO)
+
+
+@kernel
+def _next_round(now: _Round, status: int) -> _Round:
+    if status == UNFINISHED:
+        return _Round(now.tie, now.perturbation, now.limit + now.limit // 2, now.failed)
+    # If the check fails, the perturbation was too large or the ties are rougher than thought.
+    tie = now.tie * (4.0 if now.failed >= 2 else 1.0)
+    return _Round(tie, max(1e-3 * now.perturbation, 1e-40), now.limit, now.failed + 1)
 
 
 @kernel
@@ -284,20 +337,44 @@ def minimise(program: Program, vertex: Vertex, budget: int) -> tuple[int, int]:
 
     Without a score, UNBOUNDED means that the columns are linearly dependent.
     """
-    total, tie, perturbation = 0, TIE, 1e-10
-    limit = 100 + 10 * vertex.theta.size
-    rounds = 0
+    total, now = 0, _first_round(vertex.theta.size)
     while total < budget:
-        status, steps = _descend(program, vertex, tie, perturbation, limit)
+        work, before = _empty_basis(vertex, program.rows.y.size)
+        _fill_basis(program.rows, vertex, work.edges, before)
+        sizes = _measure(program, vertex, work, now)
+        status, steps = _descend(program, vertex, work, sizes, (ZERO, now.limit), now.limit)
         total += steps
         if status == UNBOUNDED or steps == 0:
             return status, total
-        if status == UNFINISHED:
-            limit += limit // 2
-            continue
-        # If the check fails, the perturbation was too large or the ties are rougher than thought.
-        rounds += 1
-        perturbation = max(1e-3 * perturbation, 1e-40)
-        if rounds > 2:
-            tie *= 4.0
+        now = _next_round(now, status)
+    return UNFINISHED, total
+
+
+def _step_cost(p: int, m: int) -> int:
+    return (p + 8) * m + 4 * p * p
+
+
+def brief_budget(p: int, m: int) -> int:
+    """Return the steps on m rows for which Ctrl-C can wait, or 0 if one round is too many."""
+    steps = SPELL // _step_cost(p, m)
+    return steps if steps >= 100 + 10 * p else 0
+
+
+def minimise_in_spells(program: Program, vertex: Vertex, budget: int) -> tuple[int, int]:
+    """Take the same steps as `minimise`, in calls short enough to interrupt."""
+    p, m = program.rows.columns.shape
+    total, now = 0, _first_round(p)
+    while total < budget:
+        work, before = _empty_basis(vertex, m)
+        for first, end in spells(p, 3 * p * p):
+            _fill_basis(program.rows, vertex, work.edges, before[first:end])
+        sizes = _measure(program, vertex, work, now)
+        for span in spells(now.limit, _step_cost(p, m)):
+            status, steps = _descend(program, vertex, work, sizes, span, now.limit)
+            if status != UNFINISHED:
+                break
+        total += steps
+        if status == UNBOUNDED or steps == 0:
+            return status, total
+        now = _next_round(now, status)
     return UNFINISHED, total

@@ -42,7 +42,6 @@ class Basis(NamedTuple):
 
 def spread(values: Array) -> float:
     """Return a positive measure of scale that outliers hardly move; the SD, for normal data."""
-    values = values[:: 1 + values.size // 50_000]
     deviations = np.abs(values - np.median(values))
     return float(1.4826 * np.median(deviations) or deviations.mean() or 1.0)
 

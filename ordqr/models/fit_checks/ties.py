@@ -29,13 +29,16 @@ def looks_ordinal(design: Design) -> list[Note]:
 
 def tied_at_quantile(design: Design, params: Array) -> list[Note]:
     """Warn when the fit has settled on one much-repeated value of the response."""
-    step = 1 + len(design.y) // 5000
-    y = design.y[::step]
-    distance = np.abs(y - design.X[::step] @ params)
-    nearest = np.argsort(distance)[: max(len(y) // 20, 10 + 2 * len(params))]
-    values, counts = np.unique(y[nearest], return_counts=True)
-    share = np.mean(y == values[counts.argmax()])
-    if counts.max() < 0.9 * len(nearest) or share * len(y) < 10 or looks_ordinal(design):
+    y, frequencies = design.y, np.ones(len(design.y)) if design.counts is None else design.counts
+    distance, total = np.abs(y - design.X @ params), frequencies.sum()
+    window = min(max(0.05, (10 + 2 * len(params)) / total), 1.0)
+    reach = np.quantile(distance, window, method="inverted_cdf", weights=design.counts)
+    nearest = distance <= reach
+    values, position = np.unique(y[nearest], return_inverse=True)
+    values += 0.0  # Not −0.
+    counts = np.bincount(position, frequencies[nearest])
+    share = frequencies[y == values[counts.argmax()]].sum() / total
+    if counts.max() < 0.9 * counts.sum() or share * total < 10 or looks_ordinal(design):
         return []
     return [
         Note(
@@ -48,7 +51,7 @@ def tied_at_quantile(design: Design, params: Array) -> list[Note]:
 
 def tied_on_fit(design: Design, count: int, window: float) -> list[Note]:
     """Warn when the `count` rows on an exact fit fill the share `window` that gives its density."""
-    n, p = design.X.shape
+    n, p = len(design.y) if design.counts is None else int(design.counts.sum()), design.X.shape[1]
     if count - p <= max(p, 4, n * window) or looks_ordinal(design):
         return []
     text = (
@@ -81,7 +84,9 @@ def untied(design: Design, residual_spread: float, depth: int) -> tuple[Array, l
         # The step is local, since the response may be the logarithm of a rounded value.
         gaps = np.diff(values)
         steps = minimum_filter1d(np.r_[gaps, gaps[-1]], 6)[position] * tied
-        y = y + steps * np.random.default_rng(NOISE_SEED).uniform(-0.5, 0.5, len(y))
+        # Each row's noise follows from its values, not from its place in the table.
+        rank = np.argsort(np.lexsort([*design.X.T, y]))
+        y = y + steps * np.random.default_rng(NOISE_SEED).uniform(-0.5, 0.5, len(y))[rank]
         notes = notes or [_rounding_note(name, float(np.median(steps[tied])), residual_spread)]
     return y, looks_ordinal(design) or notes
 
