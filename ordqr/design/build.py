@@ -11,13 +11,13 @@ from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import checks, response
 from ordqr.design import formula as syntax
 from ordqr.design.disguises import lookalike_levels
+from ordqr.design.foreign import native
 from ordqr.design.frame import (
     as_frame,
     as_numbers,
     column_or_values,
     get_column,
     is_missing,
-    plain,
 )
 from ordqr.design.groups import group_codes
 from ordqr.design.messages import counted, listed
@@ -26,6 +26,14 @@ from ordqr.design.terms import Terms
 from ordqr.design.weights import read_counts, read_weights
 from ordqr.exceptions import Note
 from ordqr.intercept import find_intercept
+from ordqr.keywords import KeywordError
+
+# What takes the place of each array argument when the model has a formula.
+FORMULA_FORMS = {
+    "exog_re": "(1 + x | id) or re_formula=",
+    "exog_scale": "scale_formula=",
+    "exog_dropout": "dropout=",
+}
 
 
 @dataclass(frozen=True)
@@ -106,7 +114,8 @@ def _response(
     first = columns[names[0]]
     declared = reading.levels is not None or response.is_ordered(first)
     if reading.response == "ordinal" or (reading.response == "detect" and declared):
-        return response.ordinal(first, names[0], reading.levels, notes)
+        detected = reading.response == "detect" and reading.levels is None
+        return response.ordinal(first, names[0], reading.levels, notes, detected)
     values = [response.continuous(column, name).y for name, column in columns.items()]
     y = values[0] if len(values) == 1 else np.column_stack(values)
     if reading.response != "incomplete":
@@ -119,9 +128,10 @@ def _random_term(
     frame: pd.DataFrame, bar: syntax.Bar, effects: Matrix, notes: list[Note]
 ) -> RandomTerm:
     columns = [get_column(frame, name) for name in bar.factor]
-    for name, column in zip(bar.factor, columns, strict=True):
-        notes += lookalike_levels(plain(column), name)
     term = RandomTerm(bar.factor, *group_codes(columns), effects, bar.correlated)
+    for level, name in enumerate(bar.factor):
+        if (ids := term.labels.unique(level)).dtype.kind not in "fiu":
+            notes += lookalike_levels(pd.Series(pd.Categorical([], ids)), name)
     if len(term.labels) < 2:
         raise ValueError(
             f"{term.name!r} has only one group, so no variation between groups can be "
@@ -284,6 +294,13 @@ def endog_columns(endog: Any, exog: Any) -> pd.DataFrame:
 def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **extra: Any) -> Design:
     """Read a model's array arguments; `extra` holds further matrices. A Design passes through."""
     if isinstance(endog, Design):
+        for name, value in {"exog": exog, "exog_re": exog_re, **extra}.items():
+            if value is not None:
+                name = name if name.startswith("exog") else f"exog_{name}"
+                raise KeywordError(
+                    f"{name}= is for arrays, and has no effect beside a formula. Write its terms "
+                    f"in {FORMULA_FORMS.get(name, 'the formula')}."
+                )
         return endog
     if exog is None:
         raise ValueError("exog is missing. Pass the design matrix, with a column of ones.")
@@ -318,7 +335,7 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
         matrices = {name: matrix.take(kept) for name, matrix in matrices.items()}
 
     notes: list[Note] = []
-    y, levels = _response(dict(responses.items()), reading, notes)
+    y, levels = _response({k: native(v) for k, v in responses.items()}, reading, notes)
     random = tuple(_random_term(frame, bar, matrices.pop("exog_re"), notes) for bar in bars)
     for matrix in matrices.values():
         checks.full_rank(matrix.values, matrix.names)

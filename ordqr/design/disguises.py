@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ordqr.design.labels import is_number
 from ordqr.design.messages import counted, folded, listed
 from ordqr.exceptions import Note
 
@@ -32,7 +33,7 @@ def refuse_dates(column: pd.Series, name: str, advice: str = "") -> None:
     ):
         raise ValueError(
             f"{name!r} holds dates or times, which have no natural unit. Make a number of it "
-            f"first, such as (data[{name!r}] - data[{name!r}].min()).dt.days.{advice}"
+            f"first, such as {_date_fix(column, f'data[{name!r}]')}.{advice}"
         )
     dates = [value for value in values if isinstance(value, str) and DATE.fullmatch(value.strip())]
     if 2 * len(dates) > len(values):
@@ -42,10 +43,56 @@ def refuse_dates(column: pd.Series, name: str, advice: str = "") -> None:
         )
 
 
-def refuse_text_numbers(column: pd.Series, name: str, advice: str = "") -> None:
-    """Refuse a plain column of text that is mostly numbers."""
+def _date_fix(column: pd.Series, code: str) -> str:
+    """Return an expression that makes a number of this kind of date or time."""
+    first = column.iloc[0] if len(column) else None
+    if isinstance(first, time):
+        return f"pd.to_timedelta({code}.astype(str)).dt.total_seconds()"
+    if isinstance(first, timedelta):
+        return f"pd.to_timedelta({code}).dt.total_seconds()"
+    if isinstance(first, pd.Period):
+        code += ".dt.start_time"
+    elif column.dtype.kind != "M":
+        code = f"pd.to_datetime({code})"
+    return f"({code} - {code}.min()).dt.days"
+
+
+def unlabelling(name: str) -> str:
+    """Return the advice on turning a Categorical of numbers back into numbers."""
+    return (
+        f"write data[{name!r}] = pd.to_numeric(data[{name!r}].astype(object), errors='coerce'), "
+        "which makes labelled values missing, or keep their codes by reading the file with "
+        "convert_categoricals=False"
+    )
+
+
+def labelled_numbers(column: pd.Series, name: str, fitted_as: str, otherwise: str) -> list[Note]:
+    """Warn of a Categorical that is likely a number with a value label, as it came from a file.
+
+    read_stata makes those ordered, and read_spss leaves their categories floats.
+    """
+    levels = _levels(column.cat.remove_unused_categories())
+    numbers = [level for level in levels if is_number(level)]
+    from_file = column.cat.ordered or any(isinstance(level, float) for level in numbers)
+    if not from_file or 2 * len(numbers) <= len(levels):
+        return []
+    text = (
+        f"{name!r} is a Categorical of {counted(len(numbers), 'number')}, and was fitted as "
+        f"{fitted_as}. One value label in a Stata or SPSS file makes a number a Categorical. To "
+        f"fit it as a number, {unlabelling(name)}. {otherwise}"
+    )
+    return [Note(text, "model" if len(levels) > FEW_LEVELS else "remark")]
+
+
+def refuse_text_numbers(
+    column: pd.Series, name: str, advice: str = "", labelled: bool = False
+) -> None:
+    """Refuse a plain column of text that is mostly numbers. `labelled`: it was a Categorical."""
     levels = _levels(column)
     values, few = levels[:2000], len(levels) <= FEW_LEVELS
+    if labelled:
+        # Labels such as 'Refused' have the highest codes.
+        values = levels
     text = [value.strip() for value in values if isinstance(value, str)]
     words = [v for v in text if not (NUMBER.fullmatch(v) or (not few and WITH_UNIT.fullmatch(v)))]
     if few and any(BAND.fullmatch(value) for value in text):
@@ -53,6 +100,12 @@ def refuse_text_numbers(column: pd.Series, name: str, advice: str = "") -> None:
     numbers = sum(isinstance(value, str | Real) for value in values) - len(words)
     if text and numbers > sum(word.casefold() not in MISSING_MARKS for word in words):
         odd = words or [value for value in text if not _is_float(value)] or text
+        if labelled and any(map(is_number, values)):
+            raise ValueError(
+                f"{name!r} mixes numbers with labels, such as {listed(odd[:3])}, as a Categorical "
+                f"does that is read from Stata or SPSS. To use it as a number, "
+                f"{unlabelling(name)}.{advice}"
+            )
         raise ValueError(
             f"{name!r} is text with {counted(len(levels), 'distinct value')}, such as "
             f"{listed(odd[:3])}. If these are numbers, {_number_fix(odd, bool(words))}.{advice}"
@@ -65,7 +118,8 @@ def _is_float(text: str) -> bool:
 
 def _number_fix(examples: list[str], are_words: bool) -> str:
     if are_words:
-        return f"read the file with na_values={examples[:3]}, or use pd.to_numeric(errors='coerce')"
+        fix = "convert them with pd.to_numeric(..., errors='coerce')"
+        return f"{fix}, or read a text file with na_values={examples[:8]}"
     if _is_float(examples[0]):
         return "convert them with pd.to_numeric"
     if re.search(r"[^-+\d.,'\s]", examples[0]):

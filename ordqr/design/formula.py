@@ -7,6 +7,14 @@ from typing import Any, NamedTuple
 
 STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
 
+R_SPELLINGS = {
+    "as.factor": "C(x)",
+    "as.numeric": "x.astype(float)",
+    "as.integer": "x.astype(int)",
+    "is.na": "x.isna()",
+    "Boundary.knots": "boundary_knots= in ns(), or lower_bound= and upper_bound= in bs()",
+}
+
 
 class Bar(NamedTuple):
     """One term (effects | factor); `factor` holds the columns whose combinations are groups."""
@@ -70,6 +78,11 @@ def refuse_r_syntax(text: str, columns: Iterable[Any]) -> None:
             f"In a formula '^' is Python's exclusive or, not a power: see {text!r}. Write "
             f"I({base}**{exponent}) for a power, and (a + b)**2 for all two-way interactions."
         )
+    for spelled, instead in R_SPELLINGS.items():
+        if re.search(rf"(?<![\w.]){re.escape(spelled)}\s*[(=]", code):
+            raise ValueError(f"Formulas do not take R's {spelled}. Write {instead}.")
+    if "%in%" in code:
+        raise ValueError("Formulas do not take R's %in%. Write x.isin([1, 2]), or a/b for nesting.")
     if "`" in code:
         raise ValueError('Formulas do not take backticks. Write Q("my name") for `my name`.')
     refuse_unquoted(text, [c for c in columns if re.fullmatch(r"\w*\.[\w.]*|\d\w+", str(c))])

@@ -6,15 +6,32 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import IntArray
-from ordqr.design.frame import as_frame, get_column, is_missing, plain
+from ordqr.design.frame import as_frame, get_column, is_factor, is_missing, plain
+from ordqr.design.labels import as_index, categorical, positions
+
+
+def _coded(column: pd.Series) -> tuple[IntArray, pd.Index]:
+    """Code one column of ids. 235 and '235', as stacked files leave them, are one id."""
+    values = plain(column)
+    codes, ids = pd.factorize(
+        categorical(values) if values.dtype.kind == "f" else values, sort=True
+    )
+    ids = ids.tolist()
+    is_text = np.array([isinstance(each, str) for each in ids] if is_factor(values) else [], bool)
+    if is_text.any() and not is_text.all():
+        text, others = np.flatnonzero(is_text), np.flatnonzero(~is_text)
+        twin = positions([ids[k] for k in text], [ids[k] for k in others], str(column.name))
+        same = np.arange(len(ids))
+        same[text[twin >= 0]] = others[twin[twin >= 0]]
+        kept, codes = np.unique(same[codes], return_inverse=True)
+        ids = [ids[k] for k in kept]
+    return codes, as_index(ids, column.name)
 
 
 def group_codes(columns: list[pd.Series]) -> tuple[IntArray, pd.Index]:
     """Code the combinations of columns with no missing values, in sorted order."""
-    coded = [pd.factorize(plain(column), sort=True) for column in columns]
-    labels = [
-        pd.Index(list(values), name=c.name) for (_, values), c in zip(coded, columns, strict=True)
-    ]
+    coded = [_coded(column) for column in columns]
+    labels = [ids for _, ids in coded]
     if len(columns) == 1:
         return coded[0][0].astype(np.int64), labels[0]
     keys, codes = np.unique([codes for codes, _ in coded], axis=1, return_inverse=True)
@@ -27,16 +44,15 @@ def known_groups(factor: tuple[str, ...], labels: pd.Index, newdata: Any) -> Int
     frame = as_frame(newdata, "newdata")
     columns = [get_column(frame, name, "newdata") for name in factor]
     known = ~np.any([is_missing(column) for column in columns], axis=0)
-    keys = [plain(column[known]).tolist() for column in columns]
-    position = {label: code for code, label in enumerate(labels)}
-    wanted = keys[0] if len(keys) == 1 else list(zip(*keys, strict=True))
-    spelled = {str(label) for label in position}
-    for key in set(wanted) - set(position):
-        if str(key) in spelled:
-            raise ValueError(
-                f"{':'.join(factor)!r} in newdata has the id {key!r}, which the fit knows as "
-                "another type (text against number). Give the column the type it had in the fit."
-            )
-    codes = np.full(len(frame), -2)
-    codes[known] = [position.get(key, -1) for key in wanted]
-    return codes
+    keys = []
+    for level, column in enumerate(columns):
+        ids = labels.levels[level] if len(columns) > 1 else labels
+        codes, seen = pd.factorize(plain(column[known]))
+        keys.append(positions(seen.tolist(), ids.tolist(), factor[level])[codes])
+    found = np.full(len(frame), -2)
+    if len(columns) == 1:
+        found[known] = keys[0]
+    else:
+        position = {key: code for code, key in enumerate(zip(*labels.codes, strict=True))}
+        found[known] = [position.get(key, -1) for key in zip(*keys, strict=True)]
+    return found

@@ -14,13 +14,22 @@ import numpy as np
 import patsy
 import patsy.builtins
 
+from ordqr.design.functions import FUNCTIONS
 from ordqr.exceptions import user_frame
 
+# What a formula sees beyond Python's and patsy's own names.
+PROVIDED = {**FUNCTIONS, "np": np, "TRUE": True, "FALSE": False}
 BUILT_IN = {
     **vars(builtins),
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    "np": np,
+    **PROVIDED,
 }
+
+
+def is_own_function(name: str, value: Any) -> bool:
+    """Tell whether `value` is the caller's, and not what a star import left under our name."""
+    stand_ins = (getattr(patsy.builtins, name, None), getattr(np, name, None))
+    return callable(value) and not (name in FUNCTIONS and any(value is s for s in stand_ins))
 
 
 class Names(NamedTuple):
@@ -81,8 +90,33 @@ class Importable:
         return getattr(module, self.attribute) if self.attribute else module
 
 
+NONE = Importable("builtins", "None")
+
+
+def restored(name: str, value: Any, fallbacks: Mapping[str, Any]) -> Any:
+    """Return the object that one of a formula's variables stands for."""
+    cause = "is code and so was not saved"
+    if isinstance(value, Importable):
+        try:
+            return value.resolve()
+        except (ImportError, AttributeError) as error:
+            cause = f"cannot be imported from {value.module!r} ({error})"
+    elif value is not None:
+        return value
+    for names in (fallbacks, getattr(sys.modules.get("__main__"), "__dict__", {})):
+        if names.get(name) is not None:
+            return names[name]
+    raise ValueError(
+        f"The formula uses {name!r}, which {cause}. Define it before loading, or pass "
+        f"ordqr.load(path, namespace={{{name!r}: {name}}})."
+    )
+
+
 def by_name(value: Any) -> Any:
     """Replace a module or a library's function with an `Importable`; leave anything else."""
+    if value is None:
+        # Among a formula's variables, a bare None marks one that could not be saved.
+        return NONE
     if isinstance(value, ModuleType):
         return Importable(value.__name__)
     name = getattr(value, "__name__", None)

@@ -7,10 +7,18 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design import checks
-from ordqr.design.disguises import refuse_dates, refuse_text_numbers
-from ordqr.design.frame import as_numbers, is_factor, plain
+from ordqr.design import checks, labels, rounding
+from ordqr.design.disguises import (
+    FEW_LEVELS,
+    labelled_numbers,
+    refuse_dates,
+    refuse_text_numbers,
+    unlabelling,
+)
+from ordqr.design.foreign import decoded
+from ordqr.design.frame import as_numbers, holds_numbers, is_factor, plain
 from ordqr.design.messages import counted, folded, listed
+from ordqr.design.nonresponse import likely_nonresponse
 from ordqr.exceptions import Note
 
 MOST_LEVELS = 50
@@ -31,54 +39,75 @@ def is_ordered(column: pd.Series) -> bool:
 def continuous(column: pd.Series, name: str) -> Response:
     """Read a numeric response, keeping NaN where it is missing."""
     if column.dtype.kind not in "fiub":
-        labels = plain(column.dropna())
-        if is_ordered(labels):
-            raise ValueError(
-                f"The response {name!r} is an ordered Categorical, and this model needs numbers. "
-                "Use ordqr.oqr for an ordinal response."
-            )
-        refuse_dates(labels, name)
-        refuse_text_numbers(labels, name)
-        if is_factor(labels) and any(str(label).strip() for label in labels.cat.categories):
-            raise ValueError(
-                f"The response {name!r} is not numeric: it holds "
-                f"{listed(labels.cat.categories)}. If these are ordered, use ordqr.oqr with "
-                "levels=[...] from lowest to highest."
-            )
-    return Response(as_numbers(column, name))
+        _refuse_categories(plain(column.dropna()), name, is_factor(column))
+    y = as_numbers(column, name)
+    return Response(y if column.dtype.kind in "iub" else rounding.merged(y))
 
 
-def ordinal(column: pd.Series, name: str, levels: Any, notes: list[Note]) -> Response:
-    """Code an ordinal response with no missing values, adding remarks to `notes`."""
+def _refuse_categories(values: pd.Series, name: str, labelled: bool) -> None:
+    """Refuse a response of categories. Many numbers are numbers, even in a Categorical."""
+    refuse_dates(values, name)
+    if not is_factor(values):
+        return
+    levels = values.cat.categories
+    if is_ordered(values) and (len(levels) <= FEW_LEVELS or not any(map(labels.is_number, levels))):
+        as_number = f" If it is a number with value labels, {unlabelling(name)}."
+        raise ValueError(
+            f"The response {name!r} is an ordered Categorical, and this model needs numbers. "
+            "Use ordqr.oqr for an ordinal response."
+            + (as_number if any(map(labels.is_number, levels)) else "")
+        )
+    refuse_text_numbers(values, name, labelled=labelled)
+    if not holds_numbers(values) and any(str(level).strip() for level in levels):
+        raise ValueError(
+            f"The response {name!r} is not numeric: it holds {listed(levels)}. If these are "
+            "ordered, use ordqr.oqr with levels=[...] from lowest to highest."
+        )
+
+
+def ordinal(
+    column: pd.Series, name: str, levels: Any, notes: list[Note], detected: bool = False
+) -> Response:
+    """Code an ordinal response with no missing values, adding remarks to `notes`.
+
+    `detected` says that the user did not ask for an ordinal model, but gave ordered categories.
+    """
     values = plain(column)
     if values.dtype.kind == "f":
         checks.finite(values.to_numpy(), [name])
-    codes, seen = pd.factorize(values)
+        values = pd.Series(labels.categorical(values).as_ordered())
+    codes, uniques = pd.factorize(values)
+    seen = uniques.tolist()
     order = _declared_order(column, values, name) if levels is None else _given_order(levels)
-    position = {level: k for k, level in enumerate(order)}
-    if strangers := [value for value in seen if value not in position]:
+    position = labels.positions(seen, order, name)
+    if strangers := [value for value, k in zip(seen, position, strict=True) if k < 0]:
         raise _outside_levels(name, strangers, order)
-    used = sorted(position[value] for value in seen)
+    used = np.unique(position).tolist()
     if len(used) < 2:
         raise ValueError(
             f"The response {name!r} is constant: it has the one category {listed(seen)} in the "
             "rows used. An ordinal model needs two or more."
         )
     if len(used) > MOST_LEVELS:
+        convert = f" It is a Categorical, so first {unlabelling(name)}."
         raise ValueError(
             f"The response {name!r} has {len(used):,} categories, more than {MOST_LEVELS}. "
             "Merge some, or fit it as a number with ordqr.bqr or ordqr.qrem."
+            + (convert if is_factor(column) and any(map(labels.is_number, seen)) else "")
         )
+    if detected and is_factor(column) and len(used) > FEW_LEVELS:
+        notes += labelled_numbers(column, name, "ordinal", "If it is ordinal, use ordqr.oqr.")
     if empty := [level for k, level in enumerate(order) if k not in used]:
         notes.append(Note(f"Empty categories of {name!r} were dropped: {listed(empty)}.", "remark"))
-    ranks = np.searchsorted(used, [position[value] for value in seen])
-    return Response(ranks[codes].astype(float), pd.Index([order[k] for k in used], name=name))
+    ranks, kept = np.searchsorted(used, position)[codes], [order[k] for k in used]
+    notes += likely_nonresponse(name, kept, np.bincount(ranks), by_hand=levels is not None)
+    return Response(ranks.astype(float), labels.as_index(kept, name))
 
 
 def _declared_order(column: pd.Series, values: pd.Series, name: str) -> list[Any]:
     if is_ordered(values):
-        return list((column if is_factor(column) else values).cat.categories)
-    if values.dtype.kind in "fib":
+        return labels.whole_as_int((column if is_factor(column) else values).cat.categories)
+    if values.dtype.kind in "iub":
         return np.unique(values).tolist()
     raise ValueError(
         f"The order of the categories of {name!r} is not known. They are "
@@ -90,7 +119,7 @@ def _declared_order(column: pd.Series, values: pd.Series, name: str) -> list[Any
 def _given_order(levels: Any) -> list[Any]:
     if isinstance(levels, str | set | frozenset) or not isinstance(levels, Iterable):
         raise ValueError(f"levels must list the categories from lowest to highest, not {levels!r}.")
-    order = list(levels)
+    order = labels.whole_as_int(map(decoded, levels))
     if len(set(order)) < len(order):
         raise ValueError(f"levels repeats a category: {listed(order, MOST_LEVELS)}.")
     return order

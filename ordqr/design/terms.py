@@ -2,11 +2,12 @@
 
 import copy
 import re
-import sys
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 from math import prod
 from typing import Any
 
@@ -16,9 +17,17 @@ import pandas as pd
 import patsy
 
 from ordqr._typing import Array, IntArray
-from ordqr.design import checks
+from ordqr.design import checks, functions, labels
 from ordqr.design import formula as syntax
-from ordqr.design.disguises import FEW_LEVELS, lookalike_levels, refuse_dates, refuse_text_numbers
+from ordqr.design.disguises import (
+    FEW_LEVELS,
+    labelled_numbers,
+    lookalike_levels,
+    refuse_dates,
+    refuse_text_numbers,
+)
+from ordqr.design.expansion import expand
+from ordqr.design.factors import Factor, for_new_rows
 from ordqr.design.frame import (
     as_frame,
     as_numbers,
@@ -30,7 +39,16 @@ from ordqr.design.frame import (
     plain,
 )
 from ordqr.design.messages import listed, unknown_column
-from ordqr.design.namespace import BUILT_IN, Importable, by_name, names_in
+from ordqr.design.namespace import (
+    BUILT_IN,
+    NONE,
+    PROVIDED,
+    Importable,
+    by_name,
+    is_own_function,
+    names_in,
+    restored,
+)
 from ordqr.exceptions import Note
 
 MENDS_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
@@ -62,7 +80,12 @@ def _explained(what: str) -> Iterator[None]:
                 f"A value{term} is outside the spline's range. Drop those rows, or fit with a "
                 "wider lower_bound= and upper_bound=."
             ) from None
-        raise ValueError(f"Cannot {what}{term}: {error.message}") from error
+        cause = error.message.replace("Error evaluating factor: ValueError: ", "")
+        raise ValueError(f"Cannot {what}{'' if term[4:] in what else term}: {cause}") from error
+    except RecursionError:
+        raise ValueError(
+            "The formula is nested too deeply to read. Compute its longest term as a column."
+        ) from None
 
 
 @dataclass(eq=False)
@@ -103,9 +126,10 @@ class Terms:
         syntax.refuse_r_syntax(text, frame.columns)
         terms = cls(text, [], [], {})
         try:
-            for code in terms.codes:
-                syntax.refuse_stray_bar(code)
-                terms._look_up(code, frame, namespace)
+            with _explained("read the formula"):
+                for code in terms.codes:
+                    syntax.refuse_stray_bar(code)
+                    terms._look_up(code, frame, namespace)
         except (ValueError, SyntaxError) as error:
             syntax.refuse_unquoted(text, frame.columns)
             if isinstance(error, ValueError):
@@ -116,14 +140,13 @@ class Terms:
     def _look_up(self, code: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
         names = names_in(code)
         for name in names.called:
-            if callable(namespace.get(name)):
+            if is_own_function(name, namespace.get(name)):
                 self.variables[name] = by_name(namespace[name])
             elif name not in BUILT_IN:
-                hint = f"np.{name}(...)" if hasattr(np, name) else "C(x) for a factor, or define it"
-                raise ValueError(f"The formula calls {name}(), which is not defined. Write {hint}.")
+                raise functions.undefined(name)
         for name in names.values + names.quoted:
             value = namespace.get(name)
-            shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
+            shape = _shape(value)
             if not has_column(frame, name) and shape == (len(frame),):
                 frame[name] = column_or_values(frame, value, name)
             if has_column(frame, name):
@@ -140,32 +163,42 @@ class Terms:
                 raise unknown_column(name, frame.columns)
 
     @cached_property
-    def _description(self) -> Any:
+    def _termlist(self) -> list[Any]:
         with _explained("read the formula"):
-            return patsy.ModelDesc.from_formula(self.text)
+            return expand(self.text)
 
-    @property
+    @cached_property
     def codes(self) -> list[str]:
         """The Python expression of each factor."""
-        terms = self._description.rhs_termlist
-        return list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+        return list(dict.fromkeys(f.code for term in self._termlist for f in term.factors))
+
+    def supply(self, names: Mapping[str, Any], override: bool) -> None:
+        """Take the code that a saved file lacks from `names`.
+
+        What the file knows how to import comes from there if that fails, or with `override`.
+        """
+        wanted = [
+            name
+            for name, value in self.variables.items()
+            if value is None or (isinstance(value, Importable) and value != NONE)
+        ]
+        self._fallbacks = {name: names[name] for name in wanted if names.get(name) is not None}
+        for name, value in self._fallbacks.items():
+            if override or self.variables[name] is None:
+                self.variables[name] = by_name(value)
 
     @cached_property
     def _environment(self) -> Any:
-        variables = {"np": np}
-        for name, value in self.variables.items():
-            if value is None:
-                value = getattr(sys.modules.get("__main__"), name, None)
-            if value is None:
-                raise ValueError(
-                    f"The formula uses {name!r}, which is code and so was not saved. Define it "
-                    f"before loading, or pass ordqr.load(path, namespace={{{name!r}: {name}}})."
-                )
-            variables[name] = value.resolve() if isinstance(value, Importable) else value
-        return patsy.EvalEnvironment([variables])
+        fallbacks = getattr(self, "_fallbacks", {})
+        variables = {name: restored(name, v, fallbacks) for name, v in self.variables.items()}
+        return patsy.EvalEnvironment([PROVIDED | variables])
+
+    @cached_property
+    def _called(self) -> set[str]:
+        return {name for code in self.codes for name in names_in(code).called}
 
     def _data(self, rows: pd.DataFrame) -> Any:
-        called = {name for code in self.codes for name in names_in(code).called}
+        called = self._called
         if not called & set(rows.columns):
             return rows
         data = dict(rows.items())
@@ -177,17 +210,12 @@ class Terms:
     def attach(self, frame: pd.DataFrame, kept: IntArray, n_input: int) -> None:
         """Remember `frame`, the rows at positions `kept` of the user's data, as the fitted rows."""
         self.rows = self._plain_rows(frame)
-        # Labels such as '1' and '2' are a factor if the user made a Categorical of them.
-        self._declared = {
-            name
-            for name in self.columns
-            if is_factor(column := get_column(frame, name))
-            and len(column.cat.categories) <= FEW_LEVELS
-            and column.cat.categories.inferred_type == "string"
-        }
+        columns = {name: get_column(frame, name) for name in self.columns}
+        self._categorical = {name: column for name, column in columns.items() if is_factor(column)}
         for name, value in self.variables.items():
-            if np.ndim(value) == 2 and len(value) == n_input:
-                self.variables[name] = np.asarray(value)[kept]
+            if len(_shape(value)) == 2 and len(value) == n_input:
+                is_table = isinstance(value, pd.DataFrame)
+                self.variables[name] = value.iloc[kept] if is_table else np.asarray(value)[kept]
 
     def _plain_rows(self, frame: pd.DataFrame) -> pd.DataFrame:
         columns = {}
@@ -204,13 +232,32 @@ class Terms:
         """Return the values of one factor on the fitted rows."""
         if (name := _bare(code)) in self.columns:
             return self.rows[name]
-        factor, data = patsy.EvalFactor(code), self._data(self.rows)
-        state: dict[str, Any] = {}
+        factor, data = Factor(code), self._data(self.rows)
         with _explained(f"evaluate {code}"):
-            for number in range(factor.memorize_passes_needed(state, self._environment)):
-                factor.memorize_chunk(state, number, data)
-                factor.memorize_finish(state, number)
-            return factor.eval(state, data)
+            return factor.inner.eval(factor.memorize(data, self._environment), data)
+
+    def _check_implicit(self, column: pd.Series, code: str, notes: list[Note]) -> None:
+        """Check that a column which is a factor without C() is meant as one."""
+        name, advice = syntax.column_name(code), f" To use it as a factor, write C({code})."
+        refuse_dates(column, name, advice)
+        if name not in self.columns:
+            return
+        given = self._categorical.get(name)
+        levels = () if given is None else given.cat.categories
+        # Labels such as '1' and '2' are a factor if the user made a Categorical of them.
+        if not (0 < len(levels) <= FEW_LEVELS and all(isinstance(v, str) for v in levels)):
+            refuse_text_numbers(column, name, advice, labelled=given is not None)
+        if given is not None:
+            notes += labelled_numbers(given, name, "a factor", f"To keep it so, write C({code}).")
+
+    def _as_factor(self, name: str) -> None:
+        """Record that a column enters as a factor; if only so, give it the factor's levels."""
+        self.factors.append(name)
+        if self.rows[name].dtype.kind != "f":
+            return
+        uses = [code for code in self.codes if name in chain(*names_in(code))]
+        if all(re.fullmatch(r"C\(.*\)", code) for code in uses):
+            self.rows[name] = np.asarray(labels.categorical(self.rows[name]))
 
     def _width(self, code: str, notes: list[Note]) -> int:
         """Check one factor, and return how many columns it takes up in an interaction."""
@@ -228,16 +275,14 @@ class Terms:
             raise checks.not_finite(code, int(missing.sum()))
         column = plain(column)
         if not explicit:
-            advice = f" To use it as a factor, write C({code})."
-            refuse_dates(column, name, advice)
-            if name in self.columns and name not in self._declared:
-                refuse_text_numbers(column, name, advice)
+            self._check_implicit(column, code, notes)
         notes += lookalike_levels(column, name)
         names = names_in(code)
         if explicit or name in self.columns:
-            first = (names.values + names.quoted)[:1]
-            self.factors += [n for n in first if n in self.columns and self.rows[n].equals(column)]
-        if (levels := column.nunique()) < 2:
+            for first in (names.values + names.quoted)[:1]:
+                if first in self.columns and self.rows[first].equals(column):
+                    self._as_factor(first)
+        if (levels := len(labels.categorical(column).categories)) < 2:
             raise ValueError(
                 f"{name!r} has the single value {listed(column[:1])} in the rows used, so it has "
                 "no effect to estimate. Remove it from the formula."
@@ -247,7 +292,7 @@ class Terms:
     def build(self, notes: list[Note]) -> tuple[Array, tuple[str, ...]]:
         """Return the matrix of the fitted rows and its names, adding any warnings to `notes`."""
         widths = {code: self._width(code, notes) for code in self.codes}
-        termlist = self._description.rhs_termlist
+        termlist = self._termlist
         checks.design_size(
             len(self.rows),
             {term.name(): prod(widths[f.code] for f in term.factors) for term in termlist},
@@ -258,7 +303,7 @@ class Terms:
         else:
             names = tuple(self._info.column_names)
             self.slices = {n: (s.start, s.stop) for n, s in self._info.term_name_slices.items()}
-        matrix = self._matrix(self.rows)
+        matrix = self._matrix(self.rows, fitted=True)
         self.probe = matrix[self._probe_rows].copy()
         return matrix, names
 
@@ -269,38 +314,55 @@ class Terms:
     @cached_property
     def _is_plain(self) -> bool:
         """Whether each term is one numeric column, which needs no help from patsy."""
-        terms = self._description.rhs_termlist
+        terms = self._termlist
         return (
             all(len(term.factors) == (j > 0) for j, term in enumerate(terms))
             and all(_bare(code) in self.columns for code in self.codes)
             and all(dtype.kind in "fi" for dtype in self.rows.dtypes)
         )
 
-    @cached_property
-    def _info(self) -> Any:
+    def _design_info(self, factors: dict[str, Factor]) -> Any:
         data = self._data(self.rows)
+        terms = [patsy.Term([factors[f.code] for f in term.factors]) for term in self._termlist]
         with _explained("evaluate the formula"):
             return patsy.design_matrix_builders(
-                [self._description.rhs_termlist],
-                lambda: iter([data]),
-                self._environment,
-                KEEP_MISSING,
+                [terms], lambda: iter([data]), self._environment, KEEP_MISSING
             )[0]
 
-    def _matrix(self, rows: pd.DataFrame) -> Array:
-        if not self._description.rhs_termlist:
+    @cached_property
+    def _info(self) -> Any:
+        return self._design_info({code: Factor(code) for code in self.codes})
+
+    @cached_property
+    def _new_info(self) -> Any:
+        """`_info` for new rows, in which no term reads the other rows."""
+        with _explained("evaluate the formula"), warnings.catch_warnings():
+            # The trials evaluate a few rows alone, which a user's function may remark on.
+            warnings.simplefilter("ignore")
+            factors = {
+                code: Factor(code)
+                if _bare(code) in self.columns
+                else for_new_rows(code, self.rows, self._data, self._environment)
+                for code in self.codes
+            }
+        changed = any(factor.constants for factor in factors.values())
+        return self._design_info(factors) if changed else self._info
+
+    def _matrix(self, rows: pd.DataFrame, fitted: bool = False) -> Array:
+        if not self._termlist:
             return np.empty((len(rows), 0))
         if self._is_plain:
             columns = [np.ones(len(rows)), *(rows[_bare(code)].to_numpy() for code in self.codes)]
             return np.ascontiguousarray(np.array(columns, dtype=float).T)
+        info = self._info if fitted else self._new_info
         with _explained("evaluate the formula"):
-            (matrix,) = patsy.build_design_matrices([self._info], self._data(rows), KEEP_MISSING)
+            (matrix,) = patsy.build_design_matrices([info], self._data(rows), KEEP_MISSING)
         return np.ascontiguousarray(matrix, dtype=float)
 
     @cached_property
     def _repeats(self) -> bool:
         """Whether some fitted rows, evaluated alone, come out as they did in the fit."""
-        again = self._matrix(self.rows.iloc[self._probe_rows])
+        again = self._matrix(self.rows.iloc[self._probe_rows].reset_index(drop=True))
         slack = 1e-8 * np.abs(self.probe).max(axis=0, initial=0.0)
         return again.shape == self.probe.shape and bool((np.abs(again - self.probe) <= slack).all())
 
@@ -313,9 +375,9 @@ class Terms:
             usable &= ~missing | (name not in self.required)
         if not self._repeats:
             raise ValueError(
-                f"Cannot predict from {self.text!r}: a term depends on other rows, as "
-                "x - x.mean() does, or on a function that has changed since the fit. Use "
-                "center(x) or standardize(x), or compute the column before fitting."
+                f"Cannot predict from {self.text!r}: a term depends on other rows, or on a "
+                "function that has changed since the fit. Restore the function, or compute the "
+                "column before fitting."
             )
         matrix = np.full((len(frame), self.probe.shape[1]), np.nan)
         if usable.any():
@@ -334,14 +396,14 @@ class Terms:
             is_text = is_factor(column) and fitted.dtype.kind in "fi"
             return as_numbers(column, name) if is_text or column.dtype == bool else column
         levels = fitted.cat.categories if is_factor(fitted) else pd.Index(np.unique(fitted))
-        position = {level: code for code, level in enumerate(levels)}
         codes, values = pd.factorize(column)
-        if unseen := [value for value in values if value not in position]:
+        found = labels.positions(values.tolist(), levels.tolist(), name)
+        if unseen := [value for value, code in zip(values, found, strict=True) if code < 0]:
             raise ValueError(
                 f"{name!r} in newdata has {listed(unseen)}, which the fit has not seen: its "
                 f"levels are {listed(levels)}. Drop those rows or recode them."
             )
-        codes = np.array([position[value] for value in values])[codes]
+        codes = found[codes]
         if is_factor(fitted):
             return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
         return levels.to_numpy()[codes]
@@ -355,6 +417,15 @@ class Terms:
             for name, value in self.variables.items()
         }
         return state
+
+
+def _shape(value: Any) -> tuple[int, ...]:
+    """Return the shape of an array or a regular list, and () for anything else."""
+    try:
+        shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
+    except ValueError:
+        return ()
+    return shape if isinstance(shape, tuple) else ()
 
 
 def _bare(code: str) -> str | None:

@@ -67,11 +67,6 @@ def test_a_term_that_mends_missing_values_keeps_their_rows(data):
     assert read("y ~ x.fillna(0)", data).X[:, 1].tolist() == data.x.fillna(0).tolist()
 
 
-def test_a_term_that_depends_on_other_rows_is_not_predicted_from(data):
-    with pytest.raises(ValueError, match="depends on other rows"):
-        read("y ~ I(x - x.mean())", data).fixed.new(data.head())
-
-
 @pytest.mark.parametrize(
     ("text", "fixed", "bars"),
     [
