@@ -29,7 +29,7 @@ def convert(
                 coords[f"{key}_name"] = np.array(labels[key])[free]
     groups = {"posterior": posterior}
     if pointwise is not None:
-        gigabytes = 8e-9 * results.nobs * np.prod(posterior["coef"].shape[:2])
+        gigabytes = 8e-9 * len(results.model.design.y) * np.prod(posterior["coef"].shape[:2])
         if gigabytes > config.max_design_gb:
             raise ValueError(
                 f"The pointwise log likelihood would take {gigabytes:.3g} GB. Pass "

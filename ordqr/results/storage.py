@@ -1,12 +1,14 @@
 """The saved-result file: a zip archive of one JSON document and NumPy arrays."""
 
+import errno
 import json
 import os
 import shutil
+import stat
 import uuid
 import zipfile
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +16,7 @@ from typing import Any
 import numpy as np
 
 import ordqr
+from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
 from ordqr.exceptions import FormatError
 from ordqr.results.codec import Encoder, decode
@@ -32,6 +35,41 @@ def _used_columns_only(design: Design, settings: Settings) -> Design:
     return replace(design, frame=design.frame.loc[:, design.frame.columns.isin(used)])
 
 
+def _target(path: str | os.PathLike) -> Path:
+    """Return the file that `path` leads to, if it may be replaced.
+
+    Renaming a draft over a file asks nothing of the file itself, so its protection is read here.
+    """
+    given = Path(path).expanduser()
+    target = given.resolve()
+    if given.is_dir():
+        raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Add a file name.")
+    if given.exists():
+        mode = given.stat().st_mode
+        if not stat.S_ISREG(mode):
+            raise OSError(f"Cannot save to {path}: it is a device, pipe or socket, not a file.")
+        as_user = os.access in os.supports_effective_ids
+        if not mode & 0o222 or not os.access(given, os.W_OK, effective_ids=as_user):
+            text = "The file is write-protected. Make it writable, or save under another name"
+            raise PermissionError(errno.EACCES, text, str(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(
+            f"Cannot save to {path}: the folder {target.parent} does not exist."
+        )
+    return target
+
+
+def _check_loads(draft: Path, path: str | os.PathLike) -> None:
+    try:
+        load(draft, {})
+    except FormatError as error:
+        cause = error.__cause__ or error
+        raise ValueError(
+            f"Nothing was saved to {path}, since the file would not load again ({cause}). Convert "
+            "columns of unusual objects to text or numbers, or pass other_columns=False."
+        ) from cause
+
+
 def save(
     path: str | os.PathLike,
     model: Model,
@@ -39,7 +77,8 @@ def save(
     several: bool,
     other_columns: bool,
 ) -> None:
-    """Write a model and its estimates; `path` is replaced only when the new file is whole."""
+    """Write a model and its estimates; `path` is replaced only once the new file has loaded."""
+    target = _target(path)
     design = model.design if other_columns else _used_columns_only(model.design, model.settings)
     content: dict[str, Any] = {"design": design, "q": model.q, "settings": model.settings}
     content |= {"estimates": list(estimates), "several": several}
@@ -53,11 +92,6 @@ def save(
         "content": {key: encoder.encode(value) for key, value in content.items()},
         "arrays": len(encoder.arrays),
     }
-    target = Path(path).expanduser().resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot save to {path}: the folder {target.parent} does not exist."
-        )
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
         with open(draft, "xb") as file:
@@ -70,7 +104,11 @@ def save(
                         np.lib.format.write_array(entry, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
+        _check_loads(draft, path)
         os.replace(draft, target)
+    except PermissionError as error:
+        text = f"{error.strerror}. Saving needs to write in the file's folder"
+        raise PermissionError(error.errno, text, str(path)) from error
     finally:
         draft.unlink(missing_ok=True)
 
@@ -116,7 +154,22 @@ def read(path: str | os.PathLike) -> tuple[str, dict[str, Any]]:
             raise damaged(path, error) from error
 
 
-BAD_CONTENT = (ValueError, TypeError, LookupError, AttributeError)
+def load(path: str | os.PathLike, namespace: Mapping[str, Any] | None) -> Any:
+    """Return the results in a file; see `ordqr.load`."""
+    name, content = read(path)
+    if name not in ordqr._MODELS:
+        raise FormatError(f"{path} holds a {name}, which needs a newer ordqr. Upgrade.")
+    names = caller_namespace(namespace)
+    try:
+        for terms in content["design"].formulas:
+            terms.supply(names, override=namespace is not None)
+        model = getattr(ordqr, name)._rebuild(content["design"], content["q"], content["settings"])
+        return model._wrap(content["estimates"], content["several"])
+    except BAD_CONTENT as error:
+        raise damaged(path, error) from error
+
+
+BAD_CONTENT = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 
 
 def damaged(path: str | os.PathLike, error: Exception) -> FormatError:

@@ -2,6 +2,7 @@
 
 import html
 import math
+import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -36,7 +37,13 @@ def _latex(text: str) -> str:
 
 
 def _csv(text: str) -> str:
-    return '"' + text.replace('"', '""') + '"' if set(text) & set(',"\n') else text
+    """Quote a cell. An apostrophe goes before one that a spreadsheet would take for a formula."""
+    visible = unicodedata.normalize("NFKC", "".join(filter(str.isprintable, text))).lstrip()
+    is_live = visible.startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    if is_live and not re.fullmatch(r"[-+]?[0-9][0-9,]*\.?[0-9]*(e[-+]?[0-9]+)?%?", text):
+        text = "'" + text
+    needs_quotes = set(text) & set(',;"') or not text.isprintable()
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
 
 
 def number(value: Any, error: float = math.nan) -> str:
@@ -111,7 +118,7 @@ class Table(SimpleTable):
         title = rf"\textbf{{{_latex(self.caption)}}}\par\smallskip" + "\n" if self.caption else ""
         return f"\\begin{{center}}\n{title}{tabular}\n\\end{{center}}" if center else tabular
 
-    def as_csv(self, **options: Any) -> str:
+    def as_csv(self) -> str:
         """Return the table as CSV."""
         lines = [[self.caption]] * bool(self.caption) + [self.header or []] + self.rows
         return "\n".join(",".join(map(_csv, line)) for line in lines if line)
@@ -147,7 +154,7 @@ class QuantileSummary(Summary):
     def __init__(self, tables: list[Table], notes: Sequence[str]) -> None:
         super().__init__()
         self.tables = tables
-        self.extra_txt = "\n".join(notes)
+        self.extra_txt = "\n".join(" ".join(note.splitlines()) for note in notes)
 
     def _join(self, tables: list[str], note: Callable[[str], str]) -> str:
         return "\n".join([*tables, *map(note, self.extra_txt.splitlines())])

@@ -14,6 +14,7 @@ import pytest
 from every_model import BAYESIAN, CASES, study
 from statsmodels.iolib.summary2 import summary_col
 
+import ordqr
 from ordqr.results.summary import number
 
 NASTY = "<b>$a_$ & 5%"
@@ -170,3 +171,17 @@ def test_threads_and_dask_give_the_serial_numbers(name, cluster):
     with joblib.parallel_config(backend="dask"):
         pd.testing.assert_frame_equal(parallel_work(name, None), serial, check_exact=True)
     assert cluster.run_on_scheduler(tasks_done) > before
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-a", "@a", " =a", "\ta", "a\rb", "a\n=b", 'a",=b'])
+def test_csv_cells_are_never_formulas_and_rows_stay_whole(name):
+    data = study()
+    X = pd.DataFrame({"const": 1.0, name: -data.x})
+    summary = ordqr.EMQuantReg(data.y.rename(name), X).fit().summary()
+    rows = list(csv.reader(io.StringIO(summary.as_csv(), newline="")))
+    (row,) = (row for row in rows if row[0].removeprefix("'") == name)
+    assert len(row) == 7
+    assert float(row[1]) < 0
+    for cell in (cell for row in rows for cell in row):
+        if cell.lstrip().startswith(tuple("=+-@")):
+            assert float(cell) < 0

@@ -1,18 +1,25 @@
 """Saved and pickled results, for every model class."""
 
+import datetime as dt
+import enum
 import json
+import os
 import pickle
+import sys
+import uuid
 import zipfile
+from fractions import Fraction
 from pathlib import Path
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pandas as pd
-import patsy
 import pytest
+from dateutil import tz
 from every_model import CASES, numbers, study
 
 import ordqr
-from ordqr.results import storage
+from ordqr.results import codec, storage
 
 SAVED = Path(__file__).parent / "saved"
 TERMS = "bs(x, 3) + center(k) + g"
@@ -94,11 +101,11 @@ def test_other_columns_can_be_left_out(tmp_path):
 
 def test_loading_evaluates_no_formula_and_holds_no_pickle(tmp_path, monkeypatch):
     CASES["em"].fit(study(), TERMS).save(tmp_path / "fit")
-    monkeypatch.delattr(patsy, "ModelDesc")
+    monkeypatch.delattr(ordqr.design.terms, "expand")
     res = ordqr.load(tmp_path / "fit")
     assert "bs(x, 3)" in str(res.summary())
     assert len(res.predict()) == res.nobs
-    with pytest.raises(AttributeError, match="ModelDesc"):
+    with pytest.raises(NameError, match="expand"):
         res.predict(study())
     with np.load(tmp_path / "fit", allow_pickle=False) as archive:
         assert all(archive[name].dtype != object for name in archive if name != storage.DOCUMENT)
@@ -162,3 +169,112 @@ def test_bad_files_are_explained(tmp_path, monkeypatch):
         res.save(path)
     with pytest.raises(ordqr.FormatError, match="version 99, from a newer ordqr"):
         ordqr.load(path)
+
+
+class Arm(enum.Enum):
+    a, b, c = 3, 1, 2
+
+
+class Site:
+    def __init__(self, name):
+        self.name = name
+
+    def __eq__(self, other):
+        return isinstance(other, Site) and self.name == other.name
+
+    def __hash__(self):
+        return hash(self.name)
+
+
+LABELS = {
+    "bytes": lambda k: str(k).encode() + b"\xe9",
+    "uuid": lambda k: uuid.UUID(int=k),
+    "tuple": lambda k: ("site", k),
+    "set": lambda k: frozenset({"site", k}),
+    "enum": lambda k: list(Arm)[k % 3],
+    "tuple of enum": lambda k: (Arm.a, k),
+    "object": Site,
+    "path": lambda k: Path(f"site{k}"),
+    "fraction": lambda k: Fraction(k, 3),
+    "long": lambda k: 2**70 + k,
+    "date": lambda k: dt.date(1500 + k, 1, 1),
+    "zoned": lambda k: dt.datetime(1900 + k, 1, 1, tzinfo=tz.tzoffset(None, 3600)),
+    "duration": lambda k: dt.timedelta(days=k, microseconds=1),
+    "period": lambda k: pd.Period("2000-01") + k,
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_levels_and_ids_of_any_type_predict_after_loading(kind, tmp_path):
+    def labelled():
+        data = study()
+        return data.assign(id=data.id.map(LABELS[kind]), b=data.b.map(LABELS[kind]))
+
+    res = CASES["mixed_em"].fit(labelled(), "x + C(b)")
+    for copy in (res, reloaded(res, tmp_path / "fit")):
+        np.testing.assert_allclose(copy.predict(labelled()), res.predict())
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        tz.tzutc(),
+        tz.tzoffset(None, 3600),
+        tz.gettz("Europe/Paris"),
+        dt.timezone(dt.timedelta(hours=-7), "PDT"),
+    ],
+)
+def test_time_zones_come_back(zone, tmp_path):
+    data = study().assign(seen=lambda d: pd.to_datetime(d.k, unit="D").dt.tz_localize(zone))
+    seen = reloaded(CASES["em"].fit(data), tmp_path / "fit").model.design.frame.seen
+    assert list(map(str, seen)) == list(map(str, data.seen))
+
+
+def test_a_file_that_would_not_load_replaces_nothing(tmp_path, monkeypatch):
+    res, path = CASES["em"].fit(study()), tmp_path / "fit"
+    path.write_text("old")
+    monkeypatch.delitem(codec.BUILDERS, "frame")
+    with pytest.raises(ValueError, match="Nothing was saved"):
+        res.save(path)
+    assert path.read_text() == "old"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.skipif(os.name == "nt", reason="needs named pipes")
+def test_protected_and_special_files_are_left_alone(tmp_path):
+    res, path = CASES["em"].fit(study()), tmp_path / "fit"
+    path.write_text("old")
+    path.chmod(0o444)
+    (tmp_path / "link").symlink_to(path)
+    os.mkfifo(tmp_path / "pipe")
+    for name, cause in {
+        "fit": "protected",
+        "link": "protected",
+        "pipe": "pipe",
+        "": "folder",
+    }.items():
+        with pytest.raises(OSError, match=cause):
+            res.save(tmp_path / name)
+    assert path.read_text() == "old"
+    assert (tmp_path / "pipe").is_fifo()
+
+
+@pytest.mark.parametrize("term", ["sq(x)", "helpers.sq(x)"])
+def test_a_namespace_stands_in_for_a_missing_module(term, tmp_path, monkeypatch):
+    module, path = ModuleType("own_helpers"), tmp_path / "fit"
+    exec("def sq(x): return x**2", vars(module))
+    with monkeypatch.context() as installed:
+        installed.setitem(sys.modules, "own_helpers", module)
+        res = CASES["em"].fit(study(), term, eval_env={"sq": module.sq, "helpers": module})
+        res.save(path)
+    with pytest.raises(ValueError, match="cannot be imported from 'own_helpers'.*namespace="):
+        ordqr.load(path).predict(study())
+    names = {"sq": np.square, "helpers": SimpleNamespace(sq=np.square)}
+    np.testing.assert_allclose(storage.load(path, names).predict(study()), res.predict())
+
+
+def test_a_variable_that_is_none_is_saved(tmp_path):
+    res = CASES["em"].fit(study(), "bs(x, df=4, knots=knots)", eval_env={"knots": None})
+    res.save(tmp_path / "fit")
+    copy = ordqr.load(tmp_path / "fit", {"knots": [5.0]})
+    np.testing.assert_allclose(copy.predict(study()), res.predict())
