@@ -3,10 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import qr
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from ordqr import config
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.engines.classical.exact import solve
@@ -18,6 +20,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     It gives predictions, not intervals; for those use `ordqr.qrem`. Unlike `ordqr.qrem` it accepts
     collinear columns, as a one-hot encoder makes them, and gives the redundant ones a zero
     coefficient. Score it with ``mean_pinball_loss``, since ``score`` is the usual R².
+    Sparse input is made dense for the fit, up to ``ordqr.config.max_design_gb``.
 
     Parameters
     ----------
@@ -35,11 +38,17 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         self.q = q
         self.fit_intercept = fit_intercept
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Minimise the check loss; a `sample_weight` of 2 counts a row twice."""
         if isinstance(q := checks.quantiles(self.q), tuple):
             raise ValueError(f"q must be one quantile, not {self.q!r}.")
-        X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True)
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
+        X = _dense(X)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
         if weights.shape != y.shape:
             raise ValueError(f"sample_weight has shape {weights.shape}, but y has {y.shape}.")
@@ -61,7 +70,21 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> Array:
         """Return the fitted quantile for each row."""
         check_is_fitted(self)
-        return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
+        return (
+            validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_ + self.intercept_
+        )
+
+
+def _dense(X: Any) -> Array:
+    if not sparse.issparse(X):
+        return X
+    if (gigabytes := 8e-9 * X.shape[0] * X.shape[1]) > config.max_design_gb:
+        raise ValueError(
+            f"The solver needs X dense, which would take {gigabytes:.3g} GB of memory, above the "
+            f"limit of {config.max_design_gb:g} GB. Use fewer columns, or raise "
+            "ordqr.config.max_design_gb."
+        )
+    return X.toarray()
 
 
 def _independent_columns(X: Array, centre: Array, weights: Array) -> IntArray:

@@ -30,3 +30,12 @@ def test_cross_validated_pipeline_scores_as_scikit_learns_own_solver():
             cross_val_score(make_pipeline(columns, last), data, data.foodexp, scoring=scorer)
         )
     np.testing.assert_allclose(*scores, rtol=1e-7)
+
+
+def test_sparse_input_gives_each_groups_median(monkeypatch):
+    g, y = np.repeat(list("abc"), 11)[:, None], np.arange(33.0)
+    pipeline = make_pipeline(OneHotEncoder(), QuantileRegressor())
+    np.testing.assert_allclose(pipeline.fit(g, y).predict(g[::11]), [5, 16, 27])
+    monkeypatch.setattr(ordqr.config, "max_design_gb", 1e-7)
+    with pytest.raises(ValueError, match="dense"):
+        pipeline.fit(g, y)
