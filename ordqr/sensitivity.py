@@ -18,8 +18,8 @@ class Sensitivity:
     """How dropouts differ from subjects with the same past who stayed. The data cannot tell.
 
     The default is missing at random. Each parameter is a number for every missed visit, or one
-    value for each visit after the first. With ``fit(method="bayes")`` a value may be a
-    `NormalPrior`; one with a single mean and variance is one unknown that all visits share.
+    value for each visit after the first. With ``fit(method="bayes")`` or learned errors a value
+    may be a `NormalPrior`; one with a single mean and variance is one unknown for all visits.
 
     Parameters
     ----------

@@ -9,6 +9,7 @@ import pandas as pd
 import ordqr
 
 SHORT = {"draws": 30, "chains": 2, "warmup": 30, "seed": 0}
+RESAMPLES = {"reps": 20, "imputations": 5, "seed": 0}
 VISITS = {"groups": "id", "time": "t"}
 
 
@@ -61,6 +62,7 @@ CASES = {
     "polya_tree": Case("ptqr", "y", {}, SHORT),
     "pattern_mixture": Case("pmqr", "y", VISITS, {}),
     "pattern_mixture_bayes": Case("pmqr", "y", VISITS, SHORT | {"method": "bayes"}),
+    "pattern_mixture_learned": Case("pmqr", "y", VISITS | {"errors": "learned"}, RESAMPLES),
     "shared_parameter": Case("bqr", "y", VISITS | {"dropout": "~ 1"}, SHORT),
 }
 BAYESIAN = [name for name, case in CASES.items() if "draws" in case.options]

@@ -14,13 +14,13 @@ from ordqr._typing import Array
 FULL = "treatment + baseline + previous(score)"
 # Each setting's cause of dropout, formula of dropout, trials and draws.
 SETTINGS = [
-    ("last score", FULL, 120, 2500),
-    ("last score", "treatment + previous(score)", 60, 600),
-    ("last score", "treatment", 60, 600),
-    ("random slope", FULL, 120, 2500),
-    ("random slope", "treatment", 60, 600),
-    ("chance", FULL, 120, 2500),
-    ("chance", "treatment", 60, 600),
+    ("last score", FULL, 100, 2500),
+    ("last score", "treatment + previous(score)", 40, 600),
+    ("last score", "treatment", 40, 600),
+    ("random slope", FULL, 100, 2500),
+    ("random slope", "treatment", 40, 600),
+    ("chance", FULL, 100, 2500),
+    ("chance", "treatment", 40, 600),
 ]
 
 
@@ -51,9 +51,9 @@ def main() -> None:
         "The simulated trials of the [shared-parameter study](study_shared_parameter.md), which "
         "has the mixed model's figures, at q = 0.5. Under “last score”, subjects react to their "
         "score less 0.9 times their baseline. “Warned” counts the score tests for omitted terms. "
-        "Each fit is one chain with robust 95% intervals: 2,500 draws in the rows of 120 trials, "
+        "Each fit is one chain with robust 95% intervals: 2,500 draws in the rows of 100 trials, "
         "and 600 in the others. MCSE is the Monte Carlo standard error; that of a coverage near "
-        "95% is 2.0 points with 120 trials and 2.8 with 60.",
+        "95% is 2.2 points with 100 trials and 3.4 with 40.",
         pd.DataFrame(rows),
     )
 

@@ -1,5 +1,6 @@
 """Repeated visits with dropout, wide or long, as a design with one row for each subject."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -13,11 +14,12 @@ from ordqr.design import formula as syntax
 from ordqr.design.frame import as_frame, column_or_values, get_column, is_factor, is_missing, plain
 from ordqr.design.groups import group_codes
 from ordqr.design.messages import counted, listed
-from ordqr.design.record import Design
+from ordqr.design.record import Design, Matrix
 from ordqr.design.terms import Terms
 from ordqr.exceptions import Note
 
-NO_FIRST_VISIT = "no first visit"
+# Why a subject is left out, by whether the model allows gaps.
+UNUSABLE = {False: "no first visit", True: "no response"}
 
 
 class Visits(NamedTuple):
@@ -52,6 +54,11 @@ def visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
 def last_attended(seen: BoolArray) -> IntArray:
     """Return the latest visit attended up to each (subject, visit), or −1 if there is none."""
     return np.maximum.accumulate(np.where(seen, np.arange(seen.shape[1]), -1), axis=1)
+
+
+def returned(seen: BoolArray) -> BoolArray:
+    """Mark the subjects who missed a visit and came back."""
+    return np.asarray((seen[:, 1:] > seen[:, :-1]).any(axis=1))
 
 
 def _one_row_each(
@@ -123,23 +130,25 @@ def _widen(
     return _Subjects(subjects, wide, names, labels, tuple(notes))
 
 
-def _starters(y: Array, responses: Sequence[str], index: pd.Index) -> tuple[IntArray, list[Note]]:
-    """Return the subjects who attended the first visit, and a note on the others."""
+def _starters(
+    y: Array, responses: Sequence[str], index: pd.Index, gaps: bool
+) -> tuple[IntArray, list[Note]]:
+    """Return the subjects who attended the first visit, or with `gaps` any; and a note."""
     if len(responses) < 2:
         raise ValueError(
             f"A pattern mixture needs two or more visits, but there is only {responses[0]!r}. "
             "Write 'y1 + y2 ~ x' for wide data, or pass groups= and time= for long data."
         )
     _refuse_empty_visits(y, responses)
-    absent = np.isnan(y[:, 0])
+    absent = np.isnan(y if gaps else y[:, :1]).all(axis=1)
     if not absent.any():
         return np.arange(len(y)), []
-    text = (
-        f"Dropped {counted(int(absent.sum()), 'subject')} with no first visit, {responses[0]!r} "
-        f"({listed(index[absent], 4)})."
-    )
+    lack = "response at any visit" if gaps else f"first visit, {responses[0]!r}"
+    who = listed(index[absent], 4)
+    text = f"Dropped {counted(int(absent.sum()), 'subject')} with no {lack} ({who})."
     if later := int(np.isfinite(y[absent]).any(axis=1).sum()):
         text += f" {later:,} of them had later responses, which were not used."
+        text += " With errors='learned' they are kept."
     return np.flatnonzero(~absent), [Note(text, "model" if later else "remark")]
 
 
@@ -152,11 +161,18 @@ def _refuse_empty_visits(y: Array, responses: Sequence[str]) -> None:
             )
 
 
-def _with_dropped(design: Design, starters: IntArray, n_input: int) -> Design:
+def _with_dropped(design: Design, starters: IntArray, n_input: int, gaps: bool) -> Design:
     """Count against the user's subjects a design that was built from `starters` alone."""
-    dropped = {NO_FIRST_VISIT: n_input - len(starters), **design.dropped}
+    dropped = {UNUSABLE[gaps]: n_input - len(starters), **design.dropped}
     dropped = {reason: count for reason, count in dropped.items() if count}
     return replace(design, kept=starters[design.kept], n_input=n_input, dropped=dropped)
+
+
+def _earlier_visits_given(term: str) -> ValueError:
+    return ValueError(
+        f"Leave {term} out of dropout=. A pattern mixture always allows dropout to depend on the "
+        "earlier responses, so dropout= takes covariates alone."
+    )
 
 
 def from_formula(
@@ -168,6 +184,7 @@ def from_formula(
     time: Any,
     dropout: str | None,
     missing: str,
+    gaps: bool = False,
 ) -> Visits:
     """Read wide or long data. Terms are built on the subjects, so the two forms agree exactly."""
     frame, parsed = as_frame(data), syntax.parse(formula)
@@ -179,11 +196,15 @@ def from_formula(
     if (groups is None) != (time is None):
         raise ValueError("Long data needs both groups=, the subject, and time=, the visit.")
     sides = [parsed.fixed] + ([] if dropout is None else [syntax.one_sided(dropout, "dropout")])
+    if dropout is not None and re.search(r"\bprevious\s*\(", dropout):
+        raise _earlier_visits_given("previous()")
     terms = [Terms.read(side, frame, namespace) for side in sides]
     incomplete = build.Reading("incomplete", missing)
     response = build.from_formula(f"{parsed.response} ~ 1", frame, incomplete, namespace)
     if reused := set(map(syntax.column_name, terms[0].codes)) & set(response.responses):
         raise ValueError(f"{listed(reused)} is both a response and a predictor. Remove one.")
+    if reused := set(terms[-1].columns) & set(response.responses) - set(terms[0].columns):
+        raise _earlier_visits_given(listed(reused))
     if groups is None:
         y = response.y.reshape(len(frame), -1)
         subjects = _Subjects(frame, y, response.responses, response.responses)
@@ -191,14 +212,14 @@ def from_formula(
         needed = [name for side in terms for name in side.columns]
         subjects = _widen(frame, response, groups, time, needed, missing)
 
-    starters, notes = _starters(subjects.y, subjects.responses, subjects.frame.index)
+    starters, notes = _starters(subjects.y, subjects.responses, subjects.frame.index, gaps)
     first = "first_visit"
     while first in subjects.frame.columns or first in formula:
         first += "_"
     rows = subjects.frame.take(starters).assign(**{first: subjects.y[starters, 0]})
     reading = replace(incomplete, extra={"dropout": dropout})
     design = build.from_formula(f"{first} ~ {parsed.fixed}", rows, reading, namespace)
-    design = _with_dropped(design, starters, len(subjects.y))
+    design = _with_dropped(design, starters, len(subjects.y), gaps)
     design = replace(
         design,
         y=subjects.y[design.kept],
@@ -210,9 +231,10 @@ def from_formula(
     return Visits(design, subjects.labels)
 
 
-def from_arrays(design: Design) -> Design:
-    """Drop the subjects with no first visit from a design that was made of arrays."""
-    starters, notes = _starters(design.y.reshape(len(design.y), -1), design.responses, design.index)
+def from_arrays(design: Design, gaps: bool = False) -> Design:
+    """Drop the subjects who cannot be used from a design that was made of arrays."""
+    y = design.y.reshape(len(design.y), -1)
+    starters, notes = _starters(y, design.responses, design.index, gaps)
     if not notes:
         return design
     return replace(
@@ -220,7 +242,7 @@ def from_arrays(design: Design) -> Design:
         frame=design.frame.take(starters),
         kept=design.kept[starters],
         n_input=design.n_input,
-        dropped={NO_FIRST_VISIT: len(design.y) - len(starters), **design.dropped},
+        dropped={UNUSABLE[gaps]: len(design.y) - len(starters), **design.dropped},
         notes=(*design.notes, *notes),
     )
 
@@ -263,13 +285,13 @@ def check_patterns(design: Design) -> None:
     """Refuse a design whose dropout is not monotone, or that leaves some visit unidentified."""
     y, X, responses = design.y, design.X, design.responses
     seen = ~np.isnan(y)
-    if (returned := (seen[:, 1:] > seen[:, :-1]).any(axis=1)).any():
+    if (back := returned(seen)).any():
         raise ValueError(
-            f"Dropout is not monotone: {counted(int(returned.sum()), 'subject')} missed a visit "
-            f"and came back ({listed(design.index[returned])}), with the visits in the order "
-            f"{listed(responses)}. Set their responses after the gap to NaN, or use the "
+            f"Dropout is not monotone: {counted(int(back.sum()), 'subject')} missed a visit "
+            f"and came back ({listed(design.index[back])}), with the visits in the order "
+            f"{listed(responses)}. Pass errors='learned', which imputes gaps, or use the "
             "shared-parameter model, ordqr.bqr('y ~ t + (1 + t | id)', data, time='t', "
-            "dropout='~ 1'), which allows gaps."
+            "dropout='~ 1')."
         )
     _refuse_empty_visits(y, responses)
     for matrix in design.extra.values():
@@ -281,18 +303,46 @@ def check_patterns(design: Design) -> None:
             if combination(X, column) is None:
                 raise ValueError(
                     f"dropout uses {name!r}, which is not in the main formula. Add it there: the "
-                    "quantiles would otherwise be forced not to depend on it."
+                    "quantiles would otherwise be forced not to depend on it. Or pass "
+                    "errors='learned', which uses it for the imputation alone."
                 )
-    for j, name in enumerate(responses):
-        rows = seen[:, j]
-        if (count := int(rows.sum())) < X.shape[1] + j + 2:
-            raise ValueError(
-                f"Only {counted(count, 'subject')} attended the visit {name!r}, and it takes "
-                f"{X.shape[1] + j + 2} to regress it on the covariates and earlier visits. Leave "
-                "that visit out, or use fewer terms."
-            )
-        try:
-            columns = np.hstack([X[rows], y[rows, : j + 1]])
-            checks.full_rank(columns, [*design.names, *responses[: j + 1]])
-        except ValueError as error:
-            raise ValueError(f"Among the subjects who attended {name!r}: {error}") from None
+    for j in range(len(responses)):
+        _check_visit(design, design.fixed, j, j + 1)
+
+
+def _check_visit(design: Design, covariates: Matrix, j: int, visits: int) -> None:
+    """Refuse a visit whose attenders are too few, or collinear in the first so many `visits`."""
+    rows, name = ~np.isnan(design.y[:, j]), design.responses[j]
+    if (count := int(rows.sum())) < (least := len(covariates.names) + j + 2):
+        raise ValueError(
+            f"Only {counted(count, 'subject')} attended the visit {name!r}, and it takes "
+            f"{least} to regress it on the covariates and earlier visits. Leave "
+            "that visit out, or use fewer terms."
+        )
+    whole = np.flatnonzero(~np.isnan(design.y[rows, :visits]).any(axis=0))
+    try:
+        columns = np.hstack([covariates.values[rows], design.y[rows][:, whole]])
+        checks.full_rank(columns, [*covariates.names, *(design.responses[k] for k in whole)])
+    except ValueError as error:
+        raise ValueError(f"Among the subjects who attended {name!r}: {error}") from None
+
+
+def auxiliary(design: Design) -> Matrix:
+    """Return the columns of the formula of dropout that add to those of the main formula."""
+    columns, names = design.X, []
+    for matrix in design.extra.values():
+        for name, column in zip(matrix.names, matrix.values.T, strict=True):
+            centred = column - column.mean()
+            if np.ptp(column) and combination(columns, centred) is None:
+                columns = np.column_stack([columns, centred])
+                names.append(name)
+    return Matrix(columns[:, design.X.shape[1] :], tuple(names))
+
+
+def check_donors(design: Design) -> None:
+    """Refuse a design in which some missed visit cannot be imputed from those who attended it."""
+    _refuse_empty_visits(design.y, design.responses)
+    more = auxiliary(design)
+    covariates = Matrix(np.hstack([design.X, more.values]), design.names + more.names)
+    for j in np.flatnonzero(np.isnan(design.y).any(axis=0)).tolist():
+        _check_visit(design, covariates, j, j)

@@ -1,4 +1,4 @@
-"""Plots for pattern mixtures: tipping points, and normal QQ plots of the residuals."""
+"""Plots for pattern mixtures: tipping points, and QQ plots of residuals and imputed values."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -61,4 +61,18 @@ def normal_qq(residuals: dict[str, Array], fig: Any) -> "Figure":
         ax.set(xlabel="Normal quantile", ylabel="Standardised residual")
         ax.set_title(text(name), fontsize="medium")
     all_axes[0].legend(loc="upper left", fontsize="small")
+    return figure
+
+
+def imputed_qq(samples: dict[str, tuple[Array, Array]], fig: Any) -> "Figure":
+    """Draw each visit's imputed residuals against its observed ones, given as a pair."""
+    figure, all_axes = panels(len(samples), fig, size=(3.6, 3.2))
+    for (name, (observed, imputed)), ax in zip(samples.items(), all_axes, strict=True):
+        points = min(len(observed), 50)
+        levels = (np.arange(points) + 0.5) / points
+        x = np.quantile(observed, levels)
+        ax.plot(x[[0, -1]], x[[0, -1]], color="black", linewidth=0.8)
+        ax.plot(x, np.quantile(imputed, levels), "o", color=BLUE, markersize=3)
+        ax.set(xlabel="Residual of those who attended", ylabel="Imputed residual")
+        ax.set_title(text(name), fontsize="medium")
     return figure

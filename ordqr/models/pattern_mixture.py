@@ -1,31 +1,37 @@
-"""Marginal quantiles of repeated visits with monotone dropout."""
+"""Marginal quantiles of repeated visits with dropout."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, Fit
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design import visits as reader
 from ordqr.design.build import Reading, as_design
 from ordqr.design.messages import listed
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
+from ordqr.engines.dropout.imputation import Imputer
 from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import Assumptions, PatternMixture
 from ordqr.engines.dropout.pattern_sampler import PatternChain
 from ordqr.engines.mcmc.chains import RunOptions, run_chains
+from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
 from ordqr.engines.numerics.quasi_newton import Maximum
 from ordqr.inference import fit_measures, sandwich
-from ordqr.keywords import Missing
+from ordqr.inference.bootstrap import Refit
+from ordqr.keywords import Errors, KeywordError, Missing
+from ordqr.models import imputed
 from ordqr.models.base import BayesianModel, cluster_df
 from ordqr.models.fit_checks import pattern as pattern_checks
 from ordqr.models.fit_checks import ties
 from ordqr.results.estimate import Estimate, Extras, Settings, StoredDraws
+from ordqr.results.imputed import ImputedResults
 from ordqr.results.pattern_mixture import (
     PatternMixtureBayesResults,
     PatternMixtureProcessResults,
@@ -37,14 +43,15 @@ from ordqr.sensitivity import Sensitivity, read_settings, stack_settings, unknow
 class PatternMixtureQuantReg(BayesianModel[Fit]):
     """Quantile regression at each visit, for everyone who started, dropouts included.
 
-    The responses are normal within each dropout pattern (Liu). What dropouts would have
-    shown is an assumption, `sensitivity`, and ``res.sensitivity(...)`` varies it.
+    The responses are normal within each dropout pattern (Liu), or with ``errors="learned"`` the
+    missed visits are imputed by quantile regression (Bottai and Zhen, 2013). What dropouts would
+    have shown is an assumption, `sensitivity`, and ``res.sensitivity(...)`` varies it.
 
     Parameters
     ----------
     endog : array_like
-        A row for each subject and a column for each visit, with NaN from dropout on. For long
-        data use `from_formula`.
+        A row for each subject and a column for each visit, with NaN where it was missed. For
+        long data use `from_formula`.
     exog : array_like
         A row for each subject, with a column of ones.
     q : float or sequence of float
@@ -52,7 +59,10 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         The default is missing at random.
     exog_dropout : array_like, optional
         The columns of `exog`, the ones among them, on which the chance of each pattern depends.
-        By default it is the same for everyone.
+        By default it is the same for everyone. With learned errors, any further columns to impute
+        from.
+    errors : {"normal", "learned"}
+        ``"learned"`` assumes no distribution, and allows gaps followed by a return.
     visits : sequence, optional
         Labels for the columns of `endog`.
     missing : {"drop", "raise"}
@@ -60,6 +70,7 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
 
     Attributes
     ----------
+    errors : str
     visits : tuple
     sensitivity : Sensitivity
     """
@@ -79,6 +90,7 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         *,
         sensitivity: Sensitivity | None = None,
         exog_dropout: Any = None,
+        errors: Errors = "normal",
         visits: Sequence[Any] | None = None,
         missing: Missing = "drop",
     ) -> None:
@@ -89,19 +101,21 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
                 f"{sensitivity!r}."
             )
         design = as_design(endog, exog, Reading("incomplete", missing), dropout=exog_dropout)
-        design = reader.from_arrays(design)
+        design = reader.from_arrays(design, _is_learned(errors))
         labels = design.responses if visits is None else tuple(pd.Index(visits).tolist())
         if not len(labels) == len(set(labels)) == len(design.responses):
             raise ValueError(
                 f"visits must have a distinct label for each of {listed(design.responses)}."
             )
         shifted = reader.subgroup(design, sensitivity.only)
-        self._set_up(design, q, sensitivity=vars(sensitivity), visits=labels, shifted=shifted)
+        settings = {"sensitivity": vars(sensitivity), "visits": labels, "shifted": shifted}
+        self._set_up(design, q, errors=errors, **settings)
 
     def _set_up(self, design: Design, q: Any, **settings: Any) -> None:
         """Finish a model whose `only` is resolved, since a resample lacks the columns for that."""
         super().__init__(design, q, **settings)
-        reader.check_patterns(design)
+        self.errors = settings.get("errors", "normal")
+        (reader.check_donors if self.errors == "learned" else reader.check_patterns)(design)
         self.visits, self.sensitivity = settings["visits"], Sensitivity(**settings["sensitivity"])
         self._departures = read_settings(
             self.sensitivity, self.visits, design.names, settings["shifted"]
@@ -135,6 +149,7 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         time: Any = None,
         sensitivity: Sensitivity | None = None,
         dropout: str | None = None,
+        errors: Errors = "normal",
         missing: Missing = "drop",
         eval_env: Any = None,
     ) -> Self:
@@ -154,17 +169,21 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
             The default is missing at random.
         dropout : str, optional
             Terms of `formula` on which the chance of each pattern depends, such as
-            ``"~ treatment"``. By default it is the same for everyone.
+            ``"~ treatment"``. By default it is the same for everyone. With learned errors the
+            imputation always uses the terms of `formula`, and `dropout` may add any others.
+        errors : {"normal", "learned"}
+            ``"learned"`` assumes no distribution, and allows gaps followed by a return.
         missing : {"drop", "raise"}
-            What to do with subjects who lack a covariate. Those with no first visit are always
-            dropped and counted.
+            What to do with subjects who lack a covariate. Those with no first visit, or with
+            learned errors no visit at all, are always dropped and counted.
         eval_env : dict, optional
             Names for the formula to see in place of the caller's.
         """
         checks.quantiles(q)
         layout = {"groups": groups, "time": time, "dropout": dropout, "missing": missing}
+        layout["gaps"] = _is_learned(errors)
         design, labels = reader.from_formula(formula, data, caller_namespace(eval_env), **layout)
-        return cls(design, q=q, sensitivity=sensitivity, visits=labels)
+        return cls(design, q=q, sensitivity=sensitivity, errors=errors, visits=labels)
 
     @property
     def param_index(self) -> pd.Index:
@@ -184,26 +203,38 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         cov_kwds: dict[str, Any] | None = None,
         **options: Any,
     ) -> Fit:
-        """Fit by maximum likelihood, or sample the posterior.
+        """Fit by maximum likelihood, sample the posterior, or impute and bootstrap.
 
         Parameters
         ----------
         method : {"auto", "mle", "bayes"}
             ``"auto"`` is ``"mle"``. ``"bayes"`` also takes priors as sensitivity values.
+            Learned errors have only ``"auto"``, which takes them too.
         cov_type : {"robust", "cluster", "iid", "posterior"}, optional
             The default is the robust sandwich over subjects; ``"iid"`` trusts the normal
             likelihood. With uncertain sensitivity values, each includes that uncertainty.
+            Learned errors always bootstrap: subjects, or with ``"cluster"`` whole clusters.
         cov_kwds : dict, optional
             ``{"groups": name or array}`` for ``cov_type="cluster"``, such as a trial's sites.
         **options
             ``n_jobs`` and ``progress``; for ``"bayes"`` also ``draws``, ``chains``, ``warmup``,
-            ``thin`` and ``seed``, as in `BayesQuantReg.fit`.
+            ``thin`` and ``seed``, as in `BayesQuantReg.fit`. Learned errors take ``reps=500``
+            bootstrap replicates (0 leaves 200 to be run when first needed), their ``seed``, and
+            ``imputations=20`` completed paths for each subject who missed a visit.
 
         Returns
         -------
-        PatternMixtureResults
+        PatternMixtureResults, or ImputedResults with learned errors
             Or a `QuantileProcessResults` if `q` is a sequence.
         """
+        if self.errors == "learned":
+            method, cov_type, work, extra = imputed.fit_arguments(method, cov_type, **options)
+            return self._fit(self._options(method, cov_type, cov_kwds, work, extra=extra))
+        if given := [key for key in ("reps", "imputations") if key in options]:
+            raise KeywordError(
+                f"{given[0]}= is for pmqr(..., errors='learned'). To bootstrap the normal model, "
+                "call bootstrap() on its results."
+            )
         if checks.choice("method", method, self._methods) != "bayes":
             method = "mle"
             sampling = [
@@ -215,7 +246,8 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         return super().fit(method, cov_type=cov_type, cov_kwds=cov_kwds, **options)
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
-        kind = PatternMixtureBayesResults if estimates[0].draws else PatternMixtureResults
+        normal = PatternMixtureBayesResults if estimates[0].draws else PatternMixtureResults
+        kind = ImputedResults if self.errors == "learned" else normal
         fits = [kind(self, estimate) for estimate in estimates]
         return self._process_class(self, fits) if several else fits[0]
 
@@ -224,7 +256,41 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         W = design.extra["dropout"].values if design.extra else np.ones((len(design.y), 1))
         return PatternMixture(design.y, design.X, W, q, self._assumptions)
 
+    def _imputer(self, options: RunOptions) -> Imputer:
+        return imputed.imputer_for(self.design, options)
+
+    def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+        if self.errors == "learned":
+            return imputed.estimates(self.design, [self._assumptions], quantiles, options)
+        return super()._estimate_all(quantiles, options)
+
+    def _estimate_under(
+        self, models: Sequence[Self], quantiles: Sequence[float], options: RunOptions
+    ) -> list[Estimate]:
+        """Fit each quantile of each of `models` in turn, which differ in `sensitivity` alone."""
+        if self.errors == "learned":
+            extra = options.extra | {"reps": options.extra["reps"] or imputed.DEFERRED_REPS}
+            assumptions = [model._assumptions for model in models]
+            with one_blas_thread():
+                options = replace(options, extra=extra)
+                return imputed.estimates(self.design, assumptions, quantiles, options)
+        return map_tasks(
+            partial(_estimate_one, options),
+            list(product(models, quantiles)),
+            n_jobs=options.n_jobs,
+            progress=options.progress,
+            holds_gil=options.method != "bayes",
+        )
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        if self.errors != "learned":
+            return super()._refitter(estimate, units)
+        imputer = self._imputer(estimate.options)
+        return imputed.refitter(imputer, [self._assumptions], [estimate.q], estimate.params, units)
+
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        if self.errors == "learned":
+            return self._estimate_all((q,), options)[0]
         if self._assumptions.loadings.size and options.method != "bayes":
             raise ValueError(
                 "A NormalPrior as a sensitivity value needs fit(method='bayes'). For maximum "
@@ -245,13 +311,15 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
             "llf": problem.log_likelihood(mode.point),
             "converged": mode.converged,
         }
+        params = problem.coefficients(mode.point)
         notes = (
             *pattern_checks.small_patterns(problem, names),
             *pattern_checks.dropout_depends_on_covariates(problem),
             *pattern_checks.off_quantile(fitted, names),
+            *pattern_checks.not_normal(fitted, self.design),
+            *pattern_checks.unlike_qrem(self.design, params, q),
             *pattern_checks.unattainable(fitted, mode.converged),
         )
-        params = problem.coefficients(mode.point)
         estimate = Estimate(q, params, cov, options, cluster_df(options), {}, extras, notes)
         return self._sample(estimate, problem, mode) if options.method == "bayes" else estimate
 
@@ -297,6 +365,14 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         scores = self._problem(estimate.q).scores(estimate.extras["theta"])
         scores, clusters = scores @ estimate.extras["bread"].T, estimate.options.clusters
         return scores if clusters is None else sandwich.cluster_sums(scores, clusters)
+
+
+def _is_learned(errors: str) -> bool:
+    return checks.choice("errors", errors, ("normal", "learned")) == "learned"
+
+
+def _estimate_one(options: RunOptions, task: tuple[PatternMixtureQuantReg, float]) -> Estimate:
+    return task[0]._estimate(task[1], options)
 
 
 def _bread(problem: PatternMixture, mode: Maximum) -> Array:

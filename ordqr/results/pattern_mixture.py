@@ -10,6 +10,7 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import listed
+from ordqr.design.visits import last_attended
 from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture
 from ordqr.exceptions import Note
@@ -27,23 +28,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PatternMixtureResults(QuantileResults):
-    """The results of `PatternMixtureQuantReg`; `params` is indexed by (visit, coefficient).
-
-    Rows are subjects. `resid` and `G` cover the observed responses only. `plot_qq` pools the
-    visits, and counts a missed one by its probability of lying below the fit.
-    """
+class VisitResults(QuantileResults):
+    """What pattern mixtures share, whatever their errors: rows are subjects, and columns visits."""
 
     model: PatternMixtureModel
-
-    @cached_property
-    def _problem(self) -> PatternMixture:
-        return self.model._problem(self.q)
-
-    @cached_property
-    def _fitted(self) -> FittedMixture:
-        extras = self._estimate.extras
-        return FittedMixture(self._problem.given(extras["u"]), extras["theta"])
 
     @property
     def _visits(self) -> pd.Index:
@@ -77,8 +65,142 @@ class PatternMixtureResults(QuantileResults):
 
     @property
     def resid(self) -> pd.DataFrame:
-        """The responses less the fitted quantiles; NaN after dropout."""
+        """The responses less the fitted quantiles; NaN at a missed visit."""
         return self._by_visit(self._residuals)
+
+    @property
+    def patterns(self) -> pd.DataFrame:
+        """The dropout patterns by last visit: their size, and their mean response at each visit."""
+        y = self._by_visit(self.model.design.y)
+        last = last_attended(y.notna().to_numpy())[:, -1]
+        groups = y.groupby(last)
+        table = pd.concat([groups.size(), groups.size() / len(y), groups.mean()], axis=1)
+        table.columns = ["subjects", "share", *self.model.visits]
+        return table.set_axis(self._visits[np.unique(last)].rename("last visit"))
+
+    def sensitivity(
+        self,
+        shift: Any = None,
+        *,
+        slope: Any = None,
+        log_scale: Any = None,
+        mean_change: Any = None,
+        only: Any = None,
+        alpha: float = 0.05,
+    ) -> SensitivityTable:
+        """Refit over a range of assumptions about the dropouts.
+
+        Give a list of values for one parameter of `Sensitivity`. The others keep the values of
+        this fit, unless a number is given for them. Each refit uses this one's ``fit`` arguments,
+        and not those of a later ``bootstrap()``. With learned errors, all the values share the
+        fit's resamples and one set of imputation models for each.
+
+        Parameters
+        ----------
+        shift, mean_change : list of float, or dict, optional
+            A dict such as ``{"arm[T.drug]": [0, 2, 4]}`` varies one coefficient of it.
+        slope, log_scale : list of float, optional
+        only : dict, optional
+            Shift these subjects alone, such as ``{"arm": "drug"}``.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+
+        Returns
+        -------
+        SensitivityTable
+            A DataFrame with ``plot()`` and ``tipping_points()``.
+        """
+        changes = {"shift": shift, "slope": slope, "log_scale": log_scale}
+        return sweep([self], alpha, **changes, mean_change=mean_change, only=only)
+
+    def _model_facts(self) -> Facts:
+        names, seen = self.model.design.responses, np.isfinite(self.model.design.y)
+        _, _, *others = super()._model_facts()
+        facts: Facts = [("Response", names[0].rsplit("[", 1)[0] if self._long else _span(names))]
+        facts += [("Subjects", self.nobs), ("Visits", len(names))]
+        return [*facts, ("Observed", f"{seen.sum():,} of {seen.size:,}"), *others]
+
+    @property
+    def _long(self) -> bool:
+        design = self.model.design
+        return design.formula is not None and self.model.visits != design.responses
+
+    def _pattern_block(self) -> tuple[str, pd.DataFrame]:
+        patterns = self.patterns.assign(share=lambda table: table.share.map("{:.1%}".format))
+        return "Dropout patterns, by last visit, with mean responses", patterns
+
+    def _notes(self) -> list[Note]:
+        return [Note(self._assumption_text(), "remark"), *super()._notes()]
+
+    def _assumption_text(self) -> str:
+        model, parts = self.model, []
+        for each in model._departures:
+            sds = np.linalg.norm(each.root, axis=1)
+            values = [
+                f"{m:g} (prior SD {s:.3g})" if s else f"{m:g}"
+                for m, s in zip(each.mean, sds, strict=True)
+            ]
+            if len(set(values)) == 1:
+                parts.append(f"{each.label} = {values[0]} at every missed visit")
+            else:
+                at = [f"{v} at {visit}" for v, visit in zip(values, model.visits[1:], strict=True)]
+                parts.append(f"{each.label} = {', '.join(at)}")
+        if not parts:
+            text = "Dropouts are assumed missing at random; sensitivity() varies that."
+        else:
+            only = f", only for {model.sensitivity.only}" if model.sensitivity.only else ""
+            text = f"Dropouts are assumed to have {'; '.join(parts)}{only}."
+        return text + self._dropout_text()
+
+    def _dropout_text(self) -> str:
+        """Say how the covariates of dropout are used."""
+        raise NotImplementedError
+
+    def _plot_curves(
+        self, fits: list[Self], name: str | None, alpha: float, ax: Any, visit: Any = None
+    ) -> "Figure":
+        design = self.model.design
+        visit = self.model.visits[-1] if visit is None else visit
+        j, name = self._visit_number(visit), design.default_predictor() if name is None else name
+        grid, (values, rows) = design.grid(name), design.predictor(name)
+        curves = {fit.q: fit.get_prediction(grid, visit).summary_frame(alpha) for fit in fits}
+        y = pd.Series(design.y[rows, j], name=f"{design.responses[j]} (dots: those still observed)")
+        return fit_plots.curves(
+            values, y, grid[name], curves, len(design.predictors) > 1, alpha, ax
+        )
+
+    def plot_fit(
+        self, name: str | None = None, ax: Any = None, alpha: float = 0.05, visit: Any = None
+    ) -> "Figure":
+        """Draw the quantile along one predictor at one `visit`, by default the last."""
+        return self._plot_curves([self], name, alpha, ax, visit)
+
+    def plot_residual_qq(self, fig: Any = None) -> "Figure":
+        """Draw a normal QQ plot of `resid_standardized` for each visit.
+
+        The normal model needs the points on the line, above all at extreme quantiles.
+        """
+        residuals = dict(
+            zip(self.model.design.responses, self.resid_standardized.to_numpy().T, strict=True)
+        )
+        return dropout_plots.normal_qq(residuals, fig)
+
+
+class PatternMixtureResults(VisitResults):
+    """The results of `PatternMixtureQuantReg`; `params` is indexed by (visit, coefficient).
+
+    Rows are subjects. `resid` and `G` cover the observed responses only. `plot_qq` pools the
+    visits, and counts a missed one by its probability of lying below the fit.
+    """
+
+    @cached_property
+    def _problem(self) -> PatternMixture:
+        return self.model._problem(self.q)
+
+    @cached_property
+    def _fitted(self) -> FittedMixture:
+        extras = self._estimate.extras
+        return FittedMixture(self._problem.given(extras["u"]), extras["theta"])
 
     @property
     def resid_standardized(self) -> pd.DataFrame:
@@ -105,15 +227,6 @@ class PatternMixtureResults(QuantileResults):
         """Whether a maximum of the likelihood was found."""
         return bool(self._estimate.extras["converged"])
 
-    @property
-    def patterns(self) -> pd.DataFrame:
-        """The dropout patterns by last visit: their size, and their mean response at each visit."""
-        y, last = self._by_visit(self.model.design.y), self._problem.panel.last
-        groups = y.groupby(y.notna().sum(axis=1).to_numpy())
-        table = pd.concat([groups.size(), groups.size() / len(y), groups.mean()], axis=1)
-        table.columns = ["subjects", "share", *self.model.visits]
-        return table.set_axis(self._visits[last].rename("last visit"))
-
     def simulate(self, seed: Any = None, *, dropout: bool = True) -> pd.DataFrame:
         """Draw new responses for the fitted subjects from the fitted model.
 
@@ -130,121 +243,28 @@ class PatternMixtureResults(QuantileResults):
             np.where(dropout & (np.arange(y.shape[1]) > last[:, None]), np.nan, y)
         )
 
-    def sensitivity(
-        self,
-        shift: Any = None,
-        *,
-        slope: Any = None,
-        log_scale: Any = None,
-        mean_change: Any = None,
-        only: Any = None,
-        alpha: float = 0.05,
-    ) -> SensitivityTable:
-        """Refit over a range of assumptions about the dropouts.
-
-        Give a list of values for one parameter of `Sensitivity`. The others keep the values of
-        this fit, unless a number is given for them. Each refit uses this one's ``fit`` arguments;
-        a bootstrap is not repeated.
-
-        Parameters
-        ----------
-        shift, mean_change : list of float, or dict, optional
-            A dict such as ``{"arm[T.drug]": [0, 2, 4]}`` varies one coefficient of it.
-        slope, log_scale : list of float, optional
-        only : dict, optional
-            Shift these subjects alone, such as ``{"arm": "drug"}``.
-        alpha : float
-            The intervals have level 1 − `alpha`.
-
-        Returns
-        -------
-        SensitivityTable
-            A DataFrame with ``plot()`` and ``tipping_points()``.
-        """
-        changes = {"shift": shift, "slope": slope, "log_scale": log_scale}
-        return sweep([self], alpha, **changes, mean_change=mean_change, only=only)
-
     def _below(self) -> Array:
         return self._fitted.below().mean(axis=1)
-
-    def _model_facts(self) -> Facts:
-        names, seen = self.model.design.responses, np.isfinite(self.model.design.y)
-        _, _, *others = super()._model_facts()
-        facts: Facts = [("Response", names[0].rsplit("[", 1)[0] if self._long else _span(names))]
-        facts += [("Subjects", self.nobs), ("Visits", len(names))]
-        return [*facts, ("Observed", f"{seen.sum():,} of {seen.size:,}"), *others]
-
-    @property
-    def _long(self) -> bool:
-        design = self.model.design
-        return design.formula is not None and self.model.visits != design.responses
 
     def _fit_facts(self) -> Facts:
         return [("Log likelihood", f"{self.llf:.1f}"), ("BIC", f"{self.bic:.1f}")]
 
     def _blocks(self, alpha: float) -> Blocks:
-        patterns = self.patterns.assign(share=lambda table: table.share.map("{:.1%}".format))
         checks = {
             "share below": [f"{share:.3f}" for share in self._fitted.below().mean(axis=0)],
             "observed": self._problem.panel.present,
             "residual SD": self._problem.residual_sds(self._estimate.extras["theta"]),
         }
         return [
-            ("Dropout patterns, by last visit, with mean responses", patterns),
+            self._pattern_block(),
             ("Visits (share below the fit, dropouts included)", pd.DataFrame(checks, self._visits)),
         ]
 
-    def _notes(self) -> list[Note]:
-        return [Note(self._assumption_text(), "remark"), *super()._notes()]
-
-    def _assumption_text(self) -> str:
-        model, parts = self.model, []
-        for each in model._departures:
-            sds = np.linalg.norm(each.root, axis=1)
-            values = [
-                f"{m:g} (prior SD {s:.3g})" if s else f"{m:g}"
-                for m, s in zip(each.mean, sds, strict=True)
-            ]
-            if len(set(values)) == 1:
-                parts.append(f"{each.label} = {values[0]} at every missed visit")
-            else:
-                at = [f"{v} at {visit}" for v, visit in zip(values, model.visits[1:], strict=True)]
-                parts.append(f"{each.label} = {', '.join(at)}")
-        if not parts:
-            text = "Dropouts are assumed missing at random; sensitivity() varies that."
-        else:
-            only = f", only for {model.sensitivity.only}" if model.sensitivity.only else ""
-            text = f"Dropouts are assumed to have {'; '.join(parts)}{only}."
-        for matrix in model.design.extra.values():
-            text += f" The chance of each pattern depends on {listed(matrix.names)}."
-        return text
-
-    def _plot_curves(
-        self, fits: list[Self], name: str | None, alpha: float, ax: Any, visit: Any = None
-    ) -> "Figure":
-        design = self.model.design
-        visit = self.model.visits[-1] if visit is None else visit
-        j, name = self._visit_number(visit), design.default_predictor() if name is None else name
-        grid, (values, rows) = design.grid(name), design.predictor(name)
-        curves = {fit.q: fit.get_prediction(grid, visit).summary_frame(alpha) for fit in fits}
-        y = pd.Series(design.y[rows, j], name=f"{design.responses[j]} (dots: those still observed)")
-        return fit_plots.curves(
-            values, y, grid[name], curves, len(design.predictors) > 1, alpha, ax
+    def _dropout_text(self) -> str:
+        matrices = self.model.design.extra.values()
+        return "".join(
+            f" The chance of each pattern depends on {listed(m.names)}." for m in matrices
         )
-
-    def plot_fit(
-        self, name: str | None = None, ax: Any = None, alpha: float = 0.05, visit: Any = None
-    ) -> "Figure":
-        """Draw the quantile along one predictor at one `visit`, by default the last."""
-        return self._plot_curves([self], name, alpha, ax, visit)
-
-    def plot_residual_qq(self, fig: Any = None) -> "Figure":
-        """Draw a normal QQ plot of `resid_standardized` for each visit.
-
-        The model needs normal errors, above all at extreme quantiles.
-        """
-        residuals = dict(zip(self.model.design.responses, self._fitted.residuals().T, strict=True))
-        return dropout_plots.normal_qq(residuals, fig)
 
     def plot_diagnostics(self, fig: Any = None) -> "Figure":
         """Draw `plot_residual_qq`."""
@@ -284,7 +304,7 @@ class PatternMixtureBayesResults(BayesResults, PatternMixtureResults):
 
 
 class PatternMixtureProcessResults(QuantileProcessResults):
-    """Pattern mixtures at several quantiles, each fitted on its own."""
+    """Pattern mixtures at several quantiles."""
 
     def sensitivity(
         self, shift: Any = None, *, alpha: float = 0.05, **others: Any

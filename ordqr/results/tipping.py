@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import listed
-from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.exceptions import Note, warn
 from ordqr.graphics import dropout as dropout_plots
 from ordqr.sensitivity import Sensitivity
@@ -134,35 +133,25 @@ def _changed(fitted: Sensitivity, changes: dict[str, Any]) -> Sensitivity:
     return replace(fitted, **displaced | changes)
 
 
-def _refit(alpha: float, task: tuple[Any, Any, float, Any]) -> tuple[pd.DataFrame, list[Note]]:
-    _, model, q, options = task
-    fit = model._wrap([model._estimate(q, options)], False)
-    return fit.summary_frame(alpha)[COLUMNS].reset_index(), fit._notes()
-
-
 def sweep(fits: Sequence[Any], alpha: float, **changes: Any) -> SensitivityTable:
     """Refit each of `fits`, which share a model, at every value of the one list in `changes`."""
     checks.significance(alpha)
     changes = {name: value for name, value in changes.items() if value is not None}
     name, key, grid = _grid(changes)
-    model, options, tasks = fits[0].model, fits[0]._estimate.options, []
+    model, quantiles, others = fits[0].model, [fit.q for fit in fits], []
     for value in grid:
         varied = value if key is None else {**changes[name], key: value}
-        other = model._assuming(_changed(model.sensitivity, changes | {name: varied}))
-        tasks += [(value, other, fit.q, options) for fit in fits]
-    outputs = map_tasks(
-        partial(_refit, alpha),
-        tasks,
-        n_jobs=options.n_jobs,
-        progress=options.progress,
-        holds_gil=options.method != "bayes",
-    )
+        others.append(model._assuming(_changed(model.sensitivity, changes | {name: varied})))
+    estimates = model._estimate_under(others, quantiles, fits[0]._estimate.options)
+    tasks = product(zip(grid, others, strict=True), quantiles)
     known = [note for fit in fits for note in fit._notes()]
     tables = []
     new_notes: dict[Any, list[tuple[float, Note]]] = {}
-    for (value, _, q, _), (table, notes) in zip(tasks, outputs, strict=True):
+    for ((value, other), q), estimate in zip(tasks, estimates, strict=True):
+        refit = other._wrap([estimate], False)
+        table = refit.summary_frame(alpha)[COLUMNS].reset_index()
         tables.append(table.assign(**{name: value, "q": q}))
-        for note in notes:
+        for note in refit._notes():
             if note not in known:
                 new_notes.setdefault(note.kind, []).append((value, note))
     for kind, found in new_notes.items():
@@ -172,5 +161,5 @@ def sweep(fits: Sequence[Any], alpha: float, **changes: Any) -> SensitivityTable
     result = SensitivityTable(pd.concat(tables, ignore_index=True)[columns])
     only = ", ".join(f"{k} = {v}" for k, v in (other.sensitivity.only or {}).items())
     result.attrs["axis"] = name + (f" of {key}" if key else "") + (f", for {only}" if only else "")
-    result.attrs["band"] = f"{100 * (1 - alpha):g}% {options.cov_type} interval"
+    result.attrs["band"] = f"{100 * (1 - alpha):g}% {refit.cov_type} interval"
     return result

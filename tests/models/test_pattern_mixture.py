@@ -161,8 +161,9 @@ def test_dropout_that_differs_by_arm_is_warned_of_and_can_be_modelled():
 
 def test_skewed_errors_are_warned_of():
     data = simulated(n=1000)
-    with pytest.warns(ModelWarning, match="lie below the fit"):
+    with pytest.warns(ModelWarning) as caught:
         fit(data.assign(y2=np.exp(data.y2)), 0.1)
+    assert any("lie below the fit" in str(each.message) for each in caught)
 
 
 def test_an_unattainable_mean_change_is_warned_of():

@@ -161,3 +161,58 @@ def test_it_needs_groups_and_a_continuous_response(gappy):
         ordqr.bqr("score ~ week", gappy, **KEYWORDS)
     with pytest.raises(ValueError, match="rating"):
         ordqr.bqr("rating ~ week + (1 | id)", gappy, **KEYWORDS)
+
+
+def test_previous_is_the_value_at_the_last_visit_attended(gappy):
+    data = gappy[(gappy.id > 3) | (gappy.week > 2)].assign(mood=lambda d: np.cos(d.score))
+    grid = with_blank_rows(data)
+    filled = grid.groupby("id")[["score", "mood", "treatment"]].ffill().groupby(grid.id).shift()
+    last_week = grid.id.map(data.groupby("id").week.max())
+    at_risk = filled[filled.score.notna() & (grid.week <= last_week + 2)]
+    dropout = "~ np.log(previous(score)) + previous(mood) + treatment:previous(score)"
+    steps = steps_of(data.sample(frac=1, random_state=0), dropout)
+    expected = [np.log(at_risk.score), at_risk.mood, at_risk.treatment * at_risk.score]
+    np.testing.assert_allclose(steps[:, -3:].T, expected)
+    model = ordqr.bqr(FORMULA, data, time="week", dropout=dropout)
+    assert any("missed the first visit" in note.text for note in model.notes)
+
+
+@pytest.mark.parametrize(
+    ("dropout", "message"),
+    [
+        ("previous(score) + score", r"cannot use the response.*previous\(score\)"),
+        ("I(score - previous(score))", "cannot use the response"),
+        ("previous(previous(score))", "no further"),
+        ("previous(score, 2)", "takes one column"),
+        ("week + previous(week)", "both inside"),
+        ("previous(mood)", "needs 'mood' at attended visits"),
+    ],
+)
+def test_previous_refuses_what_it_cannot_know(gappy, dropout, message):
+    with pytest.raises(ValueError, match=message):
+        steps_of(gappy.assign(mood=gappy.score.where(gappy.week > 2)), dropout)
+
+
+@brief_run
+def test_leaving_after_a_bad_score_is_warned_of_and_can_be_modelled(tmp_path):
+    data, rng = simulate_trial(1000, dropout=False, seed=0), np.random.default_rng(1)
+    last = (data.score - 0.9 * data.baseline).groupby(data.id).shift()
+    leaves = rng.random(len(data)) < 1 / (1 + np.exp(2 - 0.25 * last))
+    data = data[~leaves.groupby(data.id).cummax()]
+
+    def fit(dropout, draws=300):
+        return ordqr.bqr(FORMULA, data, time="week", dropout=dropout).fit(
+            **BRIEF | {"draws": draws}
+        )
+
+    with pytest.warns(ordqr.ModelWarning, match=r"Add previous\(score\) .* 'baseline'"):
+        biased = fit("treatment")
+    assert biased.params["week"] + 0.5 > 3 * biased.bse["week"]
+    with pytest.warns(ordqr.ModelWarning, match="Add 'baseline' to dropout="):
+        fit("treatment + previous(score)")
+    res = fit("treatment + baseline + previous(score)", 1200)
+    assert abs(res.params["week"] + 0.5) < 2.5 * res.bse["week"]
+    sd = res.draws["dropout"][..., 3].std()
+    assert abs(res.dropout_params["dropout", "previous(score)"] - 0.25) < 3 * sd < 0.25
+    res.save(tmp_path / "fit")
+    assert ordqr.load(tmp_path / "fit").dropout_params.equals(res.dropout_params)

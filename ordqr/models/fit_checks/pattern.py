@@ -5,13 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import stats
 
+from ordqr._typing import Array
 from ordqr.design.messages import counted, listed
+from ordqr.design.record import Design
+from ordqr.engines.classical import exact
 from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture, fewest_subjects
+from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.exceptions import Note
 
 # A sound model is warned of about this often by each check.
 FALSE_ALARMS = 0.001
+# With many subjects, a test also finds departures that do no harm. These are the least that count:
+# in a quantile of the standardised residuals, and in the spread as a share of its mean.
+LEAST_GAP, LEAST_VARIATION = 0.08, 0.05
+LEARNED = "Pass errors='learned', which assumes no distribution."
 
 
 def small_patterns(problem: PatternMixture, visits: Sequence[str]) -> list[Note]:
@@ -40,7 +48,8 @@ def dropout_depends_on_covariates(problem: PatternMixture) -> list[Note]:
         return []
     text = (
         f"The dropout pattern depends on covariates that its probabilities ignore (p = "
-        f"{p_value:.1g}), which can bias the coefficients. Name them, as in dropout='~ treatment'."
+        f"{p_value:.1g}), which can bias the coefficients. Name them, as in dropout='~ treatment', "
+        "or pass errors='learned'."
     )
     return [Note(text, "model" if p_value < FALSE_ALARMS else "remark")]
 
@@ -59,7 +68,73 @@ def off_quantile(fitted: FittedMixture, visits: Sequence[str]) -> list[Note]:
     text = (
         f"At {visits[worst]!r}, {shares[worst]:.1%} of responses lie below the fit, not "
         f"{100 * q:g}%. The model needs normal errors and a linear quantile: see "
-        "plot_residual_qq(), and consider transforming the response or milder sensitivity values."
+        "plot_residual_qq(), and consider errors='learned', transforming the response or milder "
+        "sensitivity values."
+    )
+    return [Note(text)]
+
+
+def _shape_p_value(residuals: Array, q: float) -> float:
+    """Test for a normal shape by Shapiro and Wilk, if the quantiles depart enough to matter."""
+    levels = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, q])
+    gaps = np.quantile(stats.zscore(residuals), levels) - stats.norm.ppf(levels)
+    if np.abs(gaps).max() < LEAST_GAP:
+        return 1.0
+    return float(stats.shapiro(residuals[:: 1 + len(residuals) // 5000]).pvalue)
+
+
+def _spread_p_value(residuals: Array, X: Array) -> float:
+    """Test that the covariates do not predict the residuals' size (Glejser), if they do by much."""
+    sizes, basis = np.abs(residuals), np.linalg.qr(X)[0]
+    (n, p), explained = X.shape, basis @ (sizes @ basis)
+    if p == 1 or explained.std() < LEAST_VARIATION * sizes.mean():
+        return 1.0
+    ratio = explained.var() / (p - 1) / ((sizes - explained).var() / (n - p))
+    return float(stats.f.sf(ratio, p - 1, n - p))
+
+
+def not_normal(fitted: FittedMixture, design: Design) -> list[Note]:
+    """Warn when a visit's residuals are not normal, or their spread depends on the covariates."""
+    q, shapes, spreads = fitted.problem.panel.q, [], []
+    level = FALSE_ALARMS / len(design.responses)
+    for name, residuals in zip(design.responses, fitted.residuals().T, strict=True):
+        rows = np.isfinite(residuals)
+        if rows.sum() < 10 + 2 * len(design.names):
+            continue
+        if _shape_p_value(residuals[rows], q) < level:
+            shapes.append(name)
+        if _spread_p_value(residuals[rows], design.X[rows]) < level:
+            spreads.append(name)
+    faults = {
+        "are skewed or otherwise not normal": shapes,
+        "have a spread that depends on the covariates": spreads,
+    }
+    if not (found := [f"at {listed(at)} {fault}" for fault, at in faults.items() if at]):
+        return []
+    text = (
+        f"The residuals {', and those '.join(found)}. That biases the normal model, above all away "
+        f"from the median. {LEARNED}"
+    )
+    return [Note(text)]
+
+
+def unlike_qrem(design: Design, params: Array, q: float) -> list[Note]:
+    """Warn when plain quantile regression of the first visit, which no one missed, disagrees."""
+    X, y = design.X, design.y[:, 0]
+    (n, p), ours = X.shape, params[: X.shape[1]]
+    if n * min(q, 1 - q) < 3 * p:
+        return []
+    # The check loss's score at our fit. If the model holds, the variance used here is too large.
+    score = (q - (y < X @ ours)) @ whiten_columns(X)[0]
+    if stats.chi2.sf(score @ score / (n * q * (1 - q)), p) > 5 * FALSE_ALARMS:
+        return []
+    theirs, slopes = exact.solve(X, y, q).coef, design.fixed.intercept.slopes
+    gaps = np.abs(theirs - ours)
+    j = int(np.argmax(gaps * np.where(slopes, X.std(axis=0), 0.5 * np.abs(X).max(axis=0))))
+    text = (
+        f"At {design.responses[0]!r}, which no one missed, the normal model disagrees with qrem: "
+        f"{design.names[j]!r} is {ours[j]:.4g} here and {theirs[j]:.4g} there. The later visits "
+        f"are likely to be off too. {LEARNED}"
     )
     return [Note(text)]
 
@@ -71,14 +146,14 @@ def unattainable(fitted: FittedMixture, converged: bool) -> list[Note]:
         advice = "use shift in place of mean_change" if anchored else "use fewer terms or visits"
         text = (
             "The likelihood has no clear maximum, so the estimates and intervals are unreliable. "
-            f"Try a less extreme q or sensitivity value, or {advice}."
+            f"Try a less extreme q or sensitivity value, or {advice}; or pass errors='learned'."
         )
         notes.append(Note(text, "convergence"))
     if count := int(fitted.unconstrained().sum()):
         text = (
             f"At the covariates of {counted(count, 'subject')}, mean_change alone puts too many "
             "dropouts on one side of the fitted line for it to be the quantile. Use shift in its "
-            "place, or a q nearer 0.5."
+            "place, a q nearer 0.5, or errors='learned'."
         )
         notes.append(Note(text))
     return notes

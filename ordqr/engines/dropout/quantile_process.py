@@ -1,0 +1,147 @@
+"""Exact regression quantiles at many levels, and values drawn from them.
+
+A process is a matrix of coefficients, a row for each level. The levels are evenly spaced in their
+normal scores, and between them the coefficients are interpolated on that scale.
+"""
+
+import math
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.rows import WhitenedRows, combine
+from ordqr.engines.classical.warm_start import solve_from
+from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.linalg import cholesky, dot, solve_upper
+
+SPACING = 0.2
+
+
+def grid(rows: int) -> tuple[Array, Array]:
+    """Return the levels for a fit to so many rows, and the weights that average over them.
+
+    They reach past 1/rows at each end, beyond which the fit no longer changes.
+    """
+    half = math.ceil(0.5 - ndtri(1 / (rows + 1)) / SPACING)
+    scores = SPACING * (np.arange(2 * half) - half + 0.5)
+    # E(Z − z)₊, whose second differences are the means of the interpolation's hat functions.
+    excess = np.exp(-0.5 * scores**2) / math.sqrt(2 * math.pi) - scores * ndtr(-scores)
+    return ndtr(scores), np.diff(np.diff(excess) / SPACING, prepend=-1.0, append=0.0)
+
+
+@fast_kernel
+def _whiten(rows: WhitenedRows, factor: Array) -> bool:
+    """Overwrite Dᵀ with L⁻¹Dᵀ, where LLᵀ = DᵀD/m, and fill the norms; tell if D has full rank."""
+    columns, norms = rows.columns, rows.norms
+    p, m = columns.shape
+    for j in range(p):
+        for k in range(j + 1):
+            factor[j, k] = dot(columns[j], columns[k]) / m
+    cholesky(factor)
+    norms.fill(1e-30)
+    for j in range(p):
+        if not factor[j, j] ** 2 > 1e-12 * dot(columns[j], columns[j]) / m + 1e-24:
+            return False
+        for k in range(j):
+            value = factor[j, k]
+            for i in range(m):
+                columns[j, i] -= value * columns[k, i]
+        scale = 1.0 / factor[j, j]
+        for i in range(m):
+            columns[j, i] *= scale
+            norms[i] += columns[j, i] ** 2
+    for i in range(m):
+        norms[i] = math.sqrt(norms[i])
+    return True
+
+
+@kernel
+def fit_process(columns: Array, y: Array, weights: Array, levels: Array, out: Array) -> bool:
+    """Write the process of y on Dᵀ = `columns`, which is overwritten; tell whether there is one.
+
+    Each fit starts where the last two point, working outward from the median.
+    """
+    p, m = columns.shape
+    rows, factor = WhitenedRows(columns, y, weights, np.empty(m)), np.empty((p, p))
+    if m <= p or not _whiten(rows, factor):
+        return False
+    middle, step, work = np.empty(p), np.empty(p), np.empty(m)
+    for j in range(p):
+        middle[j] = dot(columns[j], y) / m
+    combine(columns, np.int64(0), middle, work)
+    spread = 0.0
+    for i in range(m):
+        spread += abs(y[i] - work[i]) / m
+    half, reach = levels.size // 2, 1.0 / math.sqrt(m)
+    solve_from(rows, levels[half], 4.0 * spread * reach, middle)
+    for way in (1, -1):
+        for j in range(p):
+            out[half, j] = middle[j]
+            step[j] = 0.0 if way == 1 else middle[j] - out[half + 1, j]
+        for k in range(half + way, levels.size if way == 1 else -1, way):
+            for j in range(p):
+                out[k, j] = out[k - way, j] + step[j]
+            cut = reach * (2.0 * spread + 6.0 * math.sqrt(dot(step, step)))
+            solve_from(rows, levels[k], cut, out[k])
+            if math.isnan(out[k, 0]):
+                return False
+            for j in range(p):
+                step[j] = out[k, j] - out[k - way, j]
+    for k in range(levels.size):
+        solve_upper(factor, out[k])
+    return True
+
+
+@fast_kernel
+def draw(
+    process: Array, mean: Array, fixed: Array, paths: Array, scores: Array, scale: float
+) -> Array:
+    """Return the quantiles at normal `scores` (subject, path), stretched by `scale` about the mean.
+
+    The predictors are a subject's row of `fixed`, and then `paths` (subject, path, column).
+    """
+    out, p, top = np.empty(scores.shape), fixed.shape[1], len(process) - 1
+    moved = np.empty(process.shape)
+    for k in range(len(process)):
+        for j in range(mean.size):
+            moved[k, j] = mean[j] + scale * (process[k, j] - mean[j])
+    for i in range(len(scores)):
+        for m in range(scores.shape[1]):
+            place = min(max(scores[i, m] / SPACING + 0.5 * top, 0.0), top)
+            k = min(int(place), top - 1)
+            low = high = 0.0
+            for j in range(mean.size):
+                value = fixed[i, j] if j < p else paths[i, m, j - p]
+                low += value * moved[k, j]
+                high += value * moved[k + 1, j]
+            out[i, m] = low + (place - k) * (high - low)
+    return out
+
+
+@kernel
+def refit(
+    Z: Array, subjects: IntArray, y: Array, weights: Array, quantiles: Array, coefs: Array
+) -> bool:
+    """Overwrite the guesses `coefs` (quantile, column) with fits of y on these rows of Z."""
+    p, m = Z.shape[1], y.size
+    rows, factor = WhitenedRows(np.empty((p, m)), y, weights, np.empty(m)), np.empty((p, p))
+    for j in range(p):
+        for i in range(m):
+            rows.columns[j, i] = Z[subjects[i], j]
+    if not _whiten(rows, factor):
+        return False
+    work = np.empty(m)
+    for k in range(quantiles.size):
+        theta = coefs[k]
+        for j in range(p):
+            theta[j] *= factor[j, j]
+            for later in range(j + 1, p):
+                theta[j] += factor[later, j] * theta[later]
+        combine(rows.columns, np.int64(0), theta, work)
+        spread = 0.0
+        for i in range(m):
+            spread += abs(y[i] - work[i]) / m
+        solve_from(rows, quantiles[k], 3.0 * spread / math.sqrt(len(Z)), theta)
+        solve_upper(factor, theta)
+    return True

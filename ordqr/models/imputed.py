@@ -1,0 +1,139 @@
+"""How `PatternMixtureQuantReg` fits with learned errors: impute, fit, and bootstrap both."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design import visits as reader
+from ordqr.design.record import Design
+from ordqr.engines.dropout.imputation import Imputer, Resampler
+from ordqr.engines.dropout.pattern_mixture import Assumptions
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.inference.bootstrap import Refit, bootstrap, one_by_one
+from ordqr.keywords import KeywordError
+from ordqr.models.fit_checks import tails
+from ordqr.models.fit_checks.imputation import few_donors
+from ordqr.results.estimate import BootstrapRecord, Estimate, Extras
+
+# As many replicates as results run when an estimate has no covariance.
+DEFERRED_REPS = 200
+
+
+def fit_arguments(
+    method: str,
+    cov_type: str | None,
+    *,
+    reps: int = 500,
+    imputations: int = 20,
+    seed: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **others: Any,
+) -> tuple[str, str, tuple[Any, Any, Any], dict[str, Any]]:
+    """Check the arguments of ``fit``; return the method, `cov_type`, work and extra options."""
+    if others:
+        raise KeywordError(
+            f"With errors='learned', fit has no keyword {next(iter(others))!r}. It takes reps, "
+            "imputations, seed, cov_type, cov_kwds, n_jobs and progress."
+        )
+    checks.choice("With errors='learned', method", method, ("auto",))
+    kinds = ("bootstrap", "robust", "cluster")
+    kind = checks.choice("With errors='learned', cov_type", cov_type or kinds[0], kinds)
+    extra = {
+        "reps": checks.whole_number("reps, unless it is 0,", reps, 0 if reps == 0 else 2),
+        "imputations": checks.whole_number("imputations", imputations, 1),
+    }
+    return method, "cluster" if kind == "cluster" else "robust", (seed, n_jobs, progress), extra
+
+
+def imputer_for(design: Design, options: RunOptions) -> Imputer:
+    """Return the engine for this design."""
+    latest = reader.last_attended(~np.isnan(design.y))
+    auxiliary = reader.auxiliary(design).values
+    return Imputer(design.y, design.X, auxiliary, latest, options.extra["imputations"])
+
+
+def refitter(
+    imputer: Imputer,
+    assumptions: Sequence[Assumptions],
+    quantiles: Sequence[float],
+    params: Array,
+    units: IntArray | None,
+) -> Refit:
+    """Return the bootstrap's refit of `params`, which run over assumptions and then quantiles."""
+    starts = params.reshape(len(assumptions), len(quantiles), -1, imputer.X.shape[1])
+    resampler = Resampler(
+        imputer, assumptions, np.array(quantiles), imputer.to_engine(starts), units
+    )
+    return Refit(partial(one_by_one, resampler.replicate))
+
+
+def _below(imputer: Imputer, values: Array, coefs: Array, q: float) -> Array:
+    """Return the share of each (subject, visit) below the fit. A value on it counts as q."""
+
+    def sides(residuals: Array) -> Array:
+        return np.where(np.abs(residuals) <= 1e-9 * imputer.unit, q, residuals < 0)
+
+    fitted = imputer.X @ coefs.T
+    below = sides(imputer.raw - fitted)
+    below[imputer.incomplete] = sides(values - fitted[imputer.incomplete, None]).mean(axis=1)
+    return below
+
+
+def estimates(
+    design: Design,
+    assumptions: Sequence[Assumptions],
+    quantiles: Sequence[float],
+    options: RunOptions,
+) -> list[Estimate]:
+    """Fit each quantile under each assumption in turn, on the same imputation models."""
+    imputer, found = imputer_for(design, options), []
+    models = imputer.fit()
+    at_random = imputer.complete(models, np.zeros_like(assumptions[0].mean), False)
+    notes = few_donors(imputer, at_random, design.responses)
+    fewest = design.take(np.flatnonzero(imputer.seen[:, imputer.seen.sum(axis=0).argmin()]))
+    for each in assumptions:
+        paths = imputer.complete(models, each.mean, each.anchored)
+        values = imputer.in_user_units(paths)
+        for q, coefs in zip(quantiles, imputer.solve(paths, quantiles), strict=True):
+            extras: Extras = {"below": _below(imputer, values, coefs, q)}
+            remarks = (*notes, *tails.thin_tail(fewest, q))
+            found.append(Estimate(q, coefs.ravel(), None, options, None, {}, extras, remarks))
+    if not (reps := options.extra["reps"]):
+        return found
+    params, units = np.array([each.params for each in found]), options.clusters
+    count = len(design.y) if units is None else int(units.max()) + 1
+    refit = refitter(imputer, assumptions, quantiles, params, units)
+    replicates, failures = bootstrap(refit, count, params.size, reps, options)
+    parts = np.split(replicates, len(found), axis=1)
+    groups = None if units is None else count
+    return [
+        with_replicates(each, part.copy(), failures, groups)
+        for each, part in zip(found, parts, strict=True)
+    ]
+
+
+def with_replicates(
+    estimate: Estimate, replicates: Array, failures: Counter[str], groups: int | None
+) -> Estimate:
+    """Return `estimate` with the bootstrap's covariance."""
+    kept = replicates[~np.isnan(replicates[:, 0])]
+    if len(kept) < 2:
+        raise ValueError(
+            f"Nearly all bootstrap replicates failed: {failures.most_common(1)[0][0]}. Use fewer "
+            "terms, or leave out the visits that few attended."
+        )
+    record: BootstrapRecord = {"groups": groups, "failures": dict(failures)}
+    return replace(
+        estimate,
+        cov=np.cov(kept.T),
+        df=None if groups is None else groups - 1,
+        extras=estimate.extras | {"bootstrap": record},
+        replicates=replicates,
+    )
