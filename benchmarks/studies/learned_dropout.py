@@ -127,7 +127,7 @@ def cells(found: dict[str, Array], at: tuple[int, int], prefix: str = "") -> dic
     }
 
 
-def main(trials: int = 260, normal_trials: int = 20, further_trials: int = 100) -> None:
+def main(trials: int = 200, normal_trials: int = 20, further_trials: int = 60) -> None:
     """Run the study and write its tables."""
     rows: dict[str, list] = {name: [] for name in ASSUMPTIONS}
     everything = []

@@ -13,6 +13,7 @@ from ordqr.design import build, checks
 from ordqr.design import formula as syntax
 from ordqr.design.frame import as_frame, column_or_values, get_column, is_factor, is_missing, plain
 from ordqr.design.groups import group_codes
+from ordqr.design.labels import categorical
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
 from ordqr.design.terms import Terms
@@ -47,6 +48,8 @@ def visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
                 "known. Make the column numeric, or an ordered Categorical."
             )
         values = values.astype(values.cat.categories.dtype)
+    if values.dtype.kind == "f":
+        values = pd.Series(categorical(values))
     codes, labels = pd.factorize(values, sort=True)
     return codes, tuple(v if isinstance(v, int | float | str) else str(v) for v in labels.tolist())
 

@@ -49,11 +49,15 @@ def fit_arguments(
         "reps": checks.whole_number("reps, unless it is 0,", reps, 0 if reps == 0 else 2),
         "imputations": checks.whole_number("imputations", imputations, 1),
     }
+    checks.within_limit("reps", extra["reps"], "max_replicates")
     return method, "cluster" if kind == "cluster" else "robust", (seed, n_jobs, progress), extra
 
 
 def imputer_for(design: Design, options: RunOptions) -> Imputer:
     """Return the engine for this design."""
+    incomplete = np.isnan(design.y).any(axis=1).sum() * float(options.extra["imputations"])
+    gigabytes = 8e-9 * incomplete * (design.X.shape[1] + design.y.shape[1])
+    checks.within_limit("The size in GB of so many imputations", gigabytes, "max_design_gb")
     latest = reader.last_attended(~np.isnan(design.y))
     auxiliary = reader.auxiliary(design).values
     return Imputer(design.y, design.X, auxiliary, latest, options.extra["imputations"])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,6 @@ from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture
 from ordqr.exceptions import Note
 from ordqr.graphics import dropout as dropout_plots
-from ordqr.graphics import fit as fit_plots
 from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.prediction import Prediction
@@ -156,24 +155,19 @@ class VisitResults(QuantileResults):
         """Say how the covariates of dropout are used."""
         raise NotImplementedError
 
-    def _plot_curves(
-        self, fits: list[Self], name: str | None, alpha: float, ax: Any, visit: Any = None
+    def plot_fit(  # type: ignore[override]
+        self,
+        name: str | None = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        visit: Any = None,
+        **options: Any,
     ) -> "Figure":
-        design = self.model.design
-        visit = self.model.visits[-1] if visit is None else visit
-        j, name = self._visit_number(visit), design.default_predictor() if name is None else name
-        grid, (values, rows) = design.grid(name), design.predictor(name)
-        curves = {fit.q: fit.get_prediction(grid, visit).summary_frame(alpha) for fit in fits}
-        y = pd.Series(design.y[rows, j], name=f"{design.responses[j]} (dots: those still observed)")
-        return fit_plots.curves(
-            values, y, grid[name], curves, len(design.predictors) > 1, alpha, ax
-        )
+        """Draw the quantile along one predictor at one `visit`, by default the last.
 
-    def plot_fit(
-        self, name: str | None = None, ax: Any = None, alpha: float = 0.05, visit: Any = None
-    ) -> "Figure":
-        """Draw the quantile along one predictor at one `visit`, by default the last."""
-        return self._plot_curves([self], name, alpha, ax, visit)
+        `options` are `by`, `at`, `bands` and `transform`; see `QuantileResults.plot_fit`.
+        """
+        return self._plot_fits([self], name, ax, alpha, visit=visit, **options)
 
     def plot_residual_qq(self, fig: Any = None) -> "Figure":
         """Draw a normal QQ plot of `resid_standardized` for each visit.
@@ -312,8 +306,16 @@ class PatternMixtureProcessResults(QuantileProcessResults):
         """Refit every quantile over a range of assumptions; see `PatternMixtureResults`."""
         return sweep(self._fits, alpha, shift=shift, **others)
 
-    def plot_fit(
-        self, name: str | None = None, ax: Any = None, alpha: float = 0.05, visit: Any = None
+    def plot_fit(  # type: ignore[override]
+        self,
+        name: str | None = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        visit: Any = None,
+        **options: Any,
     ) -> "Figure":
-        """Draw every quantile along one predictor at one `visit`, by default the last."""
-        return self._fits[0]._plot_curves(self._fits, name, alpha, ax, visit)
+        """Draw every quantile along one predictor at one `visit`, by default the last.
+
+        `options` are `by`, `at`, `bands` and `transform`; see `QuantileResults.plot_fit`.
+        """
+        return self._fits[0]._plot_fits(self._fits, name, ax, alpha, visit=visit, **options)

@@ -107,6 +107,7 @@ def _grid(changes: dict[str, Any]) -> tuple[str, Any, list[float]]:
     if len(found) != 1:
         raise ValueError(f"Give {usage}; there are {len(found)} lists.")
     name, key, values = found[0]
+    checks.within_limit("The number of values in the grid", len(values), "max_points")
     try:
         grid = np.array(values, dtype=float)
     except (TypeError, ValueError):

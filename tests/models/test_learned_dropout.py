@@ -127,13 +127,17 @@ def test_mean_change_holds_in_each_pattern_and_arm():
 
 
 def test_a_resample_is_a_fit_to_subjects_repeated():
-    data = simulated(400, gaps=0.1)
-    res = fit(data, 0.7, sensitivity=Sensitivity(mean_change=1))
+    data = simulated(400)
+
+    def with_many_paths(data):
+        return model(data, 0.7, sensitivity=Sensitivity(mean_change=1)).fit(reps=0, imputations=400)
+
+    res = with_many_paths(data)
     counts = np.random.default_rng(0).multinomial(400, np.ones(400) / 400)
     (ours,) = res.model._refitter(res._estimate, None).batch(counts[None], np.random.default_rng(0))
-    again = fit(data.loc[data.index.repeat(counts)], 0.7, sensitivity=res.model.sensitivity)
+    again = with_many_paths(data.loc[data.index.repeat(counts)])
     # They differ only in the levels that the paths are given.
-    assert np.linalg.norm(ours - again.params) < 0.25 * np.linalg.norm(ours - res.params)
+    assert np.linalg.norm(ours - again.params) < 0.1 * np.linalg.norm(ours - res.params)
 
 
 def test_units_row_order_and_layout_do_not_matter():
