@@ -114,6 +114,10 @@ def design_size(rows: int, widths: dict[str, int]) -> None:
         f"the term {widest} alone has up to {counted(widths.get(widest, 0), 'column')}. If it "
         "identifies subjects, write (1 | id) for a random effect; if it is a number, convert it."
     )
+    if re.search(r"\b(bs|cr|cc|te|ns|poly)\(|:", widest):
+        advice = (
+            f"{advice.partition('. If it')[0]}. Use fewer interactions, or a lower df or degree."
+        )
     if gigabytes > config.max_design_gb:
         raise ValueError(
             f"The design matrix would take {gigabytes:.3g} GB of memory, above the limit of "

@@ -1,6 +1,5 @@
 """A formula's operators expanded into terms, at any length and within the limit on their number."""
 
-from math import comb
 from typing import Any
 
 import patsy
@@ -10,21 +9,22 @@ from patsy.parse_formula import parse_formula
 from ordqr.design import checks
 
 
-def _most_terms(node: Any, left: Any, right: Any) -> int:
-    """Return a bound on the terms that one operator makes, without making them."""
-    a, b = len(left.terms), len(right.terms) if right else 0
-    if node.type == "**":
-        power = node.args[1].token.extra if node.args[1].type == "NUMBER" else "1"
-        orders = min(int(power) if power.isdigit() else 1, a, 64)
-        count = sum(comb(a, k) for k in range(1, orders + 1))
-    else:
-        count = {"*": a * b + a + b, ":": a * b, "-": a}.get(node.type, a + b)
-    terms = (*left.terms, *(right.terms if right else ()))
-    return min(count, 2 ** len({factor for term in terms for factor in term.factors}))
-
-
 def _check(count: int) -> None:
-    checks.within_limit("The number of terms that the formula expands to", count, "max_terms")
+    checks.within_limit("Part-way through the formula, the number of its terms", count, "max_terms")
+
+
+def _power(base: Any, power: int) -> Any:
+    """Return what patsy makes of ``base**power``, visiting each term once."""
+    found = {frozenset(f.code for f in term.factors): term for term in base.terms}
+    first = latest = dict(found)
+    for _ in range(1, min(power, len(first))):
+        before, latest = latest, {}
+        for key, term in first.items():
+            for other_key, other in before.items():
+                if (both := key | other_key) not in found:
+                    found[both] = latest[both] = patsy.Term(term.factors + other.factors)
+            _check(len(found))
+    return IntermediateExpr(False, None, False, found.values())
 
 
 class _Expander(Evaluator):
@@ -49,11 +49,18 @@ class _Expander(Evaluator):
                 added += right.terms
                 continue
             left, added = _extended(left, added), []
-            _check(_most_terms(node, left, right))
+            if right is None:
+                power = node.args[1].token.extra if node.args[1].type == "NUMBER" else ""
+                if power.isdigit() and int(power) and not left.intercept:
+                    left = _power(left, int(power))
+                    continue
+            elif node.type in ("*", ":"):
+                _check(len(left.terms) * len(right.terms))
             self.known[id(node.args[0])] = left
             if right:
                 self.known[id(node.args[1])] = right
             left = super().eval(node)
+            _check(len(left.terms))
         return _extended(left, added)
 
 

@@ -1,6 +1,7 @@
 """One expression of a formula, made to mean for new rows what it meant for the fitted ones."""
 
 import ast
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -164,7 +165,9 @@ def _is_elementwise(code: str, names: Any) -> bool:
             is_known = name in ELEMENTWISE or hasattr(function, "__patsy_stateful_transform__")
             if not is_known or names.get(name, function) is not function:
                 return False
-        elif isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension | ast.Starred):
+        elif (
+            isinstance(node, ast.Name) and getattr(names.get(node.id), "ndim", 0) > 1
+        ) or isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension | ast.Starred):
             return False
     return True
 
@@ -173,12 +176,20 @@ def for_new_rows(code: str, rows: pd.DataFrame, view: View, environment: Any) ->
     """Return the factor that gives `code` its fitted meaning, or refuse if there is none."""
     if _is_elementwise(code, environment.namespace):
         return Factor(code)
-    fixed = _with_fitted_statistics(code, rows, view, environment)
-    # A statistic such as len(x) may serve only to shape an array, and must then follow the rows.
-    for factor in (fixed, Factor(code)) if fixed.constants else (fixed,):
-        if _is_rowwise(factor, rows, view, environment):
-            return factor
-    raise ValueError(
+    with warnings.catch_warnings():
+        # The trials evaluate a few rows alone, which a user's function may remark on.
+        warnings.simplefilter("ignore")
+        fixed = _with_fitted_statistics(code, rows, view, environment)
+        # A statistic such as len(x) may only shape an array, and must then follow the rows.
+        for factor in (fixed, Factor(code)) if fixed.constants else (fixed,):
+            if _is_rowwise(factor, rows, view, environment):
+                return factor
+    raise reads_other_rows(code)
+
+
+def reads_other_rows(code: str) -> ValueError:
+    """Return the error for a term that has no meaning for a new row alone."""
+    return ValueError(
         f"Cannot predict from {code}: it depends on other rows, as a rank, a lag or a mean inside "
         "a function does, and would change its meaning. Compute it as a column before fitting, "
         "and give that column in the new rows."

@@ -4,6 +4,7 @@ Each is a stateful transform: it learns what it needs from the fitted rows, and 
 ones.
 """
 
+from contextlib import suppress
 from math import prod
 from typing import Any
 
@@ -28,17 +29,19 @@ def check_size(rows: int, columns: Any) -> None:
 
 
 def _numbers(x: Any) -> Array:
-    values = np.asarray(x, dtype=float)
-    if values.ndim != 1:
-        raise ValueError("It takes one column of numbers.")
-    return values
+    with suppress(ValueError, TypeError):
+        if (values := np.asarray(x, dtype=float)).ndim == 1:
+            return values
+    raise ValueError("It takes one column of numbers.")
 
 
 class Poly:
     """``poly(x, degree)``: R's orthogonal polynomials, or with ``raw=True`` the plain powers."""
 
-    def memorize_chunk(self, x: Any, degree: int = 1, *, raw: bool = False) -> None:
-        if np.ndim(degree):
+    def memorize_chunk(self, x: Any, *more: Any, degree: Any = None, raw: bool = False) -> None:
+        degrees = more if degree is None else (*more, degree)
+        degree = degrees[0] if degrees else 1
+        if len(degrees) > 1 or np.ndim(degree):
             raise ValueError("It takes one column. For two, write poly(a, 2) * poly(b, 2).")
         x = _numbers(x)
         check_size(len(x), degree := checks.whole_number("degree", degree, 1))

@@ -109,9 +109,12 @@ def _declared_order(column: pd.Series, values: pd.Series, name: str) -> list[Any
         return labels.whole_as_int((column if is_factor(column) else values).cat.categories)
     if values.dtype.kind in "iub":
         return np.unique(values).tolist()
+    found = (
+        values.cat.categories if is_factor(values) and holds_numbers(values) else values.unique()
+    )
     raise ValueError(
         f"The order of the categories of {name!r} is not known. They are "
-        f"{listed(values.unique(), MOST_LEVELS)}. Pass them as levels=[...] from lowest to "
+        f"{listed(found, MOST_LEVELS)}. Pass them as levels=[...] from lowest to "
         "highest, or make the column an ordered Categorical."
     )
 

@@ -71,9 +71,11 @@ def merged(values: Array) -> Array:
     """Return `values` with those that differ only by rounding error made equal. NaN stays."""
     ordered = np.sort(values)
     ordered = ordered[: np.searchsorted(ordered, np.nan)]
-    if not ordered.size:
+    differs = ordered[1:] != ordered[:-1]
+    # Rounding error takes few forms, so in many rows it would leave exact ties as well.
+    if not ordered.size or (ordered.size > 1000 and differs.all()):
         return values
-    distinct = ordered[np.r_[True, ordered[1:] != ordered[:-1]]]
+    distinct = ordered[np.r_[True, differs]]
     many_ties = 2 * distinct.size <= ordered.size
     if (runs := _runs(distinct, many_ties)) is None:
         return values

@@ -2,7 +2,6 @@
 
 import copy
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -25,9 +24,10 @@ from ordqr.design.disguises import (
     lookalike_levels,
     refuse_dates,
     refuse_text_numbers,
+    unlabelling,
 )
 from ordqr.design.expansion import expand
-from ordqr.design.factors import Factor, for_new_rows
+from ordqr.design.factors import Factor, for_new_rows, reads_other_rows
 from ordqr.design.frame import (
     as_frame,
     as_numbers,
@@ -233,8 +233,19 @@ class Terms:
         if (name := _bare(code)) in self.columns:
             return self.rows[name]
         factor, data = Factor(code), self._data(self.rows)
-        with _explained(f"evaluate {code}"):
-            return factor.inner.eval(factor.memorize(data, self._environment), data)
+        try:
+            with _explained(f"evaluate {code}"):
+                return factor.inner.eval(factor.memorize(data, self._environment), data)
+        except ValueError as error:
+            for name in chain(*names_in(code)):
+                column = self.rows.get(name)
+                is_labelled = column is not None and is_factor(column)
+                if is_labelled and any(map(labels.is_number, column.cat.categories)):
+                    raise ValueError(
+                        f"{str(error).rstrip('.')}. {name!r} is a Categorical, or mixes numbers "
+                        f"with text. To use it as a number, {unlabelling(name)}."
+                    ) from error
+            raise
 
     def _check_implicit(self, column: pd.Series, code: str, notes: list[Note]) -> None:
         """Check that a column which is a factor without C() is meant as one."""
@@ -336,9 +347,7 @@ class Terms:
     @cached_property
     def _new_info(self) -> Any:
         """`_info` for new rows, in which no term reads the other rows."""
-        with _explained("evaluate the formula"), warnings.catch_warnings():
-            # The trials evaluate a few rows alone, which a user's function may remark on.
-            warnings.simplefilter("ignore")
+        with _explained("evaluate the formula"):
             factors = {
                 code: Factor(code)
                 if _bare(code) in self.columns
@@ -385,10 +394,22 @@ class Terms:
             for name in self.required:
                 rows[name] = self._like_fitted(rows[name], name)
             matrix[usable] = self._matrix(rows)
+            if len(self.required) < len(self.columns):
+                self._check_filled(rows, matrix[usable])
         if (infinite := np.isinf(matrix)).any():
             term = next(n for n, (a, b) in self.slices.items() if infinite[:, a:b].any())
             raise checks.not_finite(term, int(infinite.any(axis=1).sum()))
         return matrix
+
+    def _check_filled(self, rows: pd.DataFrame, matrix: Array) -> None:
+        """Refuse a term that fills gaps from other rows. The fitted rows may have had none."""
+        gaps = rows.isna().any(axis=1).to_numpy()
+        if gaps.any() and not gaps.all():
+            alone = self._matrix(rows[gaps].reset_index(drop=True))
+            differs = ~np.isclose(alone, matrix[gaps], 1e-9, 0, equal_nan=True)
+            for term, (start, end) in self.slices.items():
+                if differs[:, start:end].any():
+                    raise reads_other_rows(term)
 
     def _like_fitted(self, column: pd.Series, name: str) -> Any:
         fitted = self.rows[name]

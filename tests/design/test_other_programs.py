@@ -100,6 +100,14 @@ def test_the_advice_on_a_labelled_number_works(through, labelled_rows, tmp_path)
     assert not warnings_of(read("y ~ C(k)", labelled))
 
 
+def test_the_advice_on_a_labelled_number_inside_a_term_works(tmp_path):
+    labelled = stata(study(), tmp_path, {"k": {999: "No answer"}})
+    with pytest.raises(ValueError, match="'k' is a Categorical") as caught:
+        read("y ~ np.log(k)", labelled)
+    design = read("y ~ np.log(k)", follow(str(caught.value), labelled))
+    np.testing.assert_allclose(design.X[:, 1], np.log(study().k))
+
+
 def test_a_labelled_number_as_the_response(tmp_path):
     labelled = stata(study(), tmp_path, {"k": {999: "No answer"}})
     np.testing.assert_array_equal(read("k ~ x", labelled).y, study().k)

@@ -93,6 +93,13 @@ def test_every_model_predicts_from_a_fitted_minimum(name, tmp_path):
         np.testing.assert_allclose(numbers(each.predict(new)), expected)
 
 
+def test_gaps_in_new_rows_are_never_filled_from_their_neighbours(data):
+    new = {"x": [3, None, 8]}
+    assert matrix("x.fillna(x.mean())", data).new(new)[1, 1] == data.x.mean()
+    with pytest.raises(ValueError, match="depends on other rows"):
+        matrix("x.ffill().fillna(0)", data).new(new)
+
+
 def test_marginal_effects_hold_a_mean_fixed():
     a, b = (CASES["ordinal"].fit(study(), t) for t in ("I(x - x.mean())", "center(x)"))
     np.testing.assert_allclose(a.get_margeff().margeff, b.get_margeff().margeff, rtol=1e-6)
@@ -172,10 +179,12 @@ def test_rs_spellings_are_translated(data, term, advice):
         "(a + b + c)**2 + d / (e + f) + (1 + g)",
         "a + (b - 1) + (c + d):(e + f) - 0",
         "(a * b * c * d)**15",
+        "(a + b:c + d + e + a:f)**3 + (g + h)**1",
     ],
 )
 def test_expansion_is_patsys(text):
-    assert expand(text) == patsy.ModelDesc.from_formula(text).rhs_termlist
+    expected = patsy.ModelDesc.from_formula(text).rhs_termlist
+    assert [term.name() for term in expand(text)] == [term.name() for term in expected]
 
 
 def test_a_long_formula_is_read():
