@@ -3,6 +3,7 @@
 import ast
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,44 @@ import patsy.builtins
 from pandas.api.types import is_extension_array_dtype
 
 from ordqr.design import labels
-from ordqr.design.namespace import BUILT_IN, names_in
+from ordqr.design.namespace import BUILT_IN, names_in, shape_of
 
 # Maps a table of rows to what patsy evaluates a formula on.
 View = Callable[[pd.DataFrame], Any]
 ELEMENTWISE = ("I", "C", "Q", "Treatment", "Sum", "abs")
+
+
+class CallableColumn(pd.Series):
+    """A column named like a function that the formula also calls, as in ``C + C(g)``."""
+
+    function: Any = None
+    # A method would add a stack frame, and Q looks for its column in the frame that calls it.
+    __call__ = property(lambda self: self.function)
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except patsy.PatsyError as error:
+        term = f" in {error.origin.relevant_code()}" if error.origin else ""
+        if "expected levels" in error.message:
+            raise ValueError(
+                f"There is a level{term} that the fit has not seen: {error.message}. "
+                "Drop those rows or recode them."
+            ) from None
+        if "outermost knots" in error.message:
+            raise ValueError(
+                f"A value{term} is outside the spline's range. Drop those rows, or fit with a "
+                "wider lower_bound= and upper_bound=."
+            ) from None
+        cause = error.message.replace("Error evaluating factor: ValueError: ", "")
+        raise ValueError(f"Cannot {what}{'' if term[4:] in what else term}: {cause}") from error
+    except RecursionError:
+        raise ValueError(
+            "The formula is nested too deeply to read. Compute its longest term as a column."
+        ) from None
 
 
 class Factor(patsy.EvalFactor):
@@ -165,9 +199,9 @@ def _is_elementwise(code: str, names: Any) -> bool:
             is_known = name in ELEMENTWISE or hasattr(function, "__patsy_stateful_transform__")
             if not is_known or names.get(name, function) is not function:
                 return False
-        elif (
-            isinstance(node, ast.Name) and getattr(names.get(node.id), "ndim", 0) > 1
-        ) or isinstance(node, ast.Subscript | ast.MatMult | ast.comprehension | ast.Starred):
+        elif (isinstance(node, ast.Name) and len(shape_of(names.get(node.id))) > 1) or isinstance(
+            node, ast.Subscript | ast.MatMult | ast.comprehension | ast.Starred
+        ):
             return False
     return True
 

@@ -61,6 +61,15 @@ def names_in(code: str) -> Names:
     )
 
 
+def shape_of(value: Any) -> tuple[int, ...]:
+    """Return the shape of an array or a regular list, and () for anything else."""
+    try:
+        shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
+    except ValueError:
+        return ()
+    return shape if isinstance(shape, tuple) else ()
+
+
 def caller_namespace(eval_env: Any = None) -> Mapping[str, Any]:
     """Return the names that the user's calling line can see, or those of `eval_env`."""
     if isinstance(eval_env, patsy.EvalEnvironment):

@@ -2,8 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
@@ -27,7 +26,7 @@ from ordqr.design.disguises import (
     unlabelling,
 )
 from ordqr.design.expansion import expand
-from ordqr.design.factors import Factor, for_new_rows, reads_other_rows
+from ordqr.design.factors import CallableColumn, Factor, explained, for_new_rows, reads_other_rows
 from ordqr.design.frame import (
     as_frame,
     as_numbers,
@@ -48,44 +47,12 @@ from ordqr.design.namespace import (
     is_own_function,
     names_in,
     restored,
+    shape_of,
 )
 from ordqr.exceptions import Note
 
 MENDS_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
 KEEP_MISSING = patsy.NAAction(NA_types=[])
-
-
-class _CallableColumn(pd.Series):
-    """A column named like a function that the formula also calls, as in ``C + C(g)``."""
-
-    function: Any = None
-    # A method would add a stack frame, and Q looks for its column in the frame that calls it.
-    __call__ = property(lambda self: self.function)
-
-
-@contextmanager
-def _explained(what: str) -> Iterator[None]:
-    try:
-        with np.errstate(all="ignore"):
-            yield
-    except patsy.PatsyError as error:
-        term = f" in {error.origin.relevant_code()}" if error.origin else ""
-        if "expected levels" in error.message:
-            raise ValueError(
-                f"There is a level{term} that the fit has not seen: {error.message}. "
-                "Drop those rows or recode them."
-            ) from None
-        if "outermost knots" in error.message:
-            raise ValueError(
-                f"A value{term} is outside the spline's range. Drop those rows, or fit with a "
-                "wider lower_bound= and upper_bound=."
-            ) from None
-        cause = error.message.replace("Error evaluating factor: ValueError: ", "")
-        raise ValueError(f"Cannot {what}{'' if term[4:] in what else term}: {cause}") from error
-    except RecursionError:
-        raise ValueError(
-            "The formula is nested too deeply to read. Compute its longest term as a column."
-        ) from None
 
 
 @dataclass(eq=False)
@@ -126,7 +93,7 @@ class Terms:
         syntax.refuse_r_syntax(text, frame.columns)
         terms = cls(text, [], [], {})
         try:
-            with _explained("read the formula"):
+            with explained("read the formula"):
                 for code in terms.codes:
                     syntax.refuse_stray_bar(code)
                     terms._look_up(code, frame, namespace)
@@ -146,7 +113,7 @@ class Terms:
                 raise functions.undefined(name)
         for name in names.values + names.quoted:
             value = namespace.get(name)
-            shape = _shape(value)
+            shape = shape_of(value)
             if not has_column(frame, name) and shape == (len(frame),):
                 frame[name] = column_or_values(frame, value, name)
             if has_column(frame, name):
@@ -164,7 +131,7 @@ class Terms:
 
     @cached_property
     def _termlist(self) -> list[Any]:
-        with _explained("read the formula"):
+        with explained("read the formula"):
             return expand(self.text)
 
     @cached_property
@@ -203,7 +170,7 @@ class Terms:
             return rows
         data = dict(rows.items())
         for name in called & set(data):
-            data[name] = _CallableColumn(data[name])
+            data[name] = CallableColumn(data[name])
             data[name].function = self._environment.namespace.get(name, BUILT_IN.get(name))
         return data
 
@@ -213,7 +180,7 @@ class Terms:
         columns = {name: get_column(frame, name) for name in self.columns}
         self._categorical = {name: column for name, column in columns.items() if is_factor(column)}
         for name, value in self.variables.items():
-            if len(_shape(value)) == 2 and len(value) == n_input:
+            if len(shape_of(value)) == 2 and len(value) == n_input:
                 is_table = isinstance(value, pd.DataFrame)
                 self.variables[name] = value.iloc[kept] if is_table else np.asarray(value)[kept]
 
@@ -234,7 +201,7 @@ class Terms:
             return self.rows[name]
         factor, data = Factor(code), self._data(self.rows)
         try:
-            with _explained(f"evaluate {code}"):
+            with explained(f"evaluate {code}"):
                 return factor.inner.eval(factor.memorize(data, self._environment), data)
         except ValueError as error:
             for name in chain(*names_in(code)):
@@ -335,7 +302,7 @@ class Terms:
     def _design_info(self, factors: dict[str, Factor]) -> Any:
         data = self._data(self.rows)
         terms = [patsy.Term([factors[f.code] for f in term.factors]) for term in self._termlist]
-        with _explained("evaluate the formula"):
+        with explained("evaluate the formula"):
             return patsy.design_matrix_builders(
                 [terms], lambda: iter([data]), self._environment, KEEP_MISSING
             )[0]
@@ -347,7 +314,7 @@ class Terms:
     @cached_property
     def _new_info(self) -> Any:
         """`_info` for new rows, in which no term reads the other rows."""
-        with _explained("evaluate the formula"):
+        with explained("evaluate the formula"):
             factors = {
                 code: Factor(code)
                 if _bare(code) in self.columns
@@ -364,7 +331,7 @@ class Terms:
             columns = [np.ones(len(rows)), *(rows[_bare(code)].to_numpy() for code in self.codes)]
             return np.ascontiguousarray(np.array(columns, dtype=float).T)
         info = self._info if fitted else self._new_info
-        with _explained("evaluate the formula"):
+        with explained("evaluate the formula"):
             (matrix,) = patsy.build_design_matrices([info], self._data(rows), KEEP_MISSING)
         return np.ascontiguousarray(matrix, dtype=float)
 
@@ -438,15 +405,6 @@ class Terms:
             for name, value in self.variables.items()
         }
         return state
-
-
-def _shape(value: Any) -> tuple[int, ...]:
-    """Return the shape of an array or a regular list, and () for anything else."""
-    try:
-        shape = np.shape(value) if isinstance(value, list) else getattr(value, "shape", ())
-    except ValueError:
-        return ()
-    return shape if isinstance(shape, tuple) else ()
 
 
 def _bare(code: str) -> str | None:
