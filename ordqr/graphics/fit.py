@@ -25,10 +25,14 @@ MOST_POINTS = 20_000
 
 
 def even_sample(counts: Array) -> IntArray:
-    """Return the rows to draw: each as often as its count, thinned evenly if they are very many."""
+    """Return the rows to draw: each as often as its count, or a sample of them if very many."""
     ends = np.cumsum(counts)
     total = ends[-1] if len(ends) else 0
-    return np.searchsorted(ends, np.arange(0.5, total, 1 + total // MOST_POINTS))
+    step = 1 + total // MOST_POINTS
+    # Every k-th row would lose whole visits of long data, so take one at random from each k.
+    starts = np.arange(0, total, step)
+    places = starts + np.floor(np.random.default_rng(0).uniform(0, step, len(starts)))
+    return np.searchsorted(ends, places[places < total], "right")
 
 
 def dots(x: Array, y: Array, ax: "Axes", colour: Any, total: int, pale: bool = False) -> None:

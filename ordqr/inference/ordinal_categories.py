@@ -1,7 +1,7 @@
 """Category probabilities on the unit scale, and their derivatives."""
 
 import numpy as np
-from scipy.special import log_ndtr, ndtr
+from scipy.special import log_ndtr, logit, ndtr
 
 from ordqr._typing import Array
 from ordqr.engines.errors.laplace import ald_cdf, check_loss
@@ -36,3 +36,15 @@ def probability_slopes(eta: Array, cutpoints: Array, q: float, sd: Array) -> Arr
     _, density, widening = latent_distribution(cutpoints - eta[:, None], q, sd[:, None])
     below = np.dstack([-density, density[:, :, None] * np.eye(len(cutpoints)), widening])
     return np.diff(below, axis=1, prepend=0.0, append=0.0)
+
+
+def shift_deviations(eta: Array, cutpoints: Array, q: float, sd: Array, error: Array) -> Array:
+    """Return deviations (row, category, node) of `probabilities` for a normal error in eta.
+
+    A derivative would vanish where a middle category's probability peaks, however large the
+    error. So the log odds are moved over quadrature nodes, and carried back at their slope.
+    """
+    nodes, weights = np.polynomial.hermite_e.hermegauss(8)
+    tables = [probabilities(eta + z * error, cutpoints, q, sd) for z in (0.0, *nodes)]
+    odds, p = logit(np.clip(np.dstack(tables), 1e-12, 1 - 1e-12)), tables[0][..., None]
+    return p * (1 - p) * (odds[..., 1:] - odds[..., :1]) * np.sqrt(weights / weights.sum())

@@ -119,7 +119,7 @@ class OrdinalResults(CategoryResults, BayesResults):
     def _latent_deviations(self, X: Array, newdata: Any, level: str) -> Callable[[slice], Array]:
         """Return the map from a slice of the rows to the deviations (row, k) of `_unit_latent`.
 
-        The first k are the columns of `_unit_root`; any more are independent of the parameters.
+        The first k are the columns of `_unit_root`; one more may hold a group's own error.
         """
         return lambda part: X[part] @ self._unit_root[: X.shape[1]]
 
@@ -157,8 +157,14 @@ class OrdinalResults(CategoryResults, BayesResults):
             cuts, others = np.split(self._unit_root[X.shape[1] :], [len(cutpoints)])
             log_sd = 1 / self._centres[1, X.shape[1] + len(cutpoints) :] @ others
             slopes = categories.probability_slopes(eta[part], cutpoints, self.q, sd[part])
-            deviations = slopes[..., :1] * latent(part)[:, None]
-            deviations[..., : len(log_sd)] += slopes[..., 1:] @ np.vstack([cuts, log_sd])
+            shared, own = np.split(latent(part), [len(log_sd)], axis=1)
+            deviations = slopes[..., :1] * shared[:, None]
+            deviations += slopes[..., 1:] @ np.vstack([cuts, log_sd])
+            if own.size:
+                more = categories.shift_deviations(
+                    eta[part], cutpoints, self.q, sd[part], own[:, 0]
+                )
+                deviations = np.dstack([deviations, more])
             return table, deviations
 
         return evaluate

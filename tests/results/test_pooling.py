@@ -1,0 +1,91 @@
+"""Rubin's rules."""
+
+import numpy as np
+import pytest
+from every_model import CASES, study
+
+import ordqr
+from benchmarks.studies.margins import ozone_fits
+
+pytestmark = pytest.mark.filterwarnings("ignore::ordqr.ModelWarning")
+
+
+def imputed(k):
+    """Return the study with new values of x for a fifth of its subjects."""
+    data = study()
+    shifts = np.random.default_rng(k).normal(size=50) * (np.arange(50) < 10)
+    return data.assign(x=data.x + shifts[data.id - 100])
+
+
+def test_pool_agrees_with_mice():
+    """The figures are those of mice 3.15 in benchmarks/studies/margins.py."""
+    pooled = ordqr.pool(ozone_fits())
+    expected = [
+        [-112.6854865, 27.36124281, 52.36886566, 0.000135994033, 0.2345006057, 0.2591500714],
+        [-0.8416082786, 0.8709167061, 81.438433, 0.3367312621, 0.1543837604, 0.1545593114],
+        [2.210457444, 0.2733610116, 48.64867458, 1.484270262e-10, 0.2485734298, 0.2792691608],
+    ]
+    table = pooled.summary_frame()
+    np.testing.assert_allclose(
+        table[["coef", "std_err", "df", "p_value", "fmi", "riv"]], expected, 1e-7
+    )
+    np.testing.assert_allclose(np.diag(pooled.cov_params()), pooled.bse**2)
+    test = pooled.t_test("Wind = 0, Temp = 0")
+    np.testing.assert_allclose(test.pvalue, pooled.pvalues[1:])
+    np.testing.assert_allclose(test.conf_int(), pooled.conf_int()[1:])
+    assert "Barnard" in str(pooled.summary()) and "Temp" in pooled.summary().as_latex()
+    assert "c1" in str(test)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "mixed_em"])
+def test_every_model_pools_at_several_quantiles(name):
+    fits = [CASES[name].fit(imputed(k), "x + b", (0.3, 0.6)) for k in range(2)]
+    pooled = ordqr.pool(fits)
+    np.testing.assert_allclose(pooled.params, (fits[0].params + fits[1].params) / 2)
+    between = (fits[0].params - fits[1].params) ** 2 / 2
+    np.testing.assert_allclose(
+        pooled.bse**2, (fits[0].bse ** 2 + fits[1].bse ** 2) / 2 + 1.5 * between
+    )
+    np.testing.assert_allclose(pooled[0.6].summary_frame(), pooled.summary_frame().loc[0.6])
+    assert (pooled.df < (50 if "groups" in CASES[name].keywords else len(study()))).all(axis=None)
+    assert "q = 0.6" in str(pooled.summary())
+
+    own = pooled.summary_frame().iloc[2::3][["coef", "std_err", "ci_upper"]]
+    table = pooled.margins("b").contrast("b").summary_frame()
+    np.testing.assert_allclose(table[["estimate", "se", "ci_upper"]], own)
+    effects = pooled.get_margeff(which="latent" if "ordinal" in name else None).summary_frame()
+    np.testing.assert_allclose(effects.xs("b", level=1)[["effect", "std_err", "ci_upper"]], own)
+
+
+def test_identical_fits_lose_no_information():
+    fit = CASES["em"].fit(study())
+    pooled, df = ordqr.pool([fit] * 3), fit.df_resid
+    np.testing.assert_allclose(pooled.bse, fit.bse)
+    np.testing.assert_allclose(pooled.df, df * (df + 1) / (df + 3))
+
+
+def test_knots_that_move_between_imputations_are_a_warning():
+    with pytest.warns(ordqr.ModelWarning, match="built differently"):
+        ordqr.pool(CASES["em"].fit(imputed(k), "bs(x, df=5)") for k in range(3))
+    fixed = "bs(x, knots=[5], lower_bound=-5, upper_bound=15)"
+    notes = ordqr.pool(CASES["em"].fit(imputed(k), fixed) for k in range(3)).notes
+    assert "built differently" not in " ".join(notes)
+
+
+def test_different_models_are_refused():
+    em, data = CASES["em"], study()
+    fit = em.fit(data)
+    for other, message in [
+        (em.fit(data, q=0.5), "different quantiles: 0.4 and 0.5"),
+        (em.fit(data, q=[0.4, 0.5]), "different quantiles"),
+        (em.fit(data, "x"), "different formulas"),
+        (CASES["bayes"].fit(data), "different models"),
+        (em.fit(data[data.g != "c"]), "different coefficients"),
+        (em.model(data), "two or more fitted results"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            ordqr.pool([fit, other])
+    for wrong in (fit, [fit], em.fit(data, q=[0.4, 0.5])):
+        with pytest.raises(ValueError, match="two or more fitted results"):
+            ordqr.pool(wrong)
+    assert ordqr.pool([fit, em.fit(data, "x+g")]).q == 0.4
