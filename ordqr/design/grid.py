@@ -1,6 +1,6 @@
 """The fitted rows as they would be with some predictors set to chosen values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.design.frame import has_column, is_factor
+from ordqr.design.labels import positions
 from ordqr.design.messages import folded, listed
 from ordqr.design.record import Design
 
@@ -26,10 +27,10 @@ def suggestion(value: Any, known: Iterable[Any], plural: str) -> str:
 
 
 def find_level(name: str, value: Any, levels: list[Any]) -> Any:
-    """Return the one of `levels` that equals `value`."""
-    for level in levels:
-        if np.ndim(value) == 0 and not pd.isna(value) and level == value:
-            return level
+    """Return the one of `levels` that `value` stands for."""
+    is_one = isinstance(value, Hashable) and np.ndim(value) == 0 and not pd.isna(value)
+    if is_one and (place := positions([value], levels, name)[0]) >= 0:
+        return levels[place]
     raise ValueError(
         f"{name!r} has no level {listed([value])}. {suggestion(value, levels, 'levels')}"
     )
