@@ -74,38 +74,40 @@ def truth(trial: Trial, n: int = 2_000_000) -> Array:
 
 
 def _last_visit(model: Any, estimate: Estimate) -> Array:
-    """Return (term, estimate | lower | upper | warned)."""
+    """Return (term, estimate | lower | upper | warned); a bootstrap's ends are its extremes."""
     coef = estimate.params[-3:]
     if estimate.replicates is None:
         reach = stats.norm.isf(0.025) * np.sqrt(np.diag(np.asarray(estimate.cov))[-3:])
         ends = coef - reach, coef + reach
     else:
-        # The least and greatest of 39 replicates are unbiased for the 2.5% and 97.5% levels.
         ends = np.nanmin(estimate.replicates[:, -3:], 0), np.nanmax(estimate.replicates[:, -3:], 0)
     warned = any(note.kind != "remark" for note in model._wrap([estimate], False)._notes())
     return np.column_stack([coef, *ends, [warned] * 3])
 
 
-def outcome(errors: str, trial: Trial, rng: np.random.Generator) -> Array:
+def outcome(method: str, trial: Trial, rng: np.random.Generator) -> Array:
     """Fit one trial as a tipping table does; return `_last_visit` for each assumption and q."""
-    data = trial.draw(N, rng)[0]
+    data, errors = trial.draw(N, rng)[0], "normal" if method == "normal" else "learned"
     X = np.column_stack([np.ones(N), data.arm, data.x])
     model = ordqr.PatternMixtureQuantReg(
         data.filter(like="y"), pd.DataFrame(X, columns=TERMS), exog_dropout=X[:, :2], errors=errors
     )
-    extra = {"reps": REPS, "imputations": 20}
+    extra = {"reps": 2 if method == "warp" else REPS, "imputations": 20}
     options = RunOptions(seed=int(rng.integers(2**63)), n_jobs=1, progress=False, extra=extra)
     models = [model._assuming(each) for each in ASSUMPTIONS.values()]
     rows = [_last_visit(model, each) for each in model._estimate_under(models, QUANTILES, options)]
     return np.reshape(rows, (len(models), len(QUANTILES), 3, 4))
 
 
-def measures(errors: str, trial: Trial, trials: int) -> dict[str, Array]:
-    """Simulate; return each measure as (assumption, q, term)."""
+def measures(method: str, trial: Trial, trials: int) -> dict[str, Array]:
+    """Simulate "normal", "learned" or "warp"; return each measure as (assumption, q, term)."""
     seed = 10 * trial.visits + list(ERRORS).index(trial.errors)
     coef, low, high, warned = np.moveaxis(
-        simulate(partial(outcome, errors, trial), trials, seed), -1, 0
+        simulate(partial(outcome, method, trial), trials, seed), -1, 0
     )
+    if method == "warp":
+        pooled = np.concatenate([low - coef, high - coef])
+        low, high = coef + np.quantile(pooled, [0.025, 0.975], axis=0)[:, None]
     true, sd = truth(trial), coef.std(axis=0, ddof=1)
     bias, cover = coef.mean(axis=0) - true, 100 * ((low <= true) & (true <= high)).mean(axis=0)
     return {
@@ -127,13 +129,13 @@ def cells(found: dict[str, Array], at: tuple[int, int], prefix: str = "") -> dic
     }
 
 
-def main(trials: int = 200, normal_trials: int = 20, further_trials: int = 60) -> None:
+def main(trials: int = 400, normal_trials: int = 20, further_trials: int = 150) -> None:
     """Run the study and write its tables."""
     rows: dict[str, list] = {name: [] for name in ASSUMPTIONS}
     everything = []
     for visits, errors in product((2, 4), ERRORS):
         trial = Trial(errors, visits)
-        ours, theirs = measures("learned", trial, trials), measures("normal", trial, normal_trials)
+        ours, theirs = measures("warp", trial, trials), measures("normal", trial, normal_trials)
         everything.append([ours["ratio"], ours["cover"], theirs["cover"], theirs["warned"]])
         for (a, name), (k, q) in product(enumerate(ASSUMPTIONS), enumerate(QUANTILES)):
             setting = {"visits": visits, "errors": errors, "q": q}
@@ -142,10 +144,16 @@ def main(trials: int = 200, normal_trials: int = 20, further_trials: int = 60) -
     further = []
     designs = {"gaps": Trial("gamma", 4, gaps=0.15), "copula": Trial("gamma", 2, copula=True)}
     for name, trial in designs.items():
-        found = measures("learned", trial, further_trials)
+        found = measures("warp", trial, further_trials)
         further += [
             {"design": name, "q": q} | cells(found, (0, k)) for k, q in enumerate(QUANTILES)
         ]
+    checked = []
+    for trial, count in ((Trial("normal", 2), 200), (Trial("gamma", 4), 80)):
+        row = {"visits": trial.visits, "errors": trial.errors, "trials": count}
+        cover = measures("learned", trial, count)["cover"]
+        row |= {f"q = {q}": cover[:, k].mean() for k, q in enumerate(QUANTILES)}
+        checked.append(row | {"least": cover.min(), "greatest": cover.max()})
     report(
         "study_learned_dropout",
         "Pattern mixture with learned errors: bias and coverage",
@@ -155,14 +163,15 @@ def main(trials: int = 200, normal_trials: int = 20, further_trials: int = 60) -
         "the last error and are 1 lower under treatment. The truth comes from two million complete "
         "subjects. Figures are for the last visit, and triples for the intercept / treatment / the "
         "covariate. SE is the SD of the estimates over trials.",
-        f"Learned errors have {trials} trials a row, each with its own bootstrap. To save time it "
-        f"has {REPS} replicates in place of the default 500, and the interval runs from the least "
-        "to the greatest, which are unbiased for the 2.5% and 97.5% levels. The interpolated "
-        "percentiles of a default fit are 0.4 points narrower in level. "
-        f"The Monte Carlo error is {trials**-0.5:.2f} for bias / SE and "
-        f"{100 * (0.95 * 0.05 / trials) ** 0.5:.1f} points for coverage. The normal model, with "
-        f'`dropout="~ arm"`, is fitted to the first {normal_trials} of them, so its percentages '
-        f"have errors of up to {50 * normal_trials**-0.5:.0f} points.",
+        f"Learned errors have {trials} trials a row. A full bootstrap of each would take hours, so "
+        "their coverage is by the warp-speed method (Giacomini, Politis and White, 2013): two "
+        "replicates of each trial, whose departures from its estimate are pooled into one "
+        "percentile interval. That ignores how intervals vary between trials, which the last "
+        f"table checks. The Monte Carlo error is {trials**-0.5:.2f} for bias / SE, and about "
+        f"{100 * (1.5 * 0.95 * 0.05 / trials) ** 0.5:.1f} points for coverage, the pooled "
+        'percentiles included. The normal model, with `dropout="~ arm"`, is fitted to the first '
+        f"{normal_trials} trials, so its percentages have errors of up to "
+        f"{50 * normal_trials**-0.5:.0f} points.",
         f"Over all {ratio.size} coefficients below, learned errors have a bias of at most "
         f"{np.abs(ratio).max():.2f} SE and cover {cover.min():.1f}–{cover.max():.1f}% (mean "
         f"{cover.mean():.1f}%). Wherever the normal model covers a coefficient under 50% of the "
@@ -178,6 +187,11 @@ def main(trials: int = 200, normal_trials: int = 20, further_trials: int = 60) -
         "may decide their leaving. Under “copula”, with two, the errors are joined by a normal "
         "copula with correlation 0.6, so the linear imputation model is wrong.",
         pd.DataFrame(further),
+        f"**A bootstrap of each trial.** Each interval runs from the least to the greatest of {REPS} "
+        "replicates, which are unbiased for the 2.5% and 97.5% levels. The table has the coverage "
+        "in %, averaged over the three coefficients and both assumptions, and the extremes of all "
+        "18. A single coverage has a Monte Carlo error of 1.5 points with 200 trials, and 2.4 with 80.",
+        pd.DataFrame(checked),
     )
 
 

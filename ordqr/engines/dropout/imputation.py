@@ -245,4 +245,5 @@ class Resampler(NamedTuple):
                 departure = departure + loadings @ normals
             paths = self.imputer.complete(models, departure, anchored)
             coefs.append(self.imputer.resolve(paths, weights, self.quantiles, start))
+            checkpoint()
         return np.ravel(coefs)
