@@ -11,7 +11,6 @@ from ordqr import keywords as kw
 from ordqr.design import build, checks
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
-from ordqr.exceptions import FormatError
 from ordqr.keywords import (
     Column,
     Errors,
@@ -82,6 +81,7 @@ def bqr(
     q: float | Quantiles = 0.5,
     *,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     groups: Column | None = None,
     re_formula: str | None = None,
@@ -106,7 +106,10 @@ def bqr(
     q : float or sequence of float
         The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
     weights : str or array_like, optional
-        Sampling weights, of which only the ratios matter.
+        Sampling weights, of which only the ratios matter. With random effects, a group's mean
+        weight acts on the whole group.
+    freq_weights : str or array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. The summary counts those that are dropped.
     groups : str or array_like, optional
@@ -175,6 +178,7 @@ def oqr(
     levels: Iterable[Any] | None = None,
     scale: OrdinalScale | None = None,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     groups: Column | None = None,
     re_formula: str | None = None,
@@ -199,7 +203,10 @@ def oqr(
         What fixes the origin and unit of an ordinal model's latent response. The default,
         ``"span"``, puts the first cutpoint at 0 and the last at 1; see `OrdinalQuantReg`.
     weights : str or array_like, optional
-        Sampling weights, of which only the ratios matter.
+        Sampling weights, of which only the ratios matter. With random effects, a group's mean
+        weight acts on the whole group.
+    freq_weights : str or array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. The summary counts those that are dropped.
     groups : str or array_like, optional
@@ -248,6 +255,7 @@ def qrem(
     q: float | Quantiles = 0.5,
     *,
     weights: Column | None = None,
+    freq_weights: Column | None = None,
     missing: Missing = "drop",
     groups: Column | None = None,
     re_formula: str | None = None,
@@ -265,7 +273,10 @@ def qrem(
     q : float or sequence of float
         The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
     weights : str or array_like, optional
-        Sampling weights, of which only the ratios matter.
+        Sampling weights, of which only the ratios matter. With random effects, a group's mean
+        weight acts on the whole group.
+    freq_weights : str or array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. The summary counts those that are dropped.
     groups : str or array_like, optional
@@ -427,22 +438,13 @@ def load(path: str | os.PathLike, namespace: Mapping[str, Any] | None = None) ->
     ----------
     path : str or path
     namespace : dict, optional
-        Your own functions that the formula calls, which are not saved. The default is the names
-        that the calling line can see.
+        Your own functions or modules that the formula calls, which are not saved. They take the
+        place of any that the file would import. The default is the names that the calling line can
+        see.
 
     Raises
     ------
     FormatError
         If the file is truncated, not one of ours, or from a newer format.
     """
-    name, content = storage.read(path)
-    if name not in ordqr._MODELS:
-        raise FormatError(f"{path} holds a {name}, which needs a newer ordqr. Upgrade.")
-    names = caller_namespace(namespace)
-    try:
-        for terms in content["design"].formulas:
-            terms.variables |= {k: names.get(k) for k, v in terms.variables.items() if v is None}
-        model = getattr(ordqr, name)._rebuild(content["design"], content["q"], content["settings"])
-        return model._wrap(content["estimates"], content["several"])
-    except storage.BAD_CONTENT as error:
-        raise storage.damaged(path, error) from error
+    return storage.load(path, namespace)

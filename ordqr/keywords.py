@@ -35,6 +35,7 @@ class Grouped(Common, total=False):
     """What `qrem`, `oqr` and `bqr` take."""
 
     weights: Column | None
+    freq_weights: Column | None
     groups: Column | None
     re_formula: str | None
     re_cov: Structure | None
@@ -88,6 +89,7 @@ QUANTILE_NAMES = ("q", "tau", "taus", "quantile", "quantiles")
 # Keywords of other models. None asks for nothing, so it is let through.
 ADVICE = {
     "weights": "does not take weights. Leave them out, or use ordqr.qrem.",
+    "freq_weights": "does not take freq_weights. Repeat each row that many times instead.",
     "groups": "does not take random effects or groups. ordqr.bqr, ordqr.oqr and ordqr.qrem do.",
     "re_formula": "does not take re_formula, which needs a formula and a mixed model.",
     "levels": "takes no levels. Use ordqr.oqr for an ordinal response.",

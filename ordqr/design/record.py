@@ -19,6 +19,7 @@ from ordqr.design.frame import (
     plain,
 )
 from ordqr.design.groups import group_codes, known_groups
+from ordqr.design.labels import categorical
 from ordqr.design.messages import counted, listed
 from ordqr.design.terms import Terms
 from ordqr.exceptions import Note
@@ -164,9 +165,39 @@ class Design:
         return self.frame.index
 
     @property
+    def nobs(self) -> int:
+        """The number of observations that the rows stand for."""
+        return len(self.y) if self.counts is None else round(float(self.counts.sum()))
+
+    @property
+    def frequencies(self) -> Array:
+        """The counts, or ones."""
+        return np.ones(len(self.y)) if self.counts is None else self.counts
+
+    @property
+    def case_weights(self) -> Array | None:
+        """What each row counts for in a sum: its weight times its count, or None without either."""
+        if self.weights is None or self.counts is None:
+            return self.counts if self.weights is None else self.weights
+        return self.weights * self.counts
+
+    @property
+    def sampling_weights(self) -> Array:
+        """The weights scaled to mean 1 over the observations, so their unit does not matter."""
+        if self.weights is None:
+            return np.ones(len(self.y))
+        return self.weights / np.average(self.weights, weights=self.counts)
+
+    @property
     def relative_weights(self) -> Array:
-        """The weights scaled to mean 1, so that their unit does not matter."""
-        return np.ones(len(self.y)) if self.weights is None else self.weights / self.weights.mean()
+        """Each row's power in a likelihood: `sampling_weights` times counts. The sum is `nobs`."""
+        return self.sampling_weights if self.counts is None else self.sampling_weights * self.counts
+
+    def split_weights(self, codes: IntArray) -> tuple[Array, Array]:
+        """Return each group's mean weight, scaled to mean 1, and each row's power within it."""
+        rows = self.relative_weights
+        groups = np.bincount(codes, rows) / np.bincount(codes, self.frequencies)
+        return groups / groups.mean(), rows / groups[codes]
 
     @property
     def outer_groups(self) -> IntArray | None:
@@ -219,7 +250,7 @@ class Design:
             raise ValueError(f"{name!r} does not vary over the fitted rows, so there is no plot.")
         in_formula = self.fixed.terms is not None and name in self.fixed.terms.factors
         if is_factor(values) or in_formula or values.nunique() == 2:
-            return values.astype("category"), rows
+            return pd.Series(categorical(values), values.index, name=values.name), rows
         checks.finite(values.to_numpy(float), [name])
         return values.astype(float), rows
 
@@ -293,11 +324,15 @@ class Design:
     def resample(self, counts: IntArray, units: IntArray | None = None) -> "Design":
         """Return a bootstrap sample that has unit k, a row or a group, `counts[k]` times.
 
-        A group drawn twice counts as two. A sample that cannot be fitted raises ValueError.
+        A group drawn twice counts as two. Rows that have counts of their own take these in their
+        place. A sample that cannot be fitted raises ValueError.
         """
-        repeats = counts if units is None else counts[units]
-        rows = np.repeat(np.arange(len(self.y)), repeats)
-        sample = self.take(rows, np.arange(len(rows)) - (np.cumsum(repeats) - repeats)[rows])
+        if units is None and self.counts is not None:
+            sample = replace(self, counts=counts.astype(float)).take(np.flatnonzero(counts))
+        else:
+            repeats = counts if units is None else counts[units]
+            rows = np.repeat(np.arange(len(self.y)), repeats)
+            sample = self.take(rows, np.arange(len(rows)) - (np.cumsum(repeats) - repeats)[rows])
         checks.full_rank(sample.X, sample.names)
         if self.levels is not None:
             sizes = np.bincount(sample.y.astype(int), minlength=len(self.levels))

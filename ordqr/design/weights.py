@@ -9,6 +9,10 @@ from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.frame import as_numbers, column_or_values
 from ordqr.design.messages import counted
+from ordqr.exceptions import Note
+
+# A weight is zero but for rounding below this share of the largest, or below SAS's stand-in for it.
+ROUNDING, TINY = 1e-14, 1e-70
 
 
 def read_weights(frame: pd.DataFrame, values: Any) -> Array | None:
@@ -16,6 +20,8 @@ def read_weights(frame: pd.DataFrame, values: Any) -> Array | None:
     if values is None:
         return None
     weights = as_numbers(column_or_values(frame, values, "weights"), "weights")
+    largest = np.max(weights, where=np.isfinite(weights), initial=0.0)
+    weights = np.where(np.abs(weights) < max(ROUNDING * largest, TINY), 0.0, weights)
     checks.weights(weights)
     return weights
 
@@ -34,4 +40,20 @@ def read_counts(frame: pd.DataFrame, values: Any) -> Array | None:
             f"{counted(int(bad.sum()), 'row')}, such as {counts[bad][0]:g}. "
             "For sampling weights use weights=."
         )
+    if np.nansum(whole) > 2.0**53:
+        raise ValueError(
+            f"freq_weights add up to {np.nansum(whole):.3g}, more than can be counted exactly. "
+            "Check the column; for sampling weights use weights=."
+        )
     return whole
+
+
+def look_like_counts(weights: Array | None, counts: Array | None) -> list[Note]:
+    """Remark on sampling weights that are all whole numbers."""
+    if weights is None or counts is not None or weights.max() == 1 or (weights[:100] % 1).any():
+        return []
+    text = (
+        "The weights are whole numbers, and were taken as sampling weights, of which only the "
+        "ratios matter. If they count repeated rows, pass them as freq_weights= instead."
+    )
+    return [] if (weights % 1).any() else [Note(text, "remark")]

@@ -1,4 +1,4 @@
-"""The bootstrap. It draws the samples and knows no model."""
+"""The bootstrap. It knows no model."""
 
 import time
 from collections import Counter
@@ -13,6 +13,8 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks, one_blas_thread
 
 Outcome = Array | str
+#: Takes a generator and a number of resamples; returns counts (resample, unit).
+Draw = Callable[[np.random.Generator, int], IntArray]
 
 
 class Refit(NamedTuple):
@@ -47,21 +49,26 @@ def one_by_one(
     return outcomes
 
 
-def _run_batch(refit: Refit, units: int, run: RunOptions, batch: range) -> list[Outcome]:
+def _simple_draw(units: int, rng: np.random.Generator, reps: int) -> IntArray:
+    picks = rng.integers(units, size=(reps, units)) + units * np.arange(reps)[:, None]
+    return np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
+
+
+def _run_batch(refit: Refit, draw: Draw, run: RunOptions, batch: range) -> list[Outcome]:
     # The samples have a stream of their own, so every model and quantile sees the same ones.
-    picks = run.rng(2, batch.start).integers(units, size=(len(batch), units))
-    picks += units * np.arange(len(batch))[:, None]
-    counts = np.bincount(picks.ravel(), minlength=picks.size).reshape(picks.shape)
-    return list(refit.batch(counts, run.rng(3, batch.start)))
+    return list(refit.batch(draw(run.rng(2, batch.start), len(batch)), run.rng(3, batch.start)))
 
 
 def bootstrap(
-    refit: Refit, units: int, size: int, reps: int, run: RunOptions
+    refit: Refit, units: int, size: int, reps: int, run: RunOptions, draw: Draw | None = None
 ) -> tuple[Array, Counter[str]]:
-    """Return `reps` replicates of `size` coefficients, NaN where one failed, and the reasons."""
+    """Return `reps` replicates of `size` coefficients, NaN where one failed, and the reasons.
+
+    Without `draw`, the `units` are drawn with replacement.
+    """
     length = max(1, min(reps // 20, 1_000_000 // units))
     batches = [range(start, min(start + length, reps)) for start in range(2, reps, length)]
-    task = partial(_run_batch, refit, units, run)
+    task = partial(_run_batch, refit, draw or partial(_simple_draw, units), run)
     with one_blas_thread():
         outcomes = task(range(1))
         # The second replicate is free of one-off costs. Its time picks the workers, nothing else.

@@ -1,22 +1,31 @@
 """Covariances of the check-loss minimiser, from the density of the residuals at zero.
 
 Each is B·J·B, where J is the covariance of the score and the bread B inverts Σ wᵢfᵢzᵢzᵢᵀ, with
-fᵢ row i's density. Everything here is in whitened coordinates.
+fᵢ row i's density. Everything here is in whitened coordinates, and every sum runs over
+observations: a row with a count gives what that many rows would.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import chdtri, ndtri
 
 from ordqr._typing import Array, IntArray
+from ordqr.engines.classical import residuals as passes
 from ordqr.engines.classical.exact import Solution
 from ordqr.engines.classical.rows import WhitenedRows
-from ordqr.inference.sandwich import score_cov
+from ordqr.engines.numerics import counted
+from ordqr.inference.dependence import Dependence
+from ordqr.inference.sandwich import squared_signs
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
-# The Gaussian kernel is cut off at this many bandwidths, where it has fallen to 0.2%.
-KERNEL_REACH = 3.5
+# The Gaussian kernel's SD as a share of Hall and Sheather's window, and its cut-off in SDs.
+KERNEL_SHARE, KERNEL_REACH = 0.4, 3.5
+# A row's bandwidth is at most this multiple of a typical row's: a log-linear spread overshoots.
+MOST_WIDENING = 1.35
+# This share of the residuals' geometric mean is added to each before its logarithm is taken.
+LOG_FLOOR = 0.03
 CHUNK = 16_384
 
 
@@ -35,66 +44,166 @@ def _gram(columns: Array, weights: Array) -> Array:
     return gram
 
 
-def _window(residuals: Array, share: float) -> float:
-    """Return the mean distance from zero that takes in `share` of the rows on either side."""
-    # A sample that leaves some 400 rows in the window places it to within 5%.
-    ordered = np.sort(residuals[:: int(residuals.size * share / 400) | 1])
-    count = max(1, round(share * ordered.size))
-    below, above = ordered[ordered < 0][-count:], ordered[ordered > 0][:count]
-    ends = [np.abs(side).max() for side in (below, above) if side.size]
-    return sum(ends) / len(ends) if ends else 0.0
+class Observations(NamedTuple):
+    """Whitened rows, each standing for `counts` of the n observations.
+
+    Attributes
+    ----------
+    weights : ndarray
+        Sampling weights, of mean 1 over the observations.
+    gram, norms : ndarray
+        Σzzᵀ, and the root of n times an observation's leverage.
+    effective : float
+        Kish's effective sample size.
+    """
+
+    columns: Array
+    weights: Array
+    counts: Array
+    gram: Array
+    norms: Array
+    n: float
+    effective: float
+
+    @classmethod
+    def of(cls, rows: WhitenedRows, counts: Array | None) -> "Observations":
+        """Take the `counts` out of the rows' weights, which are their product with any others."""
+        columns, _, weights, norms = rows
+        n, gram = float(weights.size), weights.size * np.eye(len(columns))
+        if counts is None:
+            counts = weights if weights.min() == weights.max() == 1 else np.ones(weights.size)
+            return cls(columns, weights, counts, gram, norms, n, n * n / (weights @ weights))
+        n, gram = float(counts.sum()), _gram(columns, counts)
+        weights = weights / counts * (n / counts.size)
+        norms = np.linalg.norm(np.linalg.inv(np.linalg.cholesky(gram / n)) @ columns, axis=0)
+        return cls(columns, weights, counts, gram, norms + 1e-15, n, n * n / (counts @ weights**2))
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the sampling weights differ."""
+        return self.weights is not self.counts and bool(np.ptp(self.weights) > 1e-12)
+
+    def least_df(self, q: float) -> float:
+        """Return about a lower bound on the degrees of freedom of any combination."""
+        leverages = (self.weights * self.norms if self.is_weighted else self.norms) ** 2
+        if self.weights is self.counts:
+            fourth = leverages @ leverages
+        else:
+            fourth = (self.counts * leverages) @ leverages
+        total = self.n**2 / self.effective
+        return min(q, 1 - q) * total / min(leverages.max(), fourth / total)
 
 
-def local_bread(rows: WhitenedRows, fit: Solution, q: float) -> Array:
+def _window(residuals: Array, counts: Array, share: float, guess: float) -> float:
+    """Return the mean distance from zero that takes in `share` of the observations on either side.
+
+    Only the rows within `guess` of zero are sorted, if they prove enough.
+    """
+    wanted, ends = max(1, round(share * counts.sum())) * (1 - 1e-12), []
+    for side in (-1, 1):
+        for reach in (guess, 8 * guess, np.inf) if residuals.size > 2000 else (np.inf,):
+            low, high = sorted((0.0, side * reach))
+            near = np.flatnonzero((low < residuals) & (residuals < high))
+            if counts[near].sum() >= wanted:
+                break
+        if near.size:
+            near = near[np.argsort(np.abs(residuals[near]))]
+            ends.append(abs(residuals[near[np.cumsum(counts[near])[:-1].searchsorted(wanted)]]))
+    return sum(ends) / len(ends)
+
+
+def _log_spread(data: Observations, residuals: Array, on_fit: IntArray, floor: float) -> Array:
+    """Return γ, for a spread proportional to exp(zᵀγ), from a regression of log|u| on z.
+
+    It is zero unless the regression is significant at 1%, and whole from twice that χ² on.
+    """
+    p, ties = len(data.columns), data.counts[on_fit]
+    if (left := data.n - ties.sum() - p) < 1:
+        return np.zeros(p)
+    mean = passes.mean_log_size(residuals, data.counts, floor)
+    score, squares = passes.log_size_sums(data.columns, residuals, data.counts, floor, mean)
+    coef = np.linalg.solve(1.01 * data.gram - _gram(data.columns[:, on_fit], ties), score)
+    explained = score @ coef
+    statistic = explained * left / max(squares - explained, 1e-9 * left)
+    return coef * min(max(statistic / chdtri(max(p - 1, 1), 0.01) - 1, 0.0), 1.0)
+
+
+def _placed_shares(data: Observations, on_fit: IntArray) -> Array:
+    """Return how far each observation on the fit is there only because the fit was put on it.
+
+    They are the leverages among those observations, and so add up to p.
+    """
+    counts = data.counts[on_fit]
+    if on_fit.size == len(data.columns):
+        return np.minimum(1 / counts, 1.0)
+    orthonormal = np.linalg.qr((data.columns[:, on_fit] * np.sqrt(counts)).T)[0]
+    return np.minimum((orthonormal**2).sum(axis=1) / counts, 1.0)
+
+
+def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     """Return the bread by Powell's (1991) kernel estimate, which allows fᵢ to vary with x.
 
-    A row's bandwidth grows as the cube root of its leverage ‖z‖²/n: a level with k rows then
-    gets the bandwidth of a sample of k, however large n is.
+    A row's bandwidth follows the spread of the residuals around it. It also grows as the cube
+    root of the row's leverage: a level with k rows then gets the bandwidth of a sample of k,
+    however large n is.
     """
-    p, n = rows.columns.shape
-    effective = n * n / (rows.weights @ rows.weights)
-    width = 0.5 * _window(fit.residuals, hall_sheather(effective, q))
-    if width == 0:
+    columns, counts, residuals = data.columns, data.counts, fit.residuals
+    p, on_fit = len(columns), np.flatnonzero(residuals == 0)
+    if on_fit.size == residuals.size:
         return np.zeros((p, p))
-    gram, total = np.zeros((p, p)), 0.0
-    for start in range(0, n, 4 * CHUNK):
-        part = slice(start, start + 4 * CHUNK)
-        reach = np.abs(fit.residuals[part]) / (KERNEL_REACH * width)
-        near = start + np.flatnonzero(reach * reach * reach < rows.norms[part] ** 2)
-        widths = width * np.exp(2 / 3 * np.log(rows.norms[near]))
-        density = np.exp(-0.5 * (fit.residuals[near] / widths) ** 2) / (ROOT_TWO_PI * widths)
-        # The fit put the basis rows at zero, so they say nothing of the density there.
-        own = fit.basis[(fit.basis >= part.start) & (fit.basis < part.stop)]
-        density[np.searchsorted(near, own)] = 0.0
-        total += density.sum()
-        gram += _gram(rows.columns.take(near, axis=1), rows.weights[near] * density)
-    # They take the average density instead, which also keeps the matrix definite.
-    average = max(total / (n - p), 1e-3 / (n * width))
-    gram += _gram(rows.columns[:, fit.basis], rows.weights[fit.basis] * average)
-    return np.linalg.inv(gram)
+    typical = math.exp(passes.mean_log_size(residuals, counts, 1e-300))
+    coef, standard = _log_spread(data, residuals, on_fit, LOG_FLOOR * typical), residuals
+    if coef.any():
+        passes.standardise(columns, coef, residuals, standard := np.empty(residuals.size))
+    share = hall_sheather(data.effective, q)
+    width = KERNEL_SHARE * _window(standard, counts, share, 2 * typical * share / min(q, 1 - q))
+
+    near = passes.within_reach(standard, data.norms, KERNEL_REACH * width)
+    Z = columns.take(near, axis=1)
+    spreads = np.exp(np.clip(coef @ Z, -passes.LOG_RANGE, math.log(MOST_WIDENING)))
+    widths = width * spreads * np.cbrt(data.norms[near] ** 2)
+    density = np.exp(-0.5 * (residuals[near] / widths) ** 2) / (ROOT_TWO_PI * widths)
+    # The fit put p observations at zero, so they say nothing of the density there. They take the
+    # average density instead, which also keeps the matrix definite.
+    at, placed = np.searchsorted(near, on_fit), _placed_shares(data, on_fit)
+    density[at] *= 1 - placed
+    total = (counts[near] * spreads) @ density
+    density[at] += placed * max(total / max(data.n - p, 1), 1e-3 / (data.n * width)) / spreads[at]
+    return np.linalg.inv(_gram(Z, counts[near] * data.weights[near] * density))
 
 
-def common_bread(rows: WhitenedRows, residuals: Array) -> Array:
+def common_bread(data: Observations, residuals: Array) -> Array:
     """Return the bread when all rows share one density: a Gaussian kernel, Silverman's rule."""
-    lower, upper = np.quantile(residuals, [0.25, 0.75])
-    sd = residuals.std(ddof=1)
-    width = 0.9 * (min(sd, (upper - lower) / 1.34) or sd) * residuals.size**-0.2
+    n, counts = data.n, None if data.counts.min() == data.counts.max() == 1 else data.counts
+    lower, upper = counted.quantile(residuals, [0.25, 0.75], counts)
+    sd = float(counted.std(residuals, counts)) * math.sqrt(n / (n - 1))
+    width = 0.9 * (min(sd, (upper - lower) / 1.34) or sd) * n**-0.2
     if width == 0:
-        return np.zeros((len(rows.columns),) * 2)
-    density = np.exp(-0.5 * (residuals / width) ** 2).mean() / (ROOT_TWO_PI * width)
-    return np.linalg.inv(_gram(rows.columns, rows.weights)) / density
+        return np.zeros((len(data.columns),) * 2)
+    density = data.counts @ np.exp(-0.5 * (residuals / width) ** 2) / (n * ROOT_TWO_PI * width)
+    return np.linalg.inv(_gram(data.columns, data.counts * data.weights)) / density
+
+
+def _signs(data: Observations, fit: Solution, q: float) -> Array:
+    """Return ψ = q − 1[u < 0], and on the fit the fractions that make the total score zero."""
+    signs, on_fit = q - (fit.residuals < 0), np.flatnonzero(fit.residuals == 0)
+    if on_fit.size == fit.basis.size:
+        signs[fit.basis] = fit.duals
+        return signs
+    signs[on_fit], weights = 0.0, data.counts * data.weights
+    root = np.sqrt(weights[on_fit])
+    least = np.linalg.lstsq(data.columns[:, on_fit] * root, -data.columns @ (weights * signs))[0]
+    signs[on_fit] = np.clip(least / root, q - 1, q)
+    return signs
 
 
 def total_score_cov(
-    rows: WhitenedRows, fit: Solution, q: float, clusters: IntArray | None
+    data: Observations, fit: Solution, q: float, dependence: Dependence, iid: bool
 ) -> Array:
-    """Return J, for independent rows or independent clusters."""
-    p, n = rows.columns.shape
-    if clusters is None:
-        equal = rows.weights.min() == rows.weights.max()
-        return q * (1 - q) * (n * np.eye(p) if equal else _gram(rows.columns, rows.weights**2))
-    duals = (q - (fit.residuals < 0)) * (fit.residuals != 0)
-    duals[fit.basis] = fit.duals
-    duals *= rows.weights
-    sums = np.column_stack([np.bincount(clusters, column * duals) for column in rows.columns])
-    return score_cov(np.asarray(sums, float), np.arange(len(sums)))
+    """Return J. For independent rows it is q(1−q)Σzzᵀ, unless weights may be related to errors."""
+    if not dependence.is_independent:
+        return dependence.score_cov(data.columns.T, data.weights * _signs(data, fit, q))
+    if not data.is_weighted:
+        return q * (1 - q) * data.gram
+    squares = q * (1 - q) if iid else squared_signs(_signs(data, fit, q), q)
+    return _gram(data.columns, data.counts * data.weights**2 * squares)

@@ -23,7 +23,7 @@ def null_loss(y: Array, q: float, weights: Array | None) -> float:
     return total
 
 
-def laplace_log_likelihood(loss: float, n: int, q: float, sigma: float | None = None) -> float:
+def laplace_log_likelihood(loss: float, n: float, q: float, sigma: float | None = None) -> float:
     """Return the asymmetric Laplace log likelihood of a total loss; None profiles σ out."""
     if sigma is None:
         return n * float(np.log(q * (1 - q) * n / loss) - 1) if loss > 0 else np.inf

@@ -25,19 +25,9 @@ def score_cov(scores: Array, clusters: IntArray | None = None) -> Array:
     return len(sums) / (len(sums) - 1) * sums.T @ sums
 
 
-def check_scores(X: Array, residuals: Array, q: float) -> Array:
-    """Return each row's score under the check loss. Multiply X by any weights first."""
-    return X * (q - (residuals < 0))[:, None]
-
-
-def check_score_cov(X: Array, residuals: Array, q: float, clusters: IntArray | None) -> Array:
-    """Return the covariance of the check loss's total score. Multiply X by any weights first.
-
-    For independent rows it is q(1−q)XᵀX exactly, whatever the errors.
-    """
-    if clusters is None:
-        return q * (1 - q) * (X.T @ X)
-    return score_cov(check_scores(X, residuals, q), clusters)
+def squared_signs(signs: Array, q: float) -> Array:
+    """Return the mean of ψ² for a ψ = q − 1[u < 0] whose mean is `signs`."""
+    return np.maximum(q * (1 - q) - (1 - 2 * q) * signs, 0.0)
 
 
 def posterior_sandwich(posterior_cov: Array, score_cov: Array, prior_precision: Array) -> Array:

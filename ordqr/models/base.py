@@ -15,20 +15,24 @@ from ordqr.design import arguments, build, checks, survey
 from ordqr.design.messages import listed
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
+from ordqr.design.weights import look_like_counts
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
 from ordqr.exceptions import Note, warn
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.inference.dependence import Dependence, default_lags, independent
+from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
-from ordqr.keywords import explains_keywords
+from ordqr.keywords import ADVICE, explains_keywords
 from ordqr.results.base import QuantileResults
+from ordqr.results.coefficients import Absent
 from ordqr.results.estimate import Estimate, Settings
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import label
 
-READING_KEYWORDS = ("missing", "weights", "levels", "groups", "re_formula")
+READING_KEYWORDS = ("missing", "weights", "freq_weights", "levels", "groups", "re_formula")
 
 
 class QuantileModel(Model, Generic[Fit]):
@@ -56,6 +60,8 @@ class QuantileModel(Model, Generic[Fit]):
     _response: ClassVar[Any] = "continuous"
     _weighted: ClassVar[bool] = True
     _grouped: ClassVar[bool] = False
+    # Whether the covariance follows `Dependence`, and so can take strata.
+    _stratified: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -66,7 +72,7 @@ class QuantileModel(Model, Generic[Fit]):
     def __init__(self, design: Design, q: Any, **settings: Any) -> None:
         self.q = checks.quantiles(q)
         self.design, self.settings = design, cast(Settings, settings)
-        self.notes: list[Note] = list(design.notes)
+        self.notes: list[Note] = [*design.notes, *look_like_counts(design.weights, design.counts)]
         name = type(self).__name__
         if design.random and not self._grouped:
             raise ValueError(
@@ -79,6 +85,8 @@ class QuantileModel(Model, Generic[Fit]):
             )
         if design.weights is not None and not self._weighted:
             raise ValueError(f"{name} does not take weights. Leave them out, or use ordqr.qrem.")
+        if design.counts is not None and not self._weighted:
+            raise ValueError(f"{name} {ADVICE['freq_weights']}")
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -96,8 +104,8 @@ class QuantileModel(Model, Generic[Fit]):
         eval_env : dict, optional
             Names for the formula to see in place of the caller's.
         **keywords
-            Those of the class. `weights` and `groups` may name columns, and `re_formula` gives
-            the random effects that go with `groups`.
+            Those of the class. `weights`, `freq_weights` and `groups` may name columns, and
+            `re_formula` gives the random effects that go with `groups`.
         """
         checks.quantiles(q)
         reading = cls._reading(keywords)
@@ -112,6 +120,8 @@ class QuantileModel(Model, Generic[Fit]):
             raise TypeError(
                 f"{cls.__name__} takes no levels. Use ordqr.oqr for an ordinal response."
             )
+        if not cls._weighted and keywords.get("freq_weights") is not None:
+            raise ValueError(f"{cls.__name__} {ADVICE['freq_weights']}")
         taken = {key: keywords.pop(key) for key in READING_KEYWORDS if key in keywords}
         return build.Reading(cls._response, **taken)
 
@@ -126,9 +136,16 @@ class QuantileModel(Model, Generic[Fit]):
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.description}, q={self.q}; call .fit()>"
 
+    # Predictions need a fit's scale, effects or visits, so they belong to the results.
+    predict = Absent()
+
+    def __dir__(self) -> list[str]:
+        return Absent.visible(self)
+
     endog = property(lambda self: self.design.y, doc="The response.")
     exog = property(lambda self: self.design.X, doc="The design matrix.")
     weights = property(lambda self: self.design.weights, doc="The weights, or None.")
+    freq_weights = property(lambda self: self.design.counts, doc="The counts, or None.")
     formula = property(lambda self: self.design.formula, doc="The formula, or None.")
 
     @property
@@ -196,13 +213,28 @@ class QuantileModel(Model, Generic[Fit]):
         self, method: str, cov_type: str, cov_kwds: Any, work: tuple[Any, Any, Any], **rest: Any
     ) -> RunOptions:
         """Check the arguments of ``fit``; `work` is (seed, n_jobs, progress)."""
-        return RunOptions(
-            checks.choice("method", method, self._methods),
-            checks.choice("cov_type", cov_type, self._cov_types),
-            survey.cluster_codes(self.design, cov_type, cov_kwds),
-            **arguments.work_arguments(*work),
-            **rest,
-        )
+        method = checks.choice("method", method, self._methods)
+        # statsmodels spells it in capitals.
+        cov_type = "hac" if isinstance(cov_type, str) and cov_type == "HAC" else cov_type
+        cov_type = checks.choice("cov_type", cov_type, self._cov_types)
+        clusters, strata, lags = survey.read(self.design, cov_type, cov_kwds)
+        extra = dict(rest.pop("extra", {}))
+        if strata is not None:
+            if not self._stratified:
+                raise ValueError(
+                    f"{type(self).__name__} does not take strata. Clusters alone, with labels that "
+                    "differ between strata, give intervals that err wide."
+                )
+            extra["strata"] = strata
+        if cov_type == "hac":
+            extra["lags"] = (
+                default_lags(int(np.asarray(clusters).max()) + 1) if lags is None else lags
+            )
+        work_arguments = arguments.work_arguments(*work)
+        return RunOptions(method, cov_type, clusters, **work_arguments, **rest, extra=extra)
+
+    def _dependence(self, options: RunOptions) -> Dependence:
+        return Dependence.of(options, self.design.counts)
 
     def _fit(self, options: RunOptions) -> Fit:
         several = isinstance(self.q, tuple)
@@ -246,7 +278,7 @@ class QuantileModel(Model, Generic[Fit]):
     ) -> Array:
         model = self._rebuild(self.design.resample(counts, units), estimate.q, self.settings)
         quiet: dict[str, Any] = {"n_jobs": 1, "progress": False, "seed": arguments.fixed_seed(rng)}
-        options = replace(estimate.options, cov_type=self._cov_types[0], clusters=None, **quiet)
+        options = replace(independent(estimate.options), cov_type=self._cov_types[0], **quiet)
         return model._refit(estimate, options)
 
     def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
@@ -273,6 +305,14 @@ class QuantileModel(Model, Generic[Fit]):
                 "There are too few groups for a joint covariance of this many coefficients."
             ) from None
 
+    def _tail_df(self, estimate: Estimate) -> TailDf:
+        """Return the degrees of freedom of an estimate that has ``extras["tail_df"]``."""
+        design = self.design
+        Z, basis = whiten_columns(design.X)
+        bread = basis.cov_to_user(np.linalg.inv(Z.T * design.relative_weights @ Z))
+        # Without the spare degree, intervals in the thinnest tails cover about 98%.
+        return TailDf(design.X, design.sampling_weights, design.frequencies, bread, estimate.q, 1.0)
+
     def _least_squares(self) -> Array | None:
         """Return the least-squares coefficients, where they are on the same scale as ours."""
         design = self.design
@@ -290,29 +330,36 @@ class IndependentRowsModel(QuantileModel[Fit]):
     the check loss's total score, Σ w·x·(q − 1[u<0]) with weights of mean 1.
     """
 
-    @property
-    def _weighted_rows(self) -> Array:
-        return self.design.X * self.design.relative_weights[:, None]
+    _stratified = True
 
     def _influence(self, estimate: Estimate) -> Array:
-        residuals = self.design.y - self.design.X @ estimate.params
-        rows = self._weighted_rows @ estimate.extras["bread"].T
-        scores = sandwich.check_scores(rows, residuals, estimate.q)
-        return sandwich.cluster_sums(scores, estimate.options.clusters)
+        design, q = self.design, estimate.q
+        residuals = design.y - design.X @ estimate.params
+        # The side of a row on the fit is rounding error.
+        signs = (q - (residuals < 0)) * (np.abs(residuals) > 1e-9 * np.abs(residuals).mean())
+        rows = design.X @ estimate.extras["bread"].T
+        return self._dependence(estimate.options).root_of_rows(
+            rows, design.sampling_weights * signs
+        )
 
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
-        if estimates[0].options.clusters is not None:
+        design, first = self.design, estimates[0]
+        if (
+            first.extras.get("observed_scores")
+            or not self._dependence(first.options).is_independent
+        ):
             return super()._joint_cov(estimates)
         # The scores at q and r have covariance (min(q, r) − qr)·XᵀW²X (Koenker, 2005).
-        triangle: Any = np.linalg.qr(self._weighted_rows, mode="r")
+        rows = design.X * (design.sampling_weights * np.sqrt(design.frequencies))[:, None]
+        triangle: Any = np.linalg.qr(rows, mode="r")
         roots = [(e.q, e.extras["bread"] @ triangle.T) for e in estimates]
         joint = np.block([[(min(q, r) - q * r) * a @ b.T for r, b in roots] for q, a in roots])
         return self._match_blocks(joint, estimates)
 
 
-def cluster_df(options: RunOptions) -> int | None:
-    """Return the degrees of freedom of cluster intervals, or None without clusters."""
-    return None if options.clusters is None else int(options.clusters.max())
+def cluster_df(options: RunOptions, counts: Array | None = None) -> float | None:
+    """Return the degrees of freedom that clusters, strata or lags allow; None without any."""
+    return Dependence.of(options, counts).df
 
 
 class BayesianModel(QuantileModel[Fit]):
@@ -352,11 +399,12 @@ class BayesianModel(QuantileModel[Fit]):
             Keep one step in this many.
         seed : int or Generator, optional
             The same seed gives the same numbers, whatever `n_jobs` is.
-        cov_type : {"robust", "cluster", "posterior"}, optional
+        cov_type : {"robust", "cluster", "hac", "posterior"}, optional
             The kind of standard errors and intervals; robust unless the class says otherwise.
             Under a working likelihood, posterior intervals are too narrow.
         cov_kwds : dict, optional
-            ``{"groups": name or array}`` for ``cov_type="cluster"``.
+            ``"groups"`` and ``"strata"`` for ``cov_type="cluster"``; ``"maxlags"`` and ``"time"``
+            for ``"hac"``. All but the lags are names of columns or arrays.
         n_jobs : int, optional
             Workers for joblib. The default uses every core when that pays.
         progress : bool, optional

@@ -3,16 +3,18 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
-from ordqr._typing import Fit
+from ordqr._typing import Array, Fit
 from ordqr.design.build import Reading, as_design
-from ordqr.engines.continuous.posterior import laplace_posterior
+from ordqr.engines.continuous.posterior import laplace_posterior, vertex_approximation
 from ordqr.engines.continuous.sampling import sample
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference import fit_measures, sandwich
+from ordqr.inference.tail_df import TailDf
 from ordqr.keywords import Missing
-from ordqr.models.base import BayesianModel, IndependentRowsModel, cluster_df
+from ordqr.models.base import BayesianModel, IndependentRowsModel
 from ordqr.models.fit_checks import tails, ties
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.results.bayes import BayesQuantRegResults
@@ -33,7 +35,9 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         The design matrix, with a column of ones for an intercept.
     q : float or sequence of float
     weights : array_like, optional
-        Case weights. Only their ratios matter.
+        Sampling weights, of which only the ratios matter.
+    freq_weights : array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
     prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
         On the coefficients. The default is flat.
@@ -44,6 +48,7 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
     title = "Bayesian quantile regression"
     _results_class = BayesQuantRegResults
     _methods = ("auto", "gibbs", "mh")
+    _cov_types = ("robust", "cluster", "hac", "posterior")
 
     def __init__(
         self,
@@ -52,18 +57,20 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         q: Any = 0.5,
         *,
         weights: Any = None,
+        freq_weights: Any = None,
         missing: Missing = "drop",
         prior: Prior = None,
         sigma: float | InverseGamma | None = None,
     ) -> None:
-        design = as_design(endog, exog, Reading(missing=missing, weights=weights))
+        reading = Reading(missing=missing, weights=weights, freq_weights=freq_weights)
+        design = as_design(endog, exog, reading)
         super().__init__(design, q, prior=prior, sigma=sigma)
         check_priors(prior, sigma, design.names)
         self.notes += ties.looks_ordinal(design)
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
-        design, n = self.design, len(self.design.y)
-        weights = None if design.weights is None else design.relative_weights
+        design, n = self.design, self.design.nobs
+        weights = None if design.case_weights is None else design.relative_weights
         posterior, basis = laplace_posterior(
             design.X,
             design.y,
@@ -72,15 +79,18 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
             self.settings["prior"],
             self.settings["sigma"],
             design.names,
+            design.counts,
         )
-        draws = sample(posterior, options)
+        is_table = design.counts is not None and n > len(design.y)
+        guess = vertex_approximation(posterior, design.relative_weights) if is_table else None
+        draws = sample(posterior, options, guess)
         thetas, sigmas = draws["theta"], draws["sigma"]
         theta, sigma = thetas.mean(axis=(0, 1)), float(sigmas.mean())
         residuals = posterior.y - posterior.Z @ theta
 
         cov = posterior_cov = sandwich.draws_cov(thetas)
         if options.cov_type != "posterior":
-            scores = sandwich.check_score_cov(posterior.Z, residuals, q, options.clusters)
+            scores = self._score_cov(posterior.Z, residuals, posterior_cov, q, options)
             prior_precision = priors.prior_precision(posterior.prior, thetas)
             cov = sandwich.posterior_sandwich(posterior_cov, scores / sigma**2, prior_precision)
 
@@ -91,6 +101,8 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         extras: Extras = {
             "dic": fit_measures.dic(log_likelihoods.mean(), at_mean),
             "bread": basis.cov_to_user(posterior_cov) / (sigma * basis.unit),
+            "tail_df": options.cov_type != "posterior",
+            "observed_scores": self._is_weighted,
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
@@ -100,8 +112,31 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
             basis.to_user(theta),
             basis.cov_to_user(cov),
             options,
-            cluster_df(options),
+            self._dependence(options).df,
             {"coef": basis.to_user(thetas), "sigma": sigmas * basis.unit},
             extras,
-            tuple(notes + tails.smeared(residuals, sigma, posterior_cov)),
+            tuple(notes + tails.smeared(residuals, sigma, posterior_cov, design.counts)),
         )
+
+    @property
+    def _is_weighted(self) -> bool:
+        return bool(np.ptp(self.design.sampling_weights) > 1e-12)
+
+    def _score_cov(
+        self, Z: Array, residuals: Array, posterior_cov: Array, q: float, options: RunOptions
+    ) -> Array:
+        """Return J, from rows and residuals that were multiplied by their weights and counts."""
+        counts, dependence = self.design.counts, self._dependence(options)
+        rows = Z if counts is None else Z / counts[:, None]
+        if not dependence.is_independent:
+            return dependence.score_cov(rows, q - (residuals < 0))
+        if not self._is_weighted:
+            return q * (1 - q) * (rows.T @ Z)
+        # Weights may be related to the errors, so each row has its own chance of lying below.
+        sd = np.sqrt(np.einsum("ij,ij->i", Z @ posterior_cov, Z)) + 1e-300
+        return rows.T * sandwich.squared_signs(q - ndtr(-residuals / sd), q) @ Z
+
+    def _tail_df(self, estimate: Estimate) -> TailDf:
+        # The posterior is the bread, and is itself noisiest where the spread is widest.
+        design, bread = self.design, estimate.extras["bread"]
+        return TailDf(design.X, design.sampling_weights, design.frequencies, bread, estimate.q, 0.0)

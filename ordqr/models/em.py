@@ -12,14 +12,16 @@ from ordqr.engines.classical import em, exact
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks
-from ordqr.inference import density
+from ordqr.inference import density, tail_df
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
-from ordqr.models.base import IndependentRowsModel, cluster_df
+from ordqr.models.base import IndependentRowsModel
 from ordqr.models.fit_checks import classical, ties
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
 from ordqr.results.estimate import Estimate, Extras
+
+MAXITER, TOL = 2000, 1e-9
 
 
 def iteration_arguments(maxiter: Any, tol: Any) -> dict[str, Any]:
@@ -39,8 +41,9 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         The design matrix, with a column of ones for an intercept.
     q : float or sequence of float
     weights : array_like, optional
-        Case weights, which multiply each row's loss. Only their ratios matter to the coefficients
-        and standard errors: a weight of 2 is not a second observation.
+        Sampling weights, of which only the ratios matter.
+    freq_weights : array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
 
     References
@@ -52,7 +55,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     title = "Quantile regression"
     _results_class = EMQuantRegResults
     _methods = ("auto", "em")
-    _cov_types = ("robust", "iid", "cluster")
+    _cov_types = ("robust", "iid", "cluster", "hac")
 
     def __init__(
         self,
@@ -61,9 +64,11 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         q: Any = 0.5,
         *,
         weights: Any = None,
+        freq_weights: Any = None,
         missing: Missing = "drop",
     ) -> None:
-        design = as_design(endog, exog, Reading(missing=missing, weights=weights))
+        reading = Reading(missing=missing, weights=weights, freq_weights=freq_weights)
+        design = as_design(endog, exog, reading)
         super().__init__(design, q)
         self.notes += ties.looks_ordinal(design)
 
@@ -73,8 +78,8 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         *,
         cov_type: str = "robust",
         cov_kwds: dict[str, Any] | None = None,
-        maxiter: int = 2000,
-        tol: float = 1e-9,
+        maxiter: int = MAXITER,
+        tol: float = TOL,
         seed: Any = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
@@ -86,10 +91,12 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         method : {"auto", "em"}
             ``"auto"`` finds the exact minimiser. ``"em"`` is the algorithm of Bar, Booth and
             Wells, which approaches it and keeps a ``history``.
-        cov_type : {"robust", "iid", "cluster"}
+        cov_type : {"robust", "iid", "cluster", "hac"}
             ``"robust"`` lets the errors' spread depend on the predictors, and ``"iid"`` does not.
+            ``"cluster"`` is for clusters and strata, and ``"hac"`` for a series.
         cov_kwds : dict, optional
-            ``{"groups": name or array}`` for ``cov_type="cluster"``.
+            ``"groups"`` and ``"strata"`` for ``cov_type="cluster"``; ``"maxlags"`` and ``"time"``
+            for ``"hac"``. All but the lags are names of columns or arrays.
         maxiter, tol
             EM stops after `maxiter` iterations, or once the loss changes by less than `tol` of
             itself. The exact solver needs neither.
@@ -106,14 +113,20 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             Or a `QuantileProcessResults` if `q` is a sequence.
         """
         extra = iteration_arguments(maxiter, tol)
+        if isinstance(method, str) and method == "auto" and (maxiter, tol) != (MAXITER, TOL):
+            raise ValueError(
+                "maxiter= and tol= are for method='em'; the exact solver needs neither."
+            )
         work = (0 if seed is None else seed, n_jobs, progress)
         return self._fit(self._options(method, cov_type, cov_kwds, work, extra=extra))
 
     def _problem(self) -> exact.Problem:
-        return exact.Problem(self.design.X, self.design.y, self.design.weights)
+        return exact.Problem(self.design.X, self.design.y, self.design.case_weights)
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
-        task = partial(self._estimate_from, self._problem(), options)
+        problem = self._problem()
+        data = density.Observations.of(problem.rows, self.design.counts)
+        task = partial(self._estimate_from, problem, data, options)
         if len(quantiles) == 1:
             return [task(quantiles[0])]
         seconds = len(quantiles) * self.design.X.size * (1e-6 if options.method == "em" else 1e-8)
@@ -124,24 +137,29 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         return self._estimate_all((q,), options)[0]
 
-    def _estimate_from(self, problem: exact.Problem, options: RunOptions, q: float) -> Estimate:
+    def _estimate_from(
+        self, problem: exact.Problem, data: density.Observations, options: RunOptions, q: float
+    ) -> Estimate:
         fit, rows, basis = problem.solve(q), problem.rows, problem.basis
-        if options.cov_type == "iid":
-            bread = density.common_bread(rows, fit.residuals)
-        else:
-            bread = density.local_bread(rows, fit, q)
-        cov = bread @ density.total_score_cov(rows, fit, q, options.clusters) @ bread
+        dependence, iid = self._dependence(options), options.cov_type == "iid"
+        bread = (
+            density.common_bread(data, fit.residuals) if iid else density.local_bread(data, fit, q)
+        )
+        cov = bread @ density.total_score_cov(data, fit, q, dependence, iid) @ bread
+        ample = data.n >= tail_df.LARGE_SAMPLE and data.least_df(q) > tail_df.AMPLE_DF
         params, notes = fit.coef, classical.of_solution(self.design, fit, q)
         extras: Extras = {
             "bread": basis.cov_to_user(bread),
+            "tail_df": not (iid or ample),
+            "observed_scores": data.is_weighted and not iid,
             "unique": fit.unique,
             "iterations": fit.steps,
             "converged": True,
         }
         if options.method == "em":
-            path = em.iterate(rows, q, **options.extra)
+            path = em.iterate(rows, q, options.extra["tol"], options.extra["maxiter"])
             coefs = basis.to_user(path.thetas)
-            unit = 1.0 if self.design.weights is None else self.design.weights.mean()
+            unit = 1.0 if (weights := self.design.case_weights) is None else weights.mean()
             extras["history"] = np.column_stack([2 * unit * path.losses, coefs])
             extras |= {"iterations": len(coefs) - 1, "converged": path.converged}
             params = coefs[-1]
@@ -153,13 +171,16 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             params,
             basis.cov_to_user((cov + cov.T) / 2),
             options,
-            cluster_df(options),
+            dependence.df,
             extras=extras,
             notes=tuple(notes),
         )
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
-        problem = self._problem()
+        design = self.design
+        # Without groups, a resample's counts take the place of the rows' own.
+        weights = design.weights if units is None else design.case_weights
+        problem = exact.Problem(design.X, design.y, weights)
         theta = problem.basis.from_user(estimate.params)
         refitter = _Refitter(problem, self.design.names, estimate.q, theta, units)
         return Refit(refitter.batch, holds_gil=False)
@@ -191,5 +212,5 @@ class _Refitter(NamedTuple):
     def checked(self, count: IntArray, rng: np.random.Generator) -> Array:
         """Check one sample as the data were checked, and fit it from scratch."""
         X, y = self.problem.X, self.problem.y
-        checks.full_rank(np.repeat(X, count, axis=0), self.names)
+        checks.full_rank(np.repeat(X, np.minimum(count, 2), axis=0), self.names)
         return exact.solve(X, y, self.q, self.problem.rows.weights * count).coef

@@ -1,5 +1,8 @@
 """What the Bayesian models with random effects share."""
 
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,10 +11,13 @@ from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import arguments, checks
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
-from ordqr.engines.effects.covariance import STRUCTURES
+from ordqr.engines.effects import population
+from ordqr.engines.effects.covariance import STRUCTURES, standardise_effects
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions
+from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.exceptions import Note
 from ordqr.inference import sandwich
+from ordqr.inference.bootstrap import Refit
 from ordqr.models.base import BayesianModel
 from ordqr.models.fit_checks import groups as group_checks
 from ordqr.priors import InverseGamma
@@ -23,7 +29,7 @@ class Uncertainty(NamedTuple):
     """A covariance, its degrees of freedom, and each cluster's influence (cluster, parameter)."""
 
     cov: Array
-    df: int | None
+    df: float | None
     influence: Array
 
 
@@ -34,6 +40,7 @@ class MixedBayesianModel(BayesianModel[Fit]):
     """
 
     _grouped = True
+    _stratified = True
 
     def __init__(
         self, design: Design, q: Any, *, re_cov: str, re_var: InverseGamma | None, **settings: Any
@@ -56,6 +63,18 @@ class MixedBayesianModel(BayesianModel[Fit]):
     @property
     def _structure(self) -> str:
         return self._term.structure(self.settings["re_cov"])
+
+    def _standard_effects(self) -> tuple[Array, Array]:
+        """Return `standardise_effects` over the observations."""
+        Z, counts = self._term.Z, self.design.counts
+        if counts is None:
+            return standardise_effects(Z, self._structure)
+        transform = np.eye(Z.shape[1])
+        if self._structure == "full":
+            transform = self._term.effects.intercept.centring(np.average(Z, 0, counts))
+        squares = np.average((Z @ transform) ** 2, 0, counts)
+        transform /= np.sqrt(squares.mean() if self._structure == "isotropic" else squares)
+        return Z @ transform, transform
 
     def fit(  # type: ignore[override]
         self,
@@ -82,7 +101,7 @@ class MixedBayesianModel(BayesianModel[Fit]):
             Robust intervals treat the groups as clusters.
         cov_kwds : dict, optional
             ``{"groups": name or array}`` for ``cov_type="cluster"``: larger clusters, each made of
-            whole groups.
+            whole groups; and ``"strata"``.
         keep_effects : bool
             Keep the chains' own draws of the random effects. The default keeps only their running
             summaries, and ``random_effect_draws()`` draws them anew.
@@ -113,18 +132,66 @@ class MixedBayesianModel(BayesianModel[Fit]):
                 )
         return outer
 
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        self._clusters_of_groups(units)
+        return super()._refitter(estimate, units)
+
+    @cached_property
+    def _copies(self) -> IntArray | None:
+        """The roundings (rounding, group) of the groups' weights, or None if those are equal."""
+        design, codes = self.design, self._term.codes
+        weights = design.split_weights(codes)[0]
+        if np.ptp(weights) < 1e-9:
+            return None
+        counts = design.frequencies
+        levels = np.bincount(codes, counts * design.y) / np.bincount(codes, counts)
+        copies = population.roundings(weights, levels)
+        # Every rounding needs every category, and enough rows for every column.
+        categories = (
+            [] if design.levels is None else [np.eye(len(design.levels))[design.y.astype(int)]]
+        )
+        for columns in (design.X, self._term.Z, *categories):
+            unit = whiten_columns(columns)[0] / np.sqrt(len(columns))
+            copies = population.with_full_rank(copies, weights, unit, codes)
+        return copies
+
+    def _powers(self) -> tuple[Array, Array]:
+        """Return each row's power within its group, and that times the group's rounded weight."""
+        within = self.design.split_weights(self._term.codes)[1]
+        groups = 1.0 if self._copies is None else self._copies.mean(axis=0)[self._term.codes]
+        return within, within * groups
+
+    def _sample_groups(
+        self,
+        run: Callable[[IntArray | None, RunOptions], ChainOutput],
+        warmup: int,
+        options: RunOptions,
+    ) -> ChainOutput:
+        """Sample under the groups' weights. `run` takes how often each group is in, or None.
+
+        `warmup` is the sampler's default. The output has ``"raw_theta"``, the draws before the
+        roundings were pooled, which a shrinkage prior's spikes and kinks need.
+        """
+        if self._copies is None:
+            output = run(None, options)
+            return output._replace(draws=output.draws | {"raw_theta": output.draws["theta"]})
+        if options.warmup is None and options.method == "auto":
+            options = replace(options, warmup=warmup // 2)
+        return population.sample_roundings(run, self._copies, replace(options, extra={}))
+
     def _uncertainty(
         self, thetas: Array, scores: Array, prior_precision: Array, options: RunOptions
     ) -> Uncertainty:
         """Return the uncertainty of the draws `thetas`, given mean `scores` (parameter, group)."""
         posterior_cov = sandwich.draws_cov(thetas)
         outer = self._clusters_of_groups(options.clusters)
-        influence = sandwich.cluster_sums(scores.T, outer) @ posterior_cov
+        dependence = replace(self._dependence(options), clusters=outer, counts=None)
+        root = dependence.root_of_rows(scores.T)
+        influence = root @ posterior_cov
         if options.cov_type == "posterior":
             return Uncertainty(posterior_cov, None, influence)
-        middle = sandwich.score_cov(scores.T, outer)
-        cov = sandwich.posterior_sandwich(posterior_cov, middle, prior_precision)
-        return Uncertainty(cov, int(outer.max()), influence)
+        cov = sandwich.posterior_sandwich(posterior_cov, root.T @ root, prior_precision)
+        return Uncertainty(cov, dependence.df, influence)
 
     def _influence(self, estimate: Estimate) -> Array:
         return estimate.extras["influence"]
@@ -167,4 +234,7 @@ class MixedBayesianModel(BayesianModel[Fit]):
         notes = group_checks.small_groups(self.design, q)
         if options.cov_type != "posterior":
             notes += group_checks.lone_groups(self.design, self._term)
+        if self._copies is not None:
+            keep = options.extra.get("keep_effects", False)
+            notes += group_checks.weighted_groups(self._term, self._copies, keep)
         return notes

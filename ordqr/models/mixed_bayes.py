@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, Fit
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design.build import Reading, as_design
 from ordqr.engines.continuous.mixed import SAMPLERS, MixedPosterior, Outcome
-from ordqr.engines.effects.covariance import covariance_prior, standardise_effects
+from ordqr.engines.continuous.posterior import with_observations
+from ordqr.engines.effects import population
+from ordqr.engines.effects.covariance import covariance_prior
 from ordqr.engines.errors.laplace import sigma_prior
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions, run_chains
-from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly, whiten
+from ordqr.engines.numerics import counted
+from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly
 from ordqr.inference import fit_measures
 from ordqr.keywords import Missing, Structure
 from ordqr.models.fit_checks import groups as group_checks
@@ -54,7 +57,10 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     exog_re : array_like, optional
         The columns that have random effects. The default is an intercept.
     weights : array_like, optional
-        Case weights on the rows. Only their ratios matter.
+        Sampling weights, of which only the ratios matter. A group's mean weight acts on the whole
+        group.
+    freq_weights : array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
     re_cov : {"full", "diagonal", "isotropic"}
         The form of Ψ.
@@ -84,13 +90,16 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
         groups: Any = None,
         exog_re: Any = None,
         weights: Any = None,
+        freq_weights: Any = None,
         missing: Missing = "drop",
         re_cov: Structure = "full",
         prior: Prior = None,
         sigma: float | InverseGamma | None = None,
         re_var: InverseGamma | None = None,
     ) -> None:
-        reading = Reading(missing=missing, weights=weights, groups=groups)
+        reading = Reading(
+            missing=missing, weights=weights, groups=groups, freq_weights=freq_weights
+        )
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=re_cov, re_var=re_var, prior=prior, sigma=sigma)
         check_priors(prior, sigma, design.names)
@@ -104,17 +113,20 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
 
     def _whiten(self, q: float) -> Whitened:
         design, term, settings = self.design, self._term, self.settings
-        X, y, basis = whiten(design.X, design.y)
+        X, y, basis = counted.whiten(design.X, design.y, design.counts)
         if settings["sigma"] is None and fits_exactly(y * basis.unit, design.y):
             raise ExactFit
-        Z, transform = standardise_effects(term.Z, self._structure)
-        to_user, half_t = transform * basis.unit, design.y.std() / basis.unit
+        Z, transform = self._standard_effects()
+        to_user, half_t = (
+            transform * basis.unit,
+            float(counted.std(design.y, design.counts)) / basis.unit,
+        )
         posterior = MixedPosterior(
             np.asfortranarray(X),
             np.asfortranarray(Z),
             term.codes,
             len(term.labels),
-            Outcome(y, design.relative_weights, q, sigma_prior(settings["sigma"], basis.unit)),
+            Outcome(y, self._powers()[1], q, sigma_prior(settings["sigma"], basis.unit)),
             priors.coef_prior(settings["prior"], basis, design.names),
             covariance_prior(self._structure, settings["re_var"], to_user, half_t),
         )
@@ -122,13 +134,29 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         whitened = self._whiten(q)
-        keep = options.extra.get("keep_effects", False)
-        start = partial(SAMPLERS[options.method], whitened.posterior, keep_effects=keep)
-        output = self._sample(start, options)
+        run = partial(self._run, whitened.posterior)
+        output = self._sample_groups(run, SAMPLERS[options.method].default_warmup, options)
         thetas = output.draws["theta"]
-        precision = priors.prior_precision(whitened.posterior.prior, thetas)
+        precision = priors.prior_precision(whitened.posterior.prior, output.draws["raw_theta"])
         uncertainty = self._uncertainty(thetas, output.means["scores"], precision, options)
         return self._report(whitened, output, uncertainty, options)
+
+    def _run(
+        self, posterior: MixedPosterior, copies: IntArray | None, options: RunOptions
+    ) -> ChainOutput:
+        """Sample the posterior that has each group `copies` times."""
+        y, weights, q, sigma = posterior.outcome
+        if copies is not None:
+            rows, codes = population.select(posterior.codes, copies)
+            X, Z = np.asfortranarray(posterior.X[rows]), np.asfortranarray(posterior.Z[rows])
+            posterior = posterior._replace(X=X, Z=Z, codes=codes, groups=int(copies.sum()))
+            y, weights = y[rows], self._powers()[0][rows]
+        outcome = Outcome(y, weights, q, with_observations(sigma, weights.sum(), len(y)))
+        keep = options.extra.get("keep_effects", False)
+        start = partial(
+            SAMPLERS[options.method], posterior._replace(outcome=outcome), keep_effects=keep
+        )
+        return self._sample(start, options)
 
     def _sample(self, start: Any, options: RunOptions) -> ChainOutput:
         output = run_chains(start, options)
@@ -155,13 +183,16 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
             "random": random,
             "influence": uncertainty.influence @ basis.matrix.T,
             "dic": _conditional_dic(residuals, posterior.outcome, output.draws, basis.unit),
+            "group_weights": self._copies is not None,
+            "tail_df": options.cov_type != "posterior",
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
-            extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
+            raw = output.draws.get("raw_theta", thetas)
+            extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, raw)
         notes = tails.thin_tail(design, q) + ties.tied_at_quantile(design, params)
         notes += self._group_notes(q, options) + group_checks.biased_slopes(design, residuals, q)
         if not posterior.outcome.sigma.fixed:
-            notes += tails.swamped(residuals, design.index)
+            notes += tails.swamped(residuals, design.index, design.counts)
         cov = basis.cov_to_user(uncertainty.cov)
         return Estimate(q, params, cov, options, uncertainty.df, draws, extras, tuple(notes))
 
@@ -171,7 +202,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
 
 def _conditional_dic(residuals: Array, outcome: Outcome, draws: Draws, unit: float) -> float:
     """Return the DIC of the responses given the random effects, which count as parameters."""
-    n, q, sigmas = len(residuals), outcome.q, draws["sigma"]
+    n, q, sigmas = outcome.weights.sum(), outcome.q, draws["sigma"]
     loss = fit_measures.total_loss(residuals, q, outcome.weights)
     at_mean = fit_measures.laplace_log_likelihood(loss, n, q, float(sigmas.mean() * unit))
     each = n * np.log(q * (1 - q) / (sigmas * unit)) - draws["loss"] / sigmas

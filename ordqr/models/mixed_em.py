@@ -32,7 +32,20 @@ class _Arrays(NamedTuple):
     X: Array
     y: Array
     weights: Array
+    counts: Array
     terms: list[mixed_em.Term]
+
+    def fit(self, q: float, tol: float, maxiter: int) -> mixed_em.MixedFit:
+        """Fit, with each group's mean weight on its effects as well as on its rows."""
+        counts = self.counts
+        weights = counts * self.weights / np.average(self.weights, weights=counts)
+        terms = [
+            term._replace(
+                weights=np.bincount(term.codes, weights) / np.bincount(term.codes, counts)
+            )
+            for term in self.terms
+        ]
+        return mixed_em.fit(self.X, self.y, weights, terms, q, tol, maxiter)
 
 
 class MixedEMQuantReg(QuantileModel[Fit]):
@@ -55,7 +68,10 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     re_cov : {"full", "diagonal", "isotropic"}
         The structure of the effects' covariance, on every factor.
     weights : array_like, optional
-        Case weights. Only their ratios matter.
+        Sampling weights, of which only the ratios matter. A group's mean weight acts on the whole
+        group.
+    freq_weights : array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
 
     Notes
@@ -70,6 +86,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     _cov_types = ("robust", "cluster")
     _methods = ("auto", "em")
     _grouped = True
+    _stratified = True
 
     def __init__(
         self,
@@ -81,9 +98,12 @@ class MixedEMQuantReg(QuantileModel[Fit]):
         exog_re: Any = None,
         re_cov: Structure = "full",
         weights: Any = None,
+        freq_weights: Any = None,
         missing: Missing = "drop",
     ) -> None:
-        reading = Reading(missing=missing, weights=weights, groups=groups)
+        reading = Reading(
+            missing=missing, weights=weights, groups=groups, freq_weights=freq_weights
+        )
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=checks.choice("re_cov", re_cov, tuple(STRUCTURES)))
         _refuse_unidentified(design)
@@ -110,7 +130,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
         cov_type : {"robust", "cluster"}
             ``"robust"`` resamples the outermost groups, and ``"cluster"`` those in `cov_kwds`.
         cov_kwds : dict, optional
-            ``{"groups": name or array}``: clusters that each hold whole groups.
+            ``{"groups": name or array}``: clusters that each hold whole groups; and ``"strata"``.
         maxiter, tol
             The iteration stops after `maxiter` updates of the variances, or once they would
             change by less than `tol`, relatively.
@@ -135,11 +155,11 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     def _arrays(self) -> _Arrays:
         design, re_cov = self.design, self.settings["re_cov"]
         terms = [mixed_em.Term(t.codes, t.Z, t.structure(re_cov)) for t in design.random]
-        return _Arrays(design.X, design.y, design.relative_weights, terms)
+        return _Arrays(design.X, design.y, design.sampling_weights, design.frequencies, terms)
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         try:
-            fit = mixed_em.fit(*self._arrays(), q, **options.extra)
+            fit = self._arrays().fit(q, options.extra["tol"], options.extra["maxiter"])
         except mixed_em.Confounded as error:
             name = self.design.random[error.term].name
             raise ValueError(
@@ -175,11 +195,11 @@ class MixedEMQuantReg(QuantileModel[Fit]):
 
     def _resampled_factors(self, units: Any) -> list[IntArray]:
         """Return `units`, and the codes of every factor that lies within none of those before."""
-        factors = [units]
+        factors, holds_some = [units], any(_within(t.codes, units) for t in self.design.random)
         for term in sorted(self.design.random, key=lambda term: len(term.labels)):
             if any(_within(term.codes, outer) for outer in factors):
                 continue
-            if _within(units, term.codes):
+            if _within(units, term.codes) or not holds_some:
                 raise ValueError(
                     f"The clusters to resample split the groups of {term.name!r}, whose rows are "
                     "not independent. Use clusters that hold whole groups."
@@ -210,7 +230,7 @@ class _Resampler(NamedTuple):
 
     def draw(self, counts: IntArray, rng: np.random.Generator) -> _Arrays:
         """Return the sample that has the first factor's groups `counts` times each."""
-        X, y, weights, terms = self.arrays
+        X, y, weights, frequencies, terms = self.arrays
         rows, keys = np.arange(y.size), [term.codes for term in terms]
         for f, codes in enumerate(self.factors):
             if f > 0:
@@ -231,14 +251,14 @@ class _Resampler(NamedTuple):
         ]
         for values, names in zip([X[rows], *(term.Z for term in drawn)], self.names, strict=True):
             checks.full_rank(values, names)
-        return _Arrays(X[rows], y[rows], weights[rows] / weights[rows].mean(), drawn)
+        return _Arrays(X[rows], y[rows], weights[rows], frequencies[rows], drawn)
 
     def refit(
         self, q: float, stop: dict[str, Any], counts: IntArray, rng: np.random.Generator
     ) -> Array:
         """Return one replicate's coefficients."""
         tol = max(stop["tol"], REPLICATE_TOL)
-        fit = mixed_em.fit(*self.draw(counts, rng), q, tol, stop["maxiter"])
+        fit = self.draw(counts, rng).fit(q, tol, stop["maxiter"])
         if not fit.converged:
             raise ArithmeticError("EM did not converge")
         return fit.coef
@@ -253,9 +273,9 @@ def _within(inner: IntArray, outer: IntArray) -> bool:
 
 def _refuse_unidentified(design: Design) -> None:
     for term in design.random:
-        if (effects := len(term.labels) * term.Z.shape[1]) >= len(design.y):
+        if (effects := len(term.labels) * term.Z.shape[1]) >= design.nobs:
             raise ValueError(
-                f"{term.name!r} has {effects:,} random effects for {len(design.y):,} rows, so they "
+                f"{term.name!r} has {effects:,} random effects for {design.nobs:,} rows, so they "
                 "cannot be told from the error. Use fewer random slopes."
             )
     for a, b in combinations(design.random, 2):

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from ordqr._typing import Array, Fit
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design.build import Reading, as_design
-from ordqr.engines.effects.covariance import covariance_prior, standardise_effects
+from ordqr.engines.effects import population
+from ordqr.engines.effects.covariance import covariance_prior
 from ordqr.engines.mcmc import priors
-from ordqr.engines.mcmc.chains import ChainOutput, RunOptions, run_chains
+from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions, run_chains
 from ordqr.engines.ordinal import mixed as engine
 from ordqr.engines.ordinal.likelihood import fill_edges, fill_log_probabilities
 from ordqr.engines.ordinal.posterior import error_sd
@@ -37,7 +38,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
 
     Parameters
     ----------
-    endog, exog, q, levels, scale, weights, missing, prior, sigma
+    endog, exog, q, levels, scale, weights, freq_weights, missing, prior, sigma
         As for `OrdinalQuantReg`.
     groups, exog_re, re_cov
         As for `MixedBayesQuantReg`.
@@ -66,13 +67,14 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         levels: Any = None,
         scale: OrdinalScale = "span",
         weights: Any = None,
+        freq_weights: Any = None,
         missing: Missing = "drop",
         re_cov: Structure = "full",
         prior: Prior = None,
         sigma: None = None,
         re_var: InverseGamma | None = None,
     ) -> None:
-        reading = Reading("ordinal", missing, weights, levels, groups)
+        reading = Reading("ordinal", missing, weights, levels, groups, freq_weights=freq_weights)
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=re_cov, re_var=re_var, scale=scale, prior=prior)
         self._set_up(sigma)
@@ -85,10 +87,11 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
 
     def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
         fixed, term = self._posterior(q, merge=False), self._term
-        Z, to_user = standardise_effects(term.Z, self._structure)
+        Z, to_user = self._standard_effects()
         re_var, half_t = self.settings["re_var"], HALF_T_SCALE * error_sd(q)
+        within, powers = (each[fixed.kept] for each in self._powers())
         posterior = engine.MixedOrdinalPosterior(
-            fixed.rows,
+            fixed.rows._replace(weights=powers),
             np.asfortranarray(Z[fixed.kept]),
             term.codes[fixed.kept],
             len(term.labels),
@@ -96,21 +99,20 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
             covariance_prior(self._structure, re_var, to_user, half_t),
             fixed.peak[0],
         )
-        keep = options.extra.get("keep_effects", False)
-        start = partial(self._sampler(options.method), posterior, keep_effects=keep)
-        output = run_chains(start, options)
-        thetas = output.draws["theta"]
+        sampler = self._sampler(options.method)
+        run = partial(_run, sampler, posterior, within)
+        output = self._sample_groups(run, sampler.default_warmup, options)
 
         unit, uncertainty = self._unit_uncertainty(posterior, output, fixed.to_unit, options)
-        # Every scale is a function of θ and the span, so the effects are regressed on both.
-        regressors = np.dstack([thetas, output.draws["gaps"].sum(axis=2)])
+        regressors = _regressors(output.draws)
         widened = output._replace(draws=output.draws | {"theta": regressors})
         draws, random = self._report_effects(widened, to_user, np.eye(fixed.p + 1))
         draws["_unit_re_sd"] = draws.pop("re_sd")
-        extras, notes = self._shared_output(fixed, thetas)
+        extras, notes = self._shared_output(fixed, output.draws["raw_theta"])
         extras |= {
             "dic": _conditional_dic(posterior, output),
             "random": random,
+            "group_weights": self._copies is not None,
             "unit_cov": uncertainty.cov,
             "unit_influence": uncertainty.influence,
         }
@@ -138,10 +140,12 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         unit = np.concatenate([points @ to_unit.T, size[..., None]], axis=-1)
 
         sampled = np.concatenate([points, engine.root_parameters(roots, entries)], axis=-1)
-        scores = engine.group_scores(output.means["score_moments"]).T
+        scores = output.means["scores"]
         scores = np.vstack([scores[:p], scores[p + len(entries) :], scores[p : p + len(entries)]])
         flat = np.zeros((sampled.shape[-1] - p,) * 2)
-        precision = block_diag(priors.prior_precision(posterior.prior, thetas), flat)
+        precision = block_diag(
+            priors.prior_precision(posterior.prior, output.draws["raw_theta"]), flat
+        )
         cov, df, influence = self._uncertainty(sampled, scores, precision, options)
         growth = np.einsum("ekj,kj->e", entries, gram @ roots.mean(axis=(0, 1))) / size.mean()
         jacobian = block_diag(to_unit, growth)
@@ -154,6 +158,34 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
 
     def _unit_influence(self, estimate: Estimate) -> Array:
         return estimate.extras["unit_influence"]
+
+
+def _regressors(draws: Draws) -> Array:
+    """Return θ and the span. Every scale is a function of both, so effects regress on them."""
+    return np.dstack([draws["theta"], draws["gaps"].sum(axis=2)])
+
+
+def _run(
+    sampler: type[engine.CollapsedOrdinalChain],
+    posterior: engine.MixedOrdinalPosterior,
+    within: Array,
+    copies: IntArray | None,
+    options: RunOptions,
+) -> ChainOutput:
+    """Sample the posterior that has each group `copies` times, with the powers `within` on rows."""
+    if copies is not None:
+        (picked, codes), rows = population.select(posterior.codes, copies), posterior.rows
+        rows = rows._replace(
+            columns=np.ascontiguousarray(rows.columns[:, picked]),
+            starts=np.searchsorted(picked, rows.starts),
+            weights=within[picked],
+        )
+        Z = np.asfortranarray(posterior.Z[picked])
+        posterior = posterior._replace(rows=rows, Z=Z, codes=codes, groups=int(copies.sum()))
+    keep = options.extra.get("keep_effects", False)
+    draws, means, each = run_chains(partial(sampler, posterior, keep_effects=keep), options)
+    scores = engine.group_scores(means["score_moments"]).T
+    return ChainOutput(draws | {"regressors": _regressors(draws)}, means | {"scores": scores}, each)
 
 
 def _conditional_dic(posterior: engine.MixedOrdinalPosterior, output: ChainOutput) -> float:

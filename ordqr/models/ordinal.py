@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, Fit, IntArray
+from ordqr._typing import Array, Fit
 from ordqr.design.build import Reading, as_design
 from ordqr.design.record import Design
 from ordqr.engines.mcmc import priors
@@ -17,10 +17,11 @@ from ordqr.engines.ordinal.posterior import OrdinalPosterior
 from ordqr.engines.ordinal.sampling import sample
 from ordqr.exceptions import Note
 from ordqr.inference import fit_measures, sandwich
+from ordqr.inference.dependence import Dependence
 from ordqr.inference.ordinal_scales import Scale
 from ordqr.intercept import Intercept
 from ordqr.keywords import Missing, OrdinalScale
-from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.models.base import BayesianModel
 from ordqr.models.fit_checks import ordinal as ordinal_checks
 from ordqr.models.fit_checks import tails
 from ordqr.priors import NormalPrior, Prior, check_priors
@@ -111,20 +112,27 @@ class OrdinalModel(BayesianModel[Fit]):
 
     @property
     def _is_weighted(self) -> bool:
-        return bool(np.ptp(self.design.relative_weights))
+        """Whether some row's probability, given any random effects, has a power other than 1."""
+        design = self.design
+        powers = design.relative_weights
+        if design.random:
+            powers = design.split_weights(design.random[0].codes)[1]
+        return bool(np.abs(powers - 1).max() > 1e-12)
 
     def _posterior(self, q: float, merge: bool) -> OrdinalPosterior:
         """Return the posterior without random effects."""
         design, prior = self.design, self.settings["prior"]
         codes, weights = design.y.astype(np.int64), design.relative_weights
-        return OrdinalPosterior(design.X, codes, weights, q, prior, design.names, merge)
+        return OrdinalPosterior(
+            design.X, codes, weights, q, prior, design.names, merge, design.counts
+        )
 
     def _options(self, method: str, *arguments: Any, **rest: Any) -> RunOptions:
         options = super()._options(method, *arguments, **rest)
         if method != "auto" and self._is_weighted:
             raise ValueError(
                 f"method={method!r} gives each row one latent response, so it cannot take "
-                "weights. Use method='auto'."
+                "weights or freq_weights. Use method='auto'."
             )
         if method == "borps" and self.settings["prior"] is not None:
             raise ValueError(
@@ -215,7 +223,9 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
         ``"unit"`` puts the first at 0 and has σ = 1. ``"borps"`` has no intercept and divides by
         the last cutpoint, which can reverse every sign.
     weights : array_like, optional
-        Case weights. Only their ratios matter.
+        Sampling weights, of which only the ratios matter.
+    freq_weights : array_like, optional
+        Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
     prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
         On the coefficients of the scale ``"unit"``, whatever `scale` is. The default is a wide
@@ -227,6 +237,8 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
     title = "Ordinal quantile regression"
     _results_class = OrdinalResults
     _methods = ("auto", "gibbs", "borps")
+    _cov_types = ("robust", "cluster", "hac", "posterior")
+    _stratified = True
 
     def __init__(
         self,
@@ -237,11 +249,13 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
         levels: Any = None,
         scale: OrdinalScale = "span",
         weights: Any = None,
+        freq_weights: Any = None,
         missing: Missing = "drop",
         prior: Prior = None,
         sigma: None = None,
     ) -> None:
-        design = as_design(endog, exog, Reading("ordinal", missing, weights, levels))
+        reading = Reading("ordinal", missing, weights, levels, freq_weights=freq_weights)
+        design = as_design(endog, exog, reading)
         super().__init__(design, q, scale=scale, prior=prior)
         self._set_up(sigma)
 
@@ -253,7 +267,7 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
 
         cov = posterior_cov = sandwich.draws_cov(points)
         if options.cov_type != "posterior":
-            score_cov = _score_cov(posterior, point, options.clusters)
+            score_cov = _score_cov(posterior, point, self.design, self._dependence(options))
             prior_precision = priors.prior_precision(posterior.prior, points)
             cov = sandwich.posterior_sandwich(posterior_cov, score_cov, prior_precision)
 
@@ -264,25 +278,33 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
             "unit_cov": to_unit @ cov @ to_unit.T,
         }
         unit: StoredDraws = {"_unit": points @ to_unit.T}
-        return Estimate(q, to_unit @ point, None, options, cluster_df(options), unit, extras, notes)
+        df = self._dependence(options).df
+        return Estimate(q, to_unit @ point, None, options, df, unit, extras, notes)
 
     def _unit_influence(self, estimate: Estimate) -> Array:
-        posterior, clusters = self._posterior(estimate.q, merge=False), estimate.options.clusters
+        posterior = self._posterior(estimate.q, merge=False)
         points = estimate.draws["_unit"] @ posterior.from_unit.T
-        units = np.arange(len(posterior.places)) if clusters is None else clusters
-        derivatives = EdgeDerivatives(posterior.rows, points.mean(axis=(0, 1)))
-        scores = derivatives.cluster_scores(posterior.places, posterior.weights, units)
-        return scores @ sandwich.draws_cov(points) @ posterior.to_unit.T
+        dependence = self._dependence(estimate.options)
+        root = _score_root(posterior, points.mean(axis=(0, 1)), self.design, dependence)
+        return root @ sandwich.draws_cov(points) @ posterior.to_unit.T
 
 
-def _score_cov(posterior: OrdinalPosterior, point: Array, clusters: IntArray | None) -> Array:
-    """Return the sandwich's J, from the scores of rows or of clusters at `point`."""
-    derivatives, places, weights = (
-        EdgeDerivatives(posterior.rows, point),
-        posterior.places,
-        posterior.weights,
-    )
-    if clusters is None:
-        return derivatives.information(np.bincount(places, weights**2).astype(float))
-    scores = derivatives.cluster_scores(places, weights, clusters)
-    return len(scores) * sandwich.draws_cov(scores)
+def _score_root(
+    posterior: OrdinalPosterior, point: Array, design: Design, dependence: Dependence
+) -> Array:
+    """Return a root of the sandwich's J, from the scores of the sampled units at `point`."""
+    units = dependence.units(design.sampling_weights)
+    scores = EdgeDerivatives(posterior.rows, point).cluster_scores(posterior.places, *units)
+    # At the posterior mean the clusters' scores do not quite add up to zero.
+    return dependence.root(scores if dependence.clusters is None else scores - scores.mean(axis=0))
+
+
+def _score_cov(
+    posterior: OrdinalPosterior, point: Array, design: Design, dependence: Dependence
+) -> Array:
+    """Return the sandwich's J."""
+    if dependence.is_independent:
+        squares = np.bincount(posterior.places, posterior.weights * design.sampling_weights)
+        return EdgeDerivatives(posterior.rows, point).information(squares.astype(float))
+    root = _score_root(posterior, point, design, dependence)
+    return root.T @ root

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design import checks
+from ordqr.design import checks, survey
 from ordqr.design.arguments import work_arguments
 from ordqr.design.frame import row_index
 from ordqr.design.messages import counted
@@ -18,6 +18,7 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note, warn
 from ordqr.inference import fit_measures
 from ordqr.inference.bootstrap import bootstrap
+from ordqr.inference.dependence import Dependence
 from ordqr.results import storage
 from ordqr.results.estimate import BootstrapRecord
 from ordqr.results.plots import FitPlots
@@ -67,6 +68,14 @@ class QuantileResults(FitPlots):
         return self.model.design.y - self.fittedvalues.to_numpy()
 
     @property
+    def _row_weights(self) -> Array:
+        """Each row's power in the likelihood, given any random effects."""
+        design = self.model.design
+        if self._estimate.extras.get("group_weights"):
+            return design.split_weights(design.random[0].codes)[1]
+        return design.relative_weights
+
+    @property
     def resid(self) -> Any:
         """The response less the fitted quantile."""
         design = self.model.design
@@ -77,12 +86,12 @@ class QuantileResults(FitPlots):
     @cached_property
     def G(self) -> float:
         """Twice the total check loss. Compare it only at one q, on the same rows."""
-        return 2 * fit_measures.total_loss(self._residuals, self.q, self.model.design.weights)
+        return 2 * fit_measures.total_loss(self._residuals, self.q, self.model.design.case_weights)
 
     @property
     def mean_check_loss(self) -> float:
         """The weighted mean of the check loss."""
-        weights = self.model.design.weights
+        weights = self.model.design.case_weights
         size = (~np.isnan(self._residuals)).sum() if weights is None else weights.sum()
         return float(self.G / 2 / size)
 
@@ -90,7 +99,7 @@ class QuantileResults(FitPlots):
     def prsquared(self) -> float:
         """1 − G/G₀, where G₀ is the G of an intercept alone (Koenker and Machado, 1999)."""
         design = self.model.design
-        return 1 - self.G / 2 / fit_measures.null_loss(design.y, self.q, design.weights)
+        return 1 - self.G / 2 / fit_measures.null_loss(design.y, self.q, design.case_weights)
 
     def bootstrap(
         self,
@@ -112,33 +121,48 @@ class QuantileResults(FitPlots):
             Workers; the numbers do not depend on it.
         groups : str or array_like, optional
             Resample these whole groups. The default is the fit's clusters or random-effect
-            groups, and otherwise rows.
+            groups, blocks of a series, and otherwise rows. The fit's strata are kept.
         progress : bool, optional
             Force the progress bar on or off.
         """
         reps = checks.whole_number("reps", reps, 2)
         run = RunOptions(**work_arguments(seed, n_jobs, progress))
-        estimate, design = self._estimate, self.model.design
-        units = self.model._units(estimate) if groups is None else design.clusters(groups)
-        count = self.nobs if units is None else int(units.max()) + 1
-        refit = self.model._refitter(estimate, units)
-        replicates, failures = bootstrap(refit, count, len(estimate.params), reps, run)
+        estimate, plan = self._estimate, self._resampling(groups)
+        units = plan.clusters
+        count = len(self.model.design.y) if units is None else int(units.max()) + 1
+        refit, draw = self.model._refitter(estimate, units), None if plan.is_simple else plan.draw
+        replicates, failures = bootstrap(refit, count, len(estimate.params), reps, run, draw)
         if reps - failures.total() < 2:
             raise ValueError(_failure_text(failures, reps))
         record: BootstrapRecord = {
             "groups": None if units is None else count,
             "failures": dict(failures),
         }
+        if plan.lags:
+            record["design"] = f"blocks of {plan.lags + 1:,} periods"
+        elif not plan.is_simple:
+            record["design"] = _units_text(plan)
         estimate = replace(
             estimate,
             cov=np.atleast_2d(np.cov(replicates[~np.isnan(replicates[:, 0])].T)),
-            df=None if units is None else count - 1,
+            df=plan.df,
             extras=estimate.extras | {"bootstrap": record},
             replicates=replicates,
         )
         results = type(self)(self.model, estimate)
         warn(results._bootstrap_notes())
         return results
+
+    def _resampling(self, groups: Any) -> Dependence:
+        """Return what the bootstrap draws: the fit's own units, or else `groups` in its strata."""
+        design = self.model.design
+        own = Dependence.of(self._estimate.options, design.counts)
+        if groups is None:
+            return replace(own, clusters=self.model._units(self._estimate))
+        if own.strata is None:
+            return Dependence(design.clusters(groups))
+        strata = own.strata if own.clusters is None else own.strata[own.clusters]
+        return Dependence(*survey.stratified(design, design.clusters(groups), strata))
 
     def _bootstrap_notes(self) -> list[Note]:
         replicates = self._estimate.replicates
@@ -160,21 +184,28 @@ class QuantileResults(FitPlots):
         """Say which kind of interval the table shows."""
         estimate, level = self._complete, f"{100 * (1 - alpha):g}%"
         groups = None if estimate.df is None else int(estimate.df) + 1
+        plan = Dependence.of(estimate.options, self.model.design.counts)
         if self._estimate.replicates is not None:
             units = "rows" if groups is None else counted(groups, "group")
+            units = estimate.extras.get("bootstrap", {}).get("design", units)
             size = len(np.asarray(self._sample))
             text = f"{level} bootstrap percentile intervals ({size:,} resamples of {units})"
         elif self.cov_type == "posterior":
             text = f"{level} equal-tailed posterior credible intervals"
         elif self.cov_type == "iid":
             text = f"{level} iid intervals, which assume one error distribution for all rows"
+        elif plan.lags is not None:
+            text = f"{level} Newey–West (HAC) t intervals with {counted(plan.lags, 'lag')}"
+        elif plan.strata is not None:
+            text = f"{level} design-based (sandwich) t intervals from {_units_text(plan)}"
         elif groups is None:
-            text = f"{level} robust (sandwich) intervals"
+            text = f"{level} robust (sandwich) {'t ' if self.use_t else ''}intervals"
         else:
             text = f"{level} cluster-robust (sandwich) t intervals from {groups:,} clusters"
         lines = [f"The coefficients have {text}."]
-        if groups is not None and groups < FEW_CLUSTERS:
-            lines.append(f"With only {groups} groups, cluster intervals are rough.")
+        if groups is not None and groups < FEW_CLUSTERS and plan.lags is None:
+            few = f"{groups} groups" if plan.strata is None else f"{groups - 1} degrees of freedom"
+            lines.append(f"With only {few}, cluster intervals are rough.")
         return lines
 
     def _model_facts(self) -> Facts:
@@ -182,8 +213,11 @@ class QuantileResults(FitPlots):
         design, options = self.model.design, self._estimate.options
         facts: Facts = [("Response", ", ".join(design.responses)), ("Observations", self.nobs)]
         facts += [(f"Dropped ({reason})", count) for reason, count in design.dropped.items()]
-        if design.weights is not None:
-            facts.append(("Weights", "yes"))
+        kinds = {"sampling": design.weights, "frequency": design.counts}
+        if used := [kind for kind, values in kinds.items() if values is not None]:
+            facts.append(("Weights", ", ".join(used)))
+        if design.counts is not None:
+            facts.append(("Rows", len(design.y)))
         return [*facts, ("Method", options.method), ("Intervals", self.cov_type)]
 
     def _fit_facts(self) -> Facts:
@@ -195,6 +229,8 @@ class QuantileResults(FitPlots):
         table.columns = ["coef", "std err", statistic, f"P>|{statistic}|", *interval_labels(alpha)]
         if self.cov_type == "posterior":
             table = table.iloc[:, [0, 1, 4, 5]].rename(columns={"std err": "sd"})
+        elif self._has_tail_df:
+            table.insert(3, "df", np.round(np.asarray(self._coefficients.df), 1))
         return table
 
     def _blocks(self, alpha: float) -> Blocks:
@@ -261,6 +297,16 @@ def printed(notes: list[Note]) -> list[str]:
     """Return the lines under a summary: remarks first, then warnings."""
     remarks = [note.text for note in notes if note.kind == "remark"]
     return remarks + [f"Warning: {note.text}" for note in notes if note.kind != "remark"]
+
+
+def _units_text(plan: Dependence) -> str:
+    units = "observations"
+    if plan.clusters is not None:
+        units = counted(int(plan.clusters.max()) + 1, "cluster")
+    if plan.strata is None:
+        return units
+    size = int(plan.strata.max()) + 1
+    return f"{units} within {size:,} {'stratum' if size == 1 else 'strata'}"
 
 
 def _failure_text(failures: Counter[str], reps: int) -> str:

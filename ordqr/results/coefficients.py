@@ -1,19 +1,36 @@
 """Coefficients, their uncertainty and tests on them: the part of a result that is statsmodels'."""
 
 from functools import cached_property
+from inspect import getattr_static
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
 from ordqr._typing import Array
 from ordqr.design.arguments import restriction
+from ordqr.inference.tail_df import THIN_DF, TailDf
 from ordqr.results.estimate import Estimate
 from ordqr.results.prediction import Prediction
 from ordqr.results.protocols import Model
+
+
+class Absent:
+    """Hides an inherited member that has no meaning here."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        raise AttributeError(f"{owner.__name__!r} object has no attribute {self.name!r}")
+
+    @staticmethod
+    def visible(instance: Any) -> list[str]:
+        """Return what ``dir`` should list."""
+        names = object.__dir__(instance)
+        return [n for n in names if not isinstance(getattr_static(instance, n, None), Absent)]
 
 
 class CoefficientResults(Results):
@@ -28,6 +45,12 @@ class CoefficientResults(Results):
 
     def __reduce__(self) -> tuple[type, tuple]:
         return type(self), (self.model, self._estimate)
+
+    # Results never change, so there is nothing to set up again.
+    initialize = Absent()
+
+    def __dir__(self) -> list[str]:
+        return Absent.visible(self)
 
     @property
     def q(self) -> float:
@@ -101,24 +124,49 @@ class CoefficientResults(Results):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from `tvalues`."""
-        distribution = stats.t(self.df_resid_inference) if self.use_t else stats.norm
-        return self._series(2 * distribution.sf(np.abs(self.tvalues)))
+        """Two-sided p-values from `tvalues`, each on its own degrees of freedom."""
+        return self._series(self._coefficients.pvalues.to_numpy())
 
     @property
     def use_t(self) -> bool:
-        """Whether tests and intervals use a t distribution, as they do with clusters."""
-        return self._complete.df is not None
+        """Whether tests and intervals use t distributions; ``summary_frame()`` shows which."""
+        return self._complete.df is not None or self._has_tail_df
 
     @property
     def df_resid_inference(self) -> float:
-        """The degrees of freedom of that distribution."""
+        """The degrees of freedom that the design allows. A coefficient may have fewer."""
         return self._complete.df or self.df_resid
 
     @property
+    def _has_tail_df(self) -> bool:
+        return self._estimate.extras.get("tail_df", False) and self._estimate.replicates is None
+
+    @cached_property
+    def _tail_df(self) -> TailDf:
+        return self.model._tail_df(self._estimate)
+
+    def _combination_df(self, X: Array) -> Array | float | None:
+        """Return the degrees of freedom of X·β, for all rows or for each; None means normal."""
+        if not self._has_tail_df:
+            return self._complete.df
+        return self._within_design(self._tail_df.each(X))
+
+    def _joint_df(self, matrix: Array) -> float | None:
+        """Return the denominator's degrees of freedom for a test of all rows of `matrix`."""
+        if not self._has_tail_df:
+            return self._complete.df
+        return float(self._within_design(self._tail_df.joint(matrix)))
+
+    def _within_design(self, df: Array | float) -> Array:
+        """Bound a tail's degrees of freedom by the design's, which stand unless it is thin."""
+        if self._estimate.df is not None:
+            df = np.where(np.greater_equal(df, THIN_DF), np.inf, df)
+        return np.minimum(df, self.df_resid_inference)
+
+    @property
     def nobs(self) -> int:
-        """The number of rows fitted."""
-        return len(self.model.design.y)
+        """The number of rows fitted, or with `freq_weights` of the observations they stand for."""
+        return self.model.design.nobs
 
     @property
     def df_model(self) -> int:
@@ -133,40 +181,46 @@ class CoefficientResults(Results):
     def _combinations(self, X: Array, index: pd.Index, offset: Any = 0.0) -> Prediction:
         """Return X·β + offset with its uncertainty."""
         cov, estimate = self.cov_params_default, self._complete
-        return Prediction(X, index, estimate.params, cov, estimate.df, self._sample, offset)
+        df = self._combination_df(X)
+        return Prediction(X, index, estimate.params, cov, df, self._sample, offset)
+
+    @cached_property
+    def _coefficients(self) -> Prediction:
+        index = self.model.param_index
+        return self._combinations(np.eye(len(index)), index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return 1 − `alpha` intervals, as columns 0 and 1.
 
         They are percentile intervals for the posterior and the bootstrap, and Wald ones otherwise.
         """
-        index = self.model.param_index
-        return self._combinations(np.eye(len(index)), index).conf_int(alpha)
+        return self._coefficients.conf_int(alpha)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficient table as a DataFrame."""
-        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        names = ["coef", "std_err", "statistic", "p_value", "ci_lower", "ci_upper"]
+        """Return the coefficient table as a DataFrame. Its ``df`` is infinite for a normal test."""
+        df = self._series(np.inf if self._coefficients.df is None else self._coefficients.df)
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha), df]
+        names = ["coef", "std_err", "statistic", "p_value", "ci_lower", "ci_upper", "df"]
         return pd.DataFrame(np.column_stack(columns), self.model.param_index, names)
 
-    def _as_statsmodels(self) -> Any:
+    def _as_statsmodels(self, df: Array | float | None = None) -> Any:
         """Return statsmodels' own results on these numbers, for its tests."""
         results = LikelihoodModelResults(self.model, self._estimate.params, use_t=self.use_t)
         results.cov_params_default = self.cov_params_default
-        results.df_resid = self.df_resid_inference
+        results.df_resid = self.df_resid_inference if df is None else df
         return results
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, such as ``"x1 = x2"``, as statsmodels does."""
-        return self._as_statsmodels().t_test(
-            restriction(r_matrix, self.model.param_names), cov_p, use_t
-        )
+        matrix, values = restriction(r_matrix, self.model.param_names)
+        df = self._joint_df(matrix) if len(matrix) == 1 else self._combination_df(matrix)
+        return self._as_statsmodels(df).t_test((matrix, values), cov_p, use_t)
 
     def wald_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
         """Test linear restrictions jointly, such as ``"x1 = 0, x2 = 0"``, as statsmodels does."""
-        results = self._as_statsmodels()
         cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
         matrix, values = restriction(r_matrix, self.model.param_names)
+        results = self._as_statsmodels(self._joint_df(matrix))
         # statsmodels' pseudo-inverse would drop a restriction that is merely in small units.
         sd = np.sqrt(np.einsum("ij,ij->i", matrix @ cov, matrix))
         sd = np.where((sd > 0) & (options.get("invcov") is None), sd, 1.0)
@@ -190,7 +244,7 @@ class CoefficientResults(Results):
             matrix = np.eye(size)[(start <= column) & (column < stop)]
             test = self.wald_test(matrix)
             row = [test.statistic, float(test.pvalue), len(matrix)]
-            rows.append(row + [self.df_resid_inference] * self.use_t)
+            rows.append(row + [self._joint_df(matrix)] * self.use_t)
         names = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
         table = pd.DataFrame(rows, list(slices), names)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)

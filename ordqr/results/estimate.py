@@ -1,7 +1,7 @@
 """The plain record that one fit leaves behind. The keys declared here are the file format."""
 
 from dataclasses import dataclass, field
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 from ordqr._typing import Array
 from ordqr.engines.mcmc.chains import Draws, RunOptions
@@ -47,10 +47,14 @@ class StoredDraws(TypedDict, total=False):
 
 
 class BootstrapRecord(TypedDict):
-    """How many groups were resampled, or None for rows; and the count of each kind of failure."""
+    """How many groups were resampled, or None for rows; and the count of each kind of failure.
+
+    `design` says what was resampled, where the resamples follow strata, counts or a series.
+    """
 
     groups: int | None
     failures: dict[str, int]
+    design: NotRequired[str]
 
 
 class Extras(TypedDict, total=False):
@@ -59,6 +63,9 @@ class Extras(TypedDict, total=False):
     bootstrap: BootstrapRecord
     bread: Array
     influence: Array
+    tail_df: bool
+    observed_scores: bool
+    group_weights: bool
     dic: float
     llf: float
     converged: bool
@@ -98,7 +105,8 @@ class Estimate:
         The coefficients in the user's units, and their covariance under `options.cov_type`.
         `cov` is None where only the bootstrap gives one; that is then run on first use.
     df : float or None
-        Degrees of freedom for t intervals; None for normal ones.
+        Degrees of freedom for t intervals; None for normal ones. With ``extras["tail_df"]``, each
+        combination of the coefficients may have fewer.
     draws : StoredDraws
     extras : Extras
     replicates : ndarray or None

@@ -11,11 +11,12 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
 from ordqr.inference.bootstrap import Refit
 from ordqr.inference.ordinal_scales import Scale
+from ordqr.inference.tail_df import TailDf
 from ordqr.results.estimate import Estimate, Extras, Settings, StoredDraws
 from ordqr.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
-    from ordqr.engines.dropout.pattern_mixture import PatternMixture
+    from ordqr.engines.dropout.pattern_mixture import Assumptions, PatternMixture
     from ordqr.engines.polya.posterior import LocationScale
 
 
@@ -45,6 +46,7 @@ class Model(Protocol):
     def _units(self, estimate: Estimate) -> IntArray | None: ...
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit: ...
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array: ...
+    def _tail_df(self, estimate: Estimate) -> TailDf: ...
     def _least_squares(self) -> Array | None: ...
 
 
@@ -82,6 +84,8 @@ class PatternMixtureModel(Model, Protocol):
     visits: tuple[Any, ...]
     sensitivity: Sensitivity
     _departures: list[Any]
+    _assumptions: "Assumptions"
 
     def _problem(self, q: float) -> "PatternMixture": ...
+    def _imputer(self, options: RunOptions) -> Any: ...
     def _assuming(self, sensitivity: Sensitivity) -> Self: ...

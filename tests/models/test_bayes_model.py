@@ -104,8 +104,10 @@ def test_robust_covariance_is_the_stated_sandwich(engel):
     weights = np.linspace(0.5, 1.5, 235)
     res = fit_engel(engel, weights=weights, prior=ordqr.NormalPrior([90, 0.5], [400, 0.01]))
     posterior = np.cov(res.draws["coef"].reshape(-1, 2).T)
-    rows = res.model.exog * weights[:, None]
-    middle = 0.25 * 0.75 * rows.T @ rows / res.draws["sigma"].mean() ** 2 + np.diag([1 / 400, 100])
+    X = res.model.exog
+    below = stats.norm.cdf(-res.resid / np.sqrt(np.diag(X @ posterior @ X.T)))
+    squares = weights**2 * (0.75**2 * below + 0.25**2 * (1 - below))
+    middle = X.T * squares @ X / res.draws["sigma"].mean() ** 2 + np.diag([1 / 400, 100])
     np.testing.assert_allclose(res.cov_params(), posterior @ middle @ posterior)
 
 

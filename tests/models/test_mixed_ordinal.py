@@ -89,11 +89,9 @@ def test_row_order_and_the_kind_of_id_change_nothing(data, res):
 
 
 def test_weights_act_as_repeated_rows(data):
-    # Rows of weight 2 make up for those of weight ½, which come in equal pairs.
-    once, twice = data[data.x < 0].assign(w=1.0), data[data.x >= 0]
-    heavy, light = twice.iloc[:30], twice.iloc[30:60]
-    weighted = pd.concat([once, heavy.assign(w=2.0), light.assign(w=0.5), light.assign(w=0.5)])
-    repeated = pd.concat([once, heavy, heavy, light])
+    # Within each subject, a row of weight 1½ and its copy of weight ½ make two.
+    half = data[data.x < 0]
+    weighted, repeated = pd.concat([half.assign(w=1.5), half.assign(w=0.5)]), pd.concat([half] * 2)
     fits = ordqr.oqr(FORMULA, weighted, weights="w"), ordqr.oqr(FORMULA, repeated)
     assert_same_posterior(*(model.fit(seed=0) for model in fits))
 

@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings(
     ("name", "keywords"),
     [
         ("mixed_bayes", {"re_formula": "t"}),
-        ("mixed_bayes", {"weights": "w"}),
+        ("mixed_bayes", {"freq_weights": "w"}),
         ("mixed_ordinal", {}),
         ("shared_parameter", {}),
     ],

@@ -9,6 +9,8 @@ Their E-step sets λ = |u|, and their M-step fits a linear mixed model to y − 
 
 Reweighting creeps towards (1), so it is solved by Newton's method, and (2) by rescaling L.
 The floor on λ is smooth, λ = √(u² + ε²), and falls as the iteration goes on.
+
+A group of weight w counts as w groups: its b is stored times √w, and its I − C_g counts w times.
 """
 
 import math
@@ -34,11 +36,15 @@ COLLAPSED = 1e-3
 
 
 class Term(NamedTuple):
-    """Random effects on one factor: codes 0 to G − 1, their columns, and Ψ's structure."""
+    """Random effects on one factor: codes 0 to G − 1, their columns, and Ψ's structure.
+
+    `weights`, one for each group, are powers of its effects' density.
+    """
 
     codes: IntArray
     Z: Array
     structure: str
+    weights: Array | None = None
 
 
 class MixedFit(NamedTuple):
@@ -189,6 +195,8 @@ class _Factor:
         self.structure = term.structure if term.Z.shape[1] > 1 else "diagonal"
         self.Z, self.transform = standardise_effects(term.Z, term.structure)
         groups, r = int(term.codes.max()) + 1, term.Z.shape[1]
+        self.weights = np.ones(groups) if term.weights is None else term.weights
+        self.Z /= np.sqrt(self.weights)[term.codes, None]
         self.first, self.end = first, first + groups * r
         self.entries = slice(offset, offset + r)
         self.places = first + r * term.codes[:, None] + np.arange(r)
@@ -209,9 +217,12 @@ class _Factor:
     def rescale(self, system: sparse.Equations, state: _State, scale: float, size: float) -> float:
         """Move L towards (2), leaving α as it is; return how far L was from it, relatively."""
         sparse.inverse_blocks(system, self.first, self.blocks)
-        b, groups = self.b(state), len(self.blocks)
+        b, groups = self.b(state), self.weights.sum()
         slack = 1e-14 * groups * self.identity
-        expected = self._pooled(groups * self.identity - self.blocks.sum(axis=0)) + slack
+        expected = (
+            self._pooled(groups * self.identity - np.tensordot(self.weights, self.blocks, 1))
+            + slack
+        )
         observed = self._pooled(b.T @ b / scale) + slack
         excess = 0.5 * (np.linalg.solve(expected, observed) - self.identity)
         # L's columns are the axes of Ψ. Turning them towards an axis that has collapsed is far
@@ -247,7 +258,9 @@ class Confounded(ValueError):
 def fit(
     X: Array, y: Array, weights: Array, terms: Sequence[Term], q: float, tol: float, maxiter: int
 ) -> MixedFit:
-    """Find the fixed point, starting from a Ψ as large as the data allow. Weights have mean 1.
+    """Find the fixed point, starting from a Ψ as large as the data allow.
+
+    The weights add up to the number of observations.
 
     Ψ = 0 is always a fixed point too, so the start matters: from above, the iteration meets the
     largest one.
@@ -263,6 +276,7 @@ def fit(
     system = sparse.new_equations(W, np.hstack([factor.places for factor in placed.values()]))
     factors = [placed[k] for k in range(len(terms))]
     state = _State(np.zeros(W.shape[1]), np.zeros(first), residuals, np.zeros(y.size))
+    n, p = float(weights.sum()), W.shape[1]
     # Off the median the smooth floor shifts the fit by ε/√(4q(1−q)), which this undoes.
     skew = math.sqrt(4 * q * (1 - q))
     size, share, distance, converged = 1.0, 0.1, 1.0, False
@@ -270,9 +284,10 @@ def fit(
         for factor in factors:
             system.Z[:, factor.entries] = factor.Z @ factor.root
         eps = share * skew * size
-        enough = y.size * size * skew**2 * min(1e-4, 1e-3 * distance**2)
+        enough = n * size * skew**2 * min(1e-4, 1e-3 * distance**2)
         solved = _descend(system, state, weights, q, eps, enough)
         scale, size = _reweight(system, state, weights, q, eps)
+        scale, size = scale * (y.size - p) / (n - p), size * y.size / n
         if not size > 1e-6:
             raise ExactFit(grouped=True)
         distance = max(factor.rescale(system, state, scale, size) for factor in factors)
@@ -290,7 +305,10 @@ def fit(
     roots = [basis.unit * f.transform @ f.root * a for f, a in zip(factors, alive, strict=True)]
     return MixedFit(
         basis.to_user(state.theta),
-        [factor.b(state) @ root.T for factor, root in zip(factors, roots, strict=True)],
+        [
+            f.b(state) @ root.T / np.sqrt(f.weights)[:, None]
+            for f, root in zip(factors, roots, strict=True)
+        ],
         [scale * root @ root.T for root in roots],
         [not axes.all() for axes in alive],
         (1 - state.residuals / np.hypot(state.residuals, eps)) / 2,

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
+from ordqr.engines.classical import exact
 from ordqr.engines.errors.laplace import SigmaPrior, sigma_prior
 from ordqr.engines.mcmc.priors import CoefPrior, coef_prior
-from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly, whiten
+from ordqr.engines.numerics import counted
+from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly
 from ordqr.priors import Prior
 
 
@@ -15,6 +17,7 @@ class LaplacePosterior(NamedTuple):
     """prior(θ)·prior(σ)·σ⁻ⁿ·exp(−Σρ(y − Zθ)/σ), on whitened rows.
 
     Since wρ(u) = ρ(wu), rows are multiplied by their weights once, and no sampler sees a weight.
+    Observations beyond one to a row add to the power of σ, and so to the shape of its prior.
     """
 
     Z: Array
@@ -39,18 +42,51 @@ class LaplacePosterior(NamedTuple):
         return (self.sigma.scale + losses) / gammas
 
 
+def with_observations(sigma: SigmaPrior, observations: float, rows: int) -> SigmaPrior:
+    """Return the prior that gives σ the power of so many `observations` on so many `rows`."""
+    return sigma._replace(shape=sigma.shape + round(float(observations) - rows, 6))
+
+
 def laplace_posterior(
-    X: Array, y: Array, weights: Array | None, q: float, prior: Prior, sigma: Any, names: tuple
+    X: Array,
+    y: Array,
+    weights: Array | None,
+    q: float,
+    prior: Prior,
+    sigma: Any,
+    names: tuple,
+    counts: Array | None = None,
 ) -> tuple[LaplacePosterior, Basis]:
-    """Whiten the data and translate the priors. `weights` have mean 1."""
-    Z, scaled, basis = whiten(X, y)
+    """Whiten the data and translate the priors. `weights` add up to the number of observations."""
+    Z, scaled, basis = counted.whiten(X, y, counts)
     if sigma is None and fits_exactly(scaled * basis.unit, y):
         raise ExactFit
+    scale = sigma_prior(sigma, basis.unit)
     if weights is not None:
         Z *= weights[:, None]
         scaled *= weights
-    priors = sigma_prior(sigma, basis.unit), coef_prior(prior, basis, names)
-    return LaplacePosterior(Z, scaled, q, *priors), basis
+        scale = with_observations(scale, weights.sum(), len(y))
+    return LaplacePosterior(Z, scaled, q, scale, coef_prior(prior, basis, names)), basis
+
+
+def vertex_approximation(posterior: LaplacePosterior, weights: Array) -> tuple[Array, Array]:
+    """Return `normal_approximation` for a table, whose rows have these `weights`.
+
+    Large counts make the posterior a sharp peak at the minimiser, shaped by the rows on it.
+    """
+    Z, y, q, _, prior = posterior
+    rows, (n, p) = Z / weights[:, None], Z.shape
+    fit = exact.solve(rows, y / weights, q, weights)
+    sigma, size = (
+        posterior.typical_sigma(posterior.loss(fit.residuals * weights)),
+        abs(fit.residuals),
+    )
+    near = size <= (width := max(np.sort(size)[min(n - 1, 2 * p + int(n**0.7))], 1e-6))
+    on_fit = Z[size == 0]
+    curvature = rows[near].T @ Z[near] / (2 * width * sigma)
+    curvature += q * (1 - q) / (2 * sigma**2) * on_fit.T @ on_fit
+    cov = np.linalg.inv(curvature + prior.precision)
+    return cov @ (curvature @ fit.coef + prior.shift), np.linalg.cholesky(cov)
 
 
 def normal_approximation(posterior: LaplacePosterior) -> tuple[Array, Array]:
@@ -61,17 +97,15 @@ def normal_approximation(posterior: LaplacePosterior) -> tuple[Array, Array]:
     """
     Z, y, q, _, prior = posterior
     n, p = Z.shape
-    stride = 1 + n // 20_000
-    theta = np.quantile(y[::stride], q) * Z[::stride].mean(axis=0)
+    theta = np.quantile(y, q) * Z.mean(axis=0)
     share = min(1.0, max(4 * p + 10, 2 * (n * min(q, 1 - q)) ** 0.8) / n)
     u = y - Z @ theta
     loss = posterior.loss(u)
     for _ in range(50):
         sigma = posterior.typical_sigma(loss)
         size = np.abs(u)
-        sample = size[::stride]
-        rank = int(share * (sample.size - 1))
-        width = max(np.partition(sample, rank)[rank], sigma * p / n)
+        rank = int(share * (n - 1))
+        width = max(np.partition(size, rank)[rank], sigma * p / n)
         near = Z[size <= width]
         curvature = (near.T @ near + 2 * np.eye(p)) / (2 * width * sigma) + prior.precision
         prior_score = prior.shift - prior.precision @ theta

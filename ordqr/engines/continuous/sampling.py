@@ -21,9 +21,11 @@ def _strided_gibbs(
     return chain
 
 
-def sample(posterior: LaplacePosterior, run: RunOptions) -> Draws:
+def sample(
+    posterior: LaplacePosterior, run: RunOptions, guess: tuple[Array, Array] | None = None
+) -> Draws:
     """Return draws (chain, draw, ...) of ``"theta"``, ``"sigma"`` and the total ``"loss"``."""
-    guess = normal_approximation(posterior)
+    guess = guess or normal_approximation(posterior)
     if run.method != "auto":
         published = KozumiKobayashiChain if run.method == "gibbs" else WalkChain
         return run_chains(partial(published, posterior, *guess), run).draws

@@ -8,7 +8,8 @@ import numpy as np
 
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.engines.mcmc.priors import LASSO, NORMAL, CoefPrior, coef_prior
-from ordqr.engines.numerics.basis import Basis, whiten_columns
+from ordqr.engines.numerics.basis import Basis
+from ordqr.engines.numerics.counted import whiten_columns
 from ordqr.engines.numerics.parallel import checkpoint
 from ordqr.engines.ordinal.likelihood import (
     CategoryRows,
@@ -42,11 +43,11 @@ class Coordinates(NamedTuple):
     offset: Array
 
 
-def coordinates(X: Array, q: float) -> Coordinates:
+def coordinates(X: Array, q: float, counts: Array | None = None) -> Coordinates:
     """Whiten X with an intercept in front, whether X has one, implies one or has none."""
     p, intercept = X.shape[1], find_intercept(X)
     others = intercept.slopes
-    Z, whitened = whiten_columns(np.column_stack([np.ones(len(X)), X[:, others]]))
+    Z, whitened = whiten_columns(np.column_stack([np.ones(len(X)), X[:, others]]), counts)
     Z[:, 0] = 1.0
     spelled = np.column_stack([intercept.combination, np.eye(p)[:, others]])
     sd = np.zeros(p)
@@ -153,10 +154,11 @@ class OrdinalPosterior:
         prior: Prior = None,
         names: tuple[str, ...] = (),
         merge: bool = True,
+        counts: Array | None = None,
     ) -> None:
-        Z, self.basis, self.offset = coordinates(X, q)
+        Z, self.basis, self.offset = coordinates(X, q, counts)
         self.kept, self.places = _arrange(X, codes, merge)
-        self.weights, self.counts = weights, np.bincount(codes)
+        self.weights, self.counts = weights, np.bincount(codes, counts)
         starts = np.searchsorted(codes[self.kept], np.arange(self.counts.size + 1))
         columns = np.ascontiguousarray(Z[self.kept].T)
         merged = np.bincount(self.places, weights).astype(float)

@@ -14,13 +14,15 @@ EXCESS_LOSS = 1e-3
 
 def of_solution(design: Design, fit: exact.Solution, q: float) -> list[Note]:
     """Return the notes on an exact fit."""
-    n, notes = len(design.y), tails.thin_tail(design, q)
+    n, notes = design.nobs, tails.thin_tail(design, q)
     if not fit.unique:
         text = "The minimiser is not unique: other coefficients fit exactly as well as these."
         notes.append(Note(text, "remark"))
-    if (on_fit := n - int(np.count_nonzero(fit.residuals))) == n:
+    zero = fit.residuals == 0
+    on_fit = np.count_nonzero(zero) if design.counts is None else design.counts[zero].sum()
+    if zero.all():
         return [*notes, Note("The fit is perfect, so the standard errors are zero.")]
-    return notes + ties.tied_on_fit(design, on_fit, density.hall_sheather(n, q))
+    return notes + ties.tied_on_fit(design, round(float(on_fit)), density.hall_sheather(n, q))
 
 
 def stopped_short(path: em.Path, least: float) -> list[Note]:

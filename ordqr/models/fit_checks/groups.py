@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from ordqr._typing import Array
+from ordqr._typing import Array, IntArray
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
 from ordqr.engines.numerics.basis import whiten_columns
@@ -12,7 +12,7 @@ from ordqr.exceptions import Note
 
 def few_rows_in_a_group(design: Design, q: float) -> float:
     """Return the mean size of a group if it is too small for this quantile, and otherwise 0."""
-    size, tail = len(design.y) / max(len(term.labels) for term in design.random), min(q, 1 - q)
+    size, tail = design.nobs / max(len(term.labels) for term in design.random), min(q, 1 - q)
     return size if size * tail < 1 and tail < 0.2 else 0.0
 
 
@@ -65,6 +65,19 @@ def lone_groups(design: Design, term: RandomTerm) -> list[Note]:
     return [Note(text)]
 
 
+def weighted_groups(term: RandomTerm, copies: IntArray, keep_effects: bool) -> list[Note]:
+    """Say how the groups' weights act, given their roundings (rounding, group)."""
+    text = f"Each group of {term.name!r} has its mean weight, on its rows and effects together."
+    if absent := int((~copies.any(axis=0)).sum()):
+        text += (
+            f" Groups with under 1/{len(copies)} of the mean weight are sampled in proportion to "
+            f"it, which leaves out {absent:,} of them."
+        )
+    if keep_effects:
+        text += " The chains hold copies of groups, so random_effect_draws() draws effects anew."
+    return [Note(text, "remark")]
+
+
 def collapsed_variance(term: RandomTerm, cov: Array) -> Note:
     """Warn that EM has lost an axis of Ψ."""
     what = "is singular (an SD of 0 or a correlation of ±1)" if cov.any() else "fell to zero"
@@ -80,7 +93,7 @@ def absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
     """Say when a group's effects can absorb all of its rows that should lie beyond the fit."""
     tail = min(q, 1 - q)
     term = max(design.random, key=lambda term: len(term.labels) * term.Z.shape[1])
-    rows = len(design.y) / len(term.labels)
+    rows = design.nobs / len(term.labels)
     if rows * tail > 0.99 * term.Z.shape[1] or tail > 0.4:
         return []
     text = (

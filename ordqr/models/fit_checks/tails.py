@@ -6,13 +6,13 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
-from ordqr.engines.numerics.basis import spread
+from ordqr.engines.numerics.counted import spread
 from ordqr.exceptions import Note
 
 
 def thin_tail(design: Design, q: float) -> list[Note]:
     """Remark on a quantile with hardly any rows beyond it."""
-    beyond = len(design.y) * min(q, 1 - q)
+    beyond = design.nobs * min(q, 1 - q)
     if beyond >= max(5, len(design.names)):
         return []
     return [
@@ -24,9 +24,11 @@ def thin_tail(design: Design, q: float) -> list[Note]:
     ]
 
 
-def smeared(residuals: Array, sigma: float, posterior_cov: Array) -> list[Note]:
+def smeared(
+    residuals: Array, sigma: float, posterior_cov: Array, counts: Array | None = None
+) -> list[Note]:
     """Warn when σ is so large that the posterior no longer sits at the quantile."""
-    typical = spread(residuals)
+    typical = spread(residuals if counts is None else residuals / counts, counts)
     if sigma < 5 * typical or np.trace(posterior_cov) < (typical / 2) ** 2:
         return []
     return [
@@ -38,12 +40,13 @@ def smeared(residuals: Array, sigma: float, posterior_cov: Array) -> list[Note]:
     ]
 
 
-def swamped(residuals: Array, index: pd.Index) -> list[Note]:
+def swamped(residuals: Array, index: pd.Index, counts: Array | None = None) -> list[Note]:
     """Warn when a few rows set σ, and with it how far every group's effects are shrunk."""
-    sizes = np.abs(residuals)
-    largest = np.argsort(-sizes)[: 1 + len(sizes) // 100]
-    share = sizes[largest].sum() / sizes.sum()
-    if share < 0.5 or len(sizes) < 20:
+    sizes, counts = np.abs(residuals), np.ones(len(residuals)) if counts is None else counts
+    largest, n = np.argsort(-sizes), counts.sum()
+    taken = np.diff(np.minimum(np.cumsum(counts[largest]), 1 + n // 100), prepend=0)
+    share = taken @ sizes[largest] / (counts @ sizes)
+    if share < 0.5 or n < 20:
         return []
     return [
         Note(

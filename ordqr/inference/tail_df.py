@@ -1,0 +1,108 @@
+"""Degrees of freedom for a sandwich that rests on few rows beyond the quantile.
+
+An observation moves the combination cᵀβ by about aᵢ = wᵢxᵢᵀMc times its score. (Σa²)²/Σa⁴ of them
+share in the estimate, and min(q, 1 − q) of those lie beyond it.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ordqr._typing import Array
+
+LEAST_DF = 1.5
+# Clusters and series keep their own degrees of freedom unless the tail has fewer than this.
+THIN_DF = 20
+# From this many observations on, intervals are normal if every combination has this many or more.
+LARGE_SAMPLE, AMPLE_DF = 100_000, 500
+# Σa⁴ comes from a sample of about this many rows where all of them would take this many products.
+SAMPLE_ROWS, MOST_PRODUCTS = 5000, 1e10
+CELLS = 250_000
+
+
+class TailDf:
+    """The degrees of freedom of any combination of one fit's coefficients.
+
+    Parameters
+    ----------
+    X, weights, counts : ndarray
+        The rows, their sampling weights, and how many observations each stands for.
+    bread : ndarray
+        M: any multiple of the matrix that turns the total score into the coefficients' error.
+    q : float
+    spare : float
+        Degrees of freedom to add.
+    """
+
+    def __init__(
+        self, X: Array, weights: Array, counts: Array, bread: Array, q: float, spare: float
+    ) -> None:
+        self.tail, self.spare = min(q, 1 - q), spare
+        # In these coordinates Σaaᵀ = I, so that a unit vector has Σa² = 1.
+        rows = X * weights[:, None]
+        triangle = np.linalg.qr(rows * np.sqrt(counts)[:, None], mode="r")
+        size = np.linalg.norm(triangle, axis=0)
+        self.to_unit = bread.T @ triangle.T
+        self.rows, self.counts = rows @ (np.linalg.inv(triangle / size) / size[:, None]), counts
+        n, p = X.shape
+        if n > 2 * SAMPLE_ROWS and n * p**4 / 4 > MOST_PRODUCTS:
+            self._thin(X / size, weights)
+
+    def _thin(self, X: Array, weights: Array) -> None:
+        """Keep a systematic sample in proportion to leverage², taken in an order of the values."""
+        key = sum(np.sin(j + 1.0) * column for j, column in enumerate(X.T))
+        order = np.lexsort((weights, key))
+        squares = np.einsum("ij,ij->i", self.rows, self.rows)[order] ** 2
+        mass = np.cumsum(self.counts[order] * squares)
+        step = mass[-1] / SAMPLE_ROWS
+        picks = np.searchsorted(mass, (np.arange(SAMPLE_ROWS) + np.sqrt(0.2)) * step)
+        self.rows, self.counts = self.rows[order[picks]], step / squares[picks]
+
+    def _df(self, fourth: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.maximum(self.tail / fourth + self.spare, LEAST_DF)
+
+    @cached_property
+    def _moments(self) -> Array:
+        """The fourth moments of the rows, as a matrix over pairs of columns."""
+        moments, length = 0.0, max(256, CELLS // self.rows.shape[1] ** 2)
+        for start in range(0, len(self.rows), length):
+            part = slice(start, start + length)
+            pairs = _pairs(self.rows[part]) * np.sqrt(self.counts[part])[:, None]
+            moments = moments + pairs.T @ pairs
+        return np.asarray(moments)
+
+    def each(self, contrasts: Array) -> Array:
+        """Return the degrees of freedom of each row of `contrasts`."""
+        directions = contrasts @ self.to_unit
+        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+        directions /= np.where(lengths > 0, lengths, 1.0)
+        (m, p), n, fourth = directions.shape, len(self.rows), np.zeros(len(directions))
+        if (n + m) * p**3 / 8 < n * m:
+            for start in range(0, m, length := max(256, CELLS // p**2)):
+                pairs = _pairs(directions[start : start + length])
+                fourth[start : start + length] = np.einsum("ij,ij->i", pairs @ self._moments, pairs)
+        else:
+            for start in range(0, n, length := max(16, CELLS // max(m, 1))):
+                squares = np.square(self.rows[start : start + length] @ directions.T)
+                fourth += self.counts[start : start + length] @ (squares * squares)
+        return self._df(np.maximum(fourth, 0))
+
+    def joint(self, contrasts: Array) -> float:
+        """Return the denominator's degrees of freedom for a test of all the rows of `contrasts`.
+
+        It depends only on the space that they span. For coefficients that rest on separate rows,
+        it is the harmonic mean of their own.
+        """
+        directions = contrasts @ self.to_unit
+        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
+        _, values, axes = np.linalg.svd(directions / np.where(lengths > 0, lengths, 1.0))
+        axes = axes[: max(1, np.count_nonzero(values > 1e-10))]
+        leverages = np.square(self.rows @ axes.T).sum(axis=1)
+        return float(self._df(self.counts @ leverages**2 / len(axes)))
+
+
+def _pairs(values: Array) -> Array:
+    """Return the products of pairs of columns, scaled so that their dot products are squares."""
+    j, k = np.triu_indices(values.shape[1])
+    return values[:, j] * values[:, k] * np.where(j == k, 1.0, np.sqrt(2))
