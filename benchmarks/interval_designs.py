@@ -1,4 +1,4 @@
-"""Simulated designs on which the coverage of intervals is measured."""
+"""Simulated designs, and the coverage and width of the default intervals on them."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,9 +6,15 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import signal, stats
 
+import ordqr
+from benchmarks.common import simulate
 from ordqr._typing import Array
+
+# Data sets for qrem; the first so many of them for bqr, and for the bootstrap.
+REPS, BAYES_REPS, BOOTSTRAP_REPS = 1000, 400, 100
 
 
 class Sample(NamedTuple):
@@ -98,3 +104,52 @@ DEPENDENT = [
         (0.5, 0.9),
     )
 ]
+METHOD = (
+    f"Percent of default 95% intervals for the slope that cover it, in {REPS:,} simulated data "
+    f"sets for `qrem` (Monte Carlo error 0.7) and {BAYES_REPS} for `bqr` (1.1), which ran one "
+    "chain of 2,500 draws. ν is the median of `qrem`'s degrees of freedom. Widths are medians over "
+    f"the first {BOOTSTRAP_REPS} data sets, and the bootstrap's is that of `qrem`'s percentile "
+    "interval from 400 resamples. "
+    "The last column is the coverage of `bqr`'s posterior interval."
+)
+
+
+def _fit(setting: Setting, model: Any, rng: np.random.Generator, **chain: int) -> tuple[Any, float]:
+    sample = setting.draw(setting.q, rng)
+    made = model(sample.y, sample.X, setting.q, weights=sample.weights)
+    return made.fit(seed=rng, n_jobs=1, **chain, **sample.options or {}), sample.slope
+
+
+def _exact(setting: Setting, rng: np.random.Generator) -> list[float]:
+    fit, slope = _fit(setting, ordqr.EMQuantReg, rng)
+    test = fit.t_test([0, 1])
+    low, high = test.conf_int()[0]
+    return [low <= slope <= high, high - low, test.df_denom]
+
+
+def _sampled(setting: Setting, rng: np.random.Generator) -> list[float]:
+    fit, slope = _fit(setting, ordqr.BayesQuantReg, rng, chains=1, draws=2500)
+    low, high = fit.conf_int().iloc[1]
+    ends = np.quantile(fit.draws["coef"][..., 1], [0.025, 0.975])
+    return [low <= slope <= high, high - low, ends[0] <= slope <= ends[1]]
+
+
+def _bootstrap_width(setting: Setting, rng: np.random.Generator) -> float:
+    fit = _fit(setting, ordqr.EMQuantReg, rng)[0].bootstrap(400, rng, n_jobs=1)
+    return float(np.ptp(fit.conf_int().to_numpy()[1]))
+
+
+def coverage_table(settings: list[Setting]) -> pd.DataFrame:
+    """Return a row for each setting."""
+    rows = []
+    for seed, setting in enumerate(settings):
+        exact = np.array(simulate(partial(_exact, setting), REPS, seed))
+        sampled = np.array(simulate(partial(_sampled, setting), BAYES_REPS, seed))
+        width = np.median(simulate(partial(_bootstrap_width, setting), BOOTSTRAP_REPS, seed))
+        row = {"design": setting.name, "q": setting.q, "ν": np.median(exact[:, 2])}
+        row |= {"qrem": 100 * exact[:, 0].mean(), "bqr": 100 * sampled[:, 0].mean()}
+        row["bootstrap width"] = width
+        for name, found in (("qrem", exact), ("bqr", sampled)):
+            row[f"{name} / bootstrap"] = np.median(found[:BOOTSTRAP_REPS, 1]) / width
+        rows.append(row | {"posterior": 100 * sampled[:, 2].mean()})
+    return pd.DataFrame(rows)

@@ -12,6 +12,7 @@ from ordqr.engines.classical import em, exact
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks
+from ordqr.exceptions import Note, warn
 from ordqr.inference import density, tail_df
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
@@ -113,12 +114,11 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             Or a `QuantileProcessResults` if `q` is a sequence.
         """
         extra = iteration_arguments(maxiter, tol)
-        if isinstance(method, str) and method == "auto" and (maxiter, tol) != (MAXITER, TOL):
-            raise ValueError(
-                "maxiter= and tol= are for method='em'; the exact solver needs neither."
-            )
         work = (0 if seed is None else seed, n_jobs, progress)
-        return self._fit(self._options(method, cov_type, cov_kwds, work, extra=extra))
+        options = self._options(method, cov_type, cov_kwds, work, extra=extra)
+        if method == "auto" and (maxiter, tol) != (MAXITER, TOL):
+            warn([Note("maxiter= and tol= are for method='em'; the exact solver needs neither.")])
+        return self._fit(options)
 
     def _problem(self) -> exact.Problem:
         return exact.Problem(self.design.X, self.design.y, self.design.case_weights)
