@@ -140,7 +140,10 @@ def finish(
     entries = list(key.values()), [text(label) for label in key]
     options = {"title": text(key_title) if key_title else None, "fontsize": "small"}
     if not own:
+        alike = [ax for ax in axes if ax.get_ylim() == axes[-1].get_ylim()]
         legend_above(axes[-1], *entries, **options)
+        for ax in alike:
+            ax.set_ylim(axes[-1].get_ylim())
         return
     options |= {"frameon": False, "ncols": 1 + len(key) // 21}
     if above:

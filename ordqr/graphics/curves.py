@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 # With this many quantiles, the curves are labelled at their ends and have no bands by default.
 MANY = 5
-MOST_LABELS = 13
+MOST_LABELS = 11
 DASHES = ("-", "--", ":", "-.")
 
 
@@ -142,7 +142,8 @@ def _curves(chart: Chart, groups: list[str], ax: "Axes") -> dict[str, Any]:
 def _label_ends(quantiles: list[float], ax: "Axes") -> None:
     """Write the centiles to the right of the last curves drawn, moved apart where they crowd."""
     lines = ax.lines[-len(quantiles) :]
-    chosen = np.unique(np.linspace(0, len(lines) - 1, min(len(lines), MOST_LABELS)).round())
+    count = len(lines) if len(lines) <= MOST_LABELS else MANY
+    chosen = np.unique(np.linspace(0, len(lines) - 1, count).round())
     ends = sorted((np.asarray(lines[k].get_ydata())[-1], k) for k in chosen.astype(int))
     (low, high), (left, right) = ax.get_ylim(), np.asarray(lines[0].get_xdata())[[0, -1]]
     inches = ax.get_position().height * canvas.root_figure(ax).get_figheight()

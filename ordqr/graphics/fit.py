@@ -3,23 +3,17 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from ordqr._typing import Array, IntArray
 from ordqr.graphics.canvas import (
     GREY,
     RED,
-    axes,
     legend_above,
-    level_ticks,
-    quantile_colours,
-    text,
 )
 from ordqr.inference.qq import Sides, equal_count_bins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 MOST_POINTS = 20_000
 
@@ -40,50 +34,6 @@ def dots(x: Array, y: Array, ax: "Axes", colour: Any, total: int, pale: bool = F
     if len(x):
         opacity = float(np.clip(12 / np.sqrt(max(total, 1)), 0.12, 0.55)) * (0.3 if pale else 1)
         ax.scatter(x, y, s=12, color=colour, alpha=opacity, linewidths=0, rasterized=total > 2000)
-
-
-def scatter(x: Any, y: Any, ax: "Axes", jitter: float = 0.0) -> None:
-    """Draw data as grey dots: an even sample of them, if there are very many."""
-    step = 1 + len(x) // MOST_POINTS
-    x, y = np.asarray(x, dtype=float)[::step], np.asarray(y, dtype=float)[::step]
-    x = x + np.random.default_rng(0).uniform(-jitter, jitter, len(x))
-    opacity = float(np.clip(12 / np.sqrt(len(x)), 0.12, 0.5))
-    ax.scatter(x, y, s=12, color=GREY, alpha=opacity, linewidths=0, rasterized=len(x) > 2000)
-
-
-def curves(
-    x: pd.Series,
-    y: pd.Series,
-    grid: pd.Series,
-    predictions: dict[float, pd.DataFrame],
-    others_held: bool,
-    alpha: float,
-    ax: Any,
-) -> "Figure":
-    """Draw the data, and each quantile's prediction table along `grid`."""
-    figure, ax = axes(ax)
-    is_factor = x.dtype == "category"
-    scatter(x.cat.codes if is_factor else x, y, ax, 0.25 * is_factor)
-    count = len(predictions)
-    for k, ((q, table), colour) in enumerate(
-        zip(predictions.items(), quantile_colours(count), strict=True)
-    ):
-        style = {"color": colour, "label": f"q = {q:g}"}
-        if is_factor:
-            places = np.arange(len(grid)) + 0.5 * ((k + 0.5) / count - 0.5)
-            ax.vlines(places, table.ci_lower, table.ci_upper, color=colour)
-            ax.plot(places, table.predicted, "o", **style)
-        else:
-            ax.fill_between(grid, table.ci_lower, table.ci_upper, color=colour, alpha=0.2, lw=0)
-            ax.plot(grid, table.predicted, **style)
-    if is_factor:
-        level_ticks(ax, grid)
-    title = f"Fitted quantile{'s' * (count > 1)} with {100 * (1 - alpha):g}% intervals"
-    held = "\nOther predictors at their median or commonest level" * others_held
-    ax.set_title(title + held, fontsize="medium")
-    ax.set(xlabel=text(grid.name), ylabel=text(y.name))
-    ax.legend(reverse=True, ncols=1 + count // 10, fontsize="small")
-    return figure
 
 
 def residuals(fitted: Array, values: Array, sides: Sides, running: bool, ax: "Axes") -> None:

@@ -60,6 +60,9 @@ def changes(predictors: Predictors, held: dict[str, Any], dummy: bool) -> Iterat
         is_factor, count = predictors.is_factor(name), predictors.rows[name].nunique()
         if count < 2:
             continue
+        if predictors.rows[name].dtype.kind in "mM":
+            warn([Note(f"{name!r} holds dates or times. Make a number of it to see its effect.")])
+            continue
         if not (is_factor or (dummy and count == 2)):
             yield from _derivative(predictors, name, held)
             continue

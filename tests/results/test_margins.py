@@ -98,6 +98,24 @@ def test_the_effects_sds_have_intervals_at_every_quantile():
     assert fitted("mixed_em").variance_components().se.isna().all()
 
 
+def test_a_model_that_has_marginal_quantiles_gets_that_level_everywhere():
+    class Shifted(type(fitted("mixed_bayes")[0.6])):
+        def _marginal_quantiles(self, newdata):
+            X, root = self._rows(newdata)[0], np.linalg.cholesky(self.cov_params_default)
+            return lambda part: (X[part] @ self._estimate.params + 1, X[part] @ root)
+
+    plain = fitted("mixed_bayes")[0.6]
+    res = Shifted(plain.model, plain._estimate)
+    for numbers, factor, shift in [
+        (lambda level: res.predict(level=level), 1, 1),
+        (lambda level: res.get_prediction(level=level).se, 1, 0),
+        (lambda level: res.get_margeff(level=level).margeff_se, 1, 0),
+        (lambda level: res.margins("g", None, np.exp, level=level).summary_frame().se, np.e, 0),
+        (lambda level: res.plot_fit("x", level=level).axes[0].lines[0].get_ydata(), 1, 1),
+    ]:
+        np.testing.assert_allclose(numbers("marginal"), factor * numbers("population") + shift)
+
+
 def test_margins_agree_with_emmeans():
     """The figures are those of emmeans 1.8.4 in benchmarks/studies/margins.py."""
     table = comparison.births()[1].iloc[[0, 5, 8, 11, 14, 16, 18]]
