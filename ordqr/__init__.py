@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ordqr.api import bqr, load, oqr, pmqr, ptqr, qrem
     from ordqr.models.bayes import BayesQuantReg
     from ordqr.models.em import EMQuantReg
+    from ordqr.models.flexible import FlexibleQuantReg
     from ordqr.models.mixed_bayes import MixedBayesQuantReg
     from ordqr.models.mixed_em import MixedEMQuantReg
     from ordqr.models.mixed_ordinal import MixedOrdinalQuantReg
@@ -30,6 +31,7 @@ __version__ = "0.1.0"
 _MODELS = {
     "BayesQuantReg": "models.bayes",
     "EMQuantReg": "models.em",
+    "FlexibleQuantReg": "models.flexible",
     "MixedBayesQuantReg": "models.mixed_bayes",
     "MixedEMQuantReg": "models.mixed_em",
     "MixedOrdinalQuantReg": "models.mixed_ordinal",

@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
@@ -15,6 +15,7 @@ from ordqr.keywords import (
     Column,
     Errors,
     KeywordError,
+    Limit,
     Missing,
     OrdinalScale,
     Quantiles,
@@ -49,6 +50,21 @@ def _given(arguments: dict[str, Any]) -> dict[str, Any]:
     return {k: v for k, v in arguments.items() if v is not None and k not in positional}
 
 
+def _is_flexible(keywords: dict[str, Any]) -> bool:
+    """Tell whether `keywords` ask for learned or normal errors, and refuse those that clash."""
+    implied = keywords.keys() & {"cutpoints", "status", "limits"}
+    errors = keywords.pop("errors", "learned" if implied else "laplace")
+    if checks.choice("errors", errors, ("laplace", "learned", "normal")) == "laplace":
+        for key in sorted(implied | keywords.keys() & {"scale_formula"}):
+            raise KeywordError(f"{key} needs errors='learned' or errors='normal'.")
+        return False
+    for key in sorted(keywords.keys() & {"sigma", "time", "dropout"}):
+        other = "" if key == "sigma" else " For dropout with learned errors, use ordqr.pmqr."
+        raise KeywordError(f"{key} belongs to the Laplace models, not to errors={errors!r}.{other}")
+    keywords["errors"] = errors
+    return True
+
+
 def _read(formula: str, data: Table, q: Any, response: Any, keywords: dict[str, Any]) -> Design:
     """Build the design, taking the keywords that it absorbs out of `keywords`."""
     checks.quantiles(q)
@@ -80,6 +96,11 @@ def bqr(
     data: Table,
     q: float | Quantiles = 0.5,
     *,
+    errors: Errors | None = None,
+    scale_formula: str | None = None,
+    cutpoints: Sequence[float] | None = None,
+    status: Column | None = None,
+    limits: tuple[Limit, Limit] | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
     missing: Missing = "drop",
@@ -105,6 +126,22 @@ def bqr(
         It is never changed.
     q : float or sequence of float
         The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    errors : {"laplace", "learned", "normal"}, optional
+        The default, ``"laplace"``, is the published models' asymmetric Laplace error. It biases
+        slopes wherever something is unobserved: categories, random effects, censoring. The other
+        two give `FlexibleQuantReg`, which estimates the error's shape or takes it as normal.
+    scale_formula : str, optional
+        With learned or normal errors, the terms that change the spread: by default all, and
+        ``"1"`` for none.
+    cutpoints : sequence of float, optional
+        The known limits between the categories, which put the slopes in their units. They imply
+        ``errors="learned"``.
+    status : str or array_like, optional
+        For right-censored times: 1 for an event, 0 for a censored row. It implies
+        ``errors="learned"``.
+    limits : pair, optional
+        The detection limits (low, high), each a number, a column or None. A response at or beyond
+        one is censored. They imply ``errors="learned"``.
     weights : str or array_like, optional
         Sampling weights, of which only the ratios matter. With random effects, a group's mean
         weight acts on the whole group.
@@ -141,7 +178,8 @@ def bqr(
     model
         `BayesQuantReg`; `OrdinalQuantReg` if the response is an ordered Categorical or `levels`
         is given; their mixed forms with random effects; `SharedParameterQuantReg` with `dropout`.
-        A type checker, which cannot read the formula, sees the first.
+        With learned or normal errors, `FlexibleQuantReg`. A type checker, which cannot read the
+        formula, sees the first.
 
     References
     ----------
@@ -153,6 +191,8 @@ def bqr(
     >>> res = ordqr.bqr("foodexp ~ income", ordqr.datasets.load_engel(), q=0.25).fit()
     """
     keywords = _given(locals())
+    if _is_flexible(keywords):
+        return ordqr.FlexibleQuantReg._from_formula(formula, data, q, "detect", keywords)
     if dropout is not None or time is not None:
         return ordqr.SharedParameterQuantReg.from_formula(formula, data, q, **keywords)
     design = _read(formula, data, q, "detect", keywords)
@@ -175,6 +215,9 @@ def oqr(
     data: Table,
     q: float | Quantiles = 0.5,
     *,
+    errors: Errors | None = None,
+    scale_formula: str | None = None,
+    cutpoints: Sequence[float] | None = None,
     levels: Iterable[Any] | None = None,
     scale: OrdinalScale | None = None,
     weights: Column | None = None,
@@ -197,6 +240,16 @@ def oqr(
         It is never changed.
     q : float or sequence of float
         The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    errors : {"laplace", "learned", "normal"}, optional
+        The default, ``"laplace"``, is the published models' asymmetric Laplace error. It biases
+        slopes wherever something is unobserved: categories, random effects, censoring. The other
+        two give `FlexibleQuantReg`, which estimates the error's shape or takes it as normal.
+    scale_formula : str, optional
+        With learned or normal errors, the terms that change the spread: by default all, and
+        ``"1"`` for none.
+    cutpoints : sequence of float, optional
+        The known limits between the categories, which put the slopes in their units. They imply
+        ``errors="learned"``.
     levels : sequence, optional
         The categories of an ordinal response, from low to high. Text needs them.
     scale : {"span", "unit", "borps"} or a pair of numbers, optional
@@ -225,7 +278,8 @@ def oqr(
     Returns
     -------
     model
-        `OrdinalQuantReg`, or `MixedOrdinalQuantReg` with random effects.
+        `OrdinalQuantReg`, or `MixedOrdinalQuantReg` with random effects. With learned or normal
+        errors, `FlexibleQuantReg`.
 
     References
     ----------
@@ -237,6 +291,8 @@ def oqr(
     >>> res = ordqr.oqr("puberty ~ bmi", ordqr.datasets.load_puberty()).fit()
     """
     keywords = _given(locals())
+    if _is_flexible(keywords):
+        return ordqr.FlexibleQuantReg._from_formula(formula, data, q, "ordinal", keywords)
     return _make("OrdinalQuantReg", _read(formula, data, q, "ordinal", keywords), q, keywords)
 
 

@@ -17,6 +17,8 @@ Table: TypeAlias = Any
 #: A column's name, or one value for each row.
 Column: TypeAlias = str | ArrayLike
 Quantiles: TypeAlias = Sequence[float] | Array
+Errors: TypeAlias = Literal["laplace", "learned", "normal"]
+Limit: TypeAlias = float | Column | None
 Missing: TypeAlias = Literal["drop", "raise"]
 Errors: TypeAlias = Literal["normal", "learned"]
 Structure: TypeAlias = Literal["full", "diagonal", "isotropic"]
@@ -48,6 +50,9 @@ class Qrem(Grouped, total=False):
 class Oqr(Grouped, total=False):
     """The keywords of `oqr`."""
 
+    errors: Errors | None
+    scale_formula: str | None
+    cutpoints: Sequence[float] | None
     levels: Iterable[Any] | None
     scale: OrdinalScale | None
     prior: Prior
@@ -58,6 +63,8 @@ class Bqr(Oqr, total=False):
     """The keywords of `bqr`."""
 
     sigma: float | InverseGamma | None
+    status: Column | None
+    limits: tuple[Limit, Limit] | None
     time: Column | None
     dropout: str | None
 

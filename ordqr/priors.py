@@ -158,8 +158,10 @@ class InverseGamma:
 Prior = NormalPrior | LassoPrior | SpikeSlabPrior | None
 
 
-def check_priors(prior: Any, sigma: Any, names: tuple[str, ...]) -> None:
-    """Refuse a `prior` that does not suit the coefficients `names`, or a bad `sigma`."""
+def check_priors(prior: Any, sigma: Any, names: tuple[str, ...], re_var: Any = None) -> None:
+    """Refuse a `prior` that does not suit the coefficients `names`; a bad `sigma` or `re_var`."""
+    if re_var is not None and not isinstance(re_var, InverseGamma):
+        raise ValueError(f"re_var must be an InverseGamma(shape, scale), not {re_var!r}.")
     if not isinstance(prior, Prior):
         raise ValueError(
             f"prior must be None, a NormalPrior, a LassoPrior or a SpikeSlabPrior, not {prior!r}."

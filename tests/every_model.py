@@ -63,10 +63,13 @@ CASES = {
     "pattern_mixture": Case("pmqr", "y", VISITS, {}),
     "pattern_mixture_bayes": Case("pmqr", "y", VISITS, SHORT | {"method": "bayes"}),
     "pattern_mixture_learned": Case("pmqr", "y", VISITS | {"errors": "learned"}, RESAMPLES),
+    "flexible": Case("oqr", "r", {"errors": "learned"}, SHORT),
+    "mixed_flexible": Case("bqr", "y", {"groups": "id", "errors": "learned"}, SHORT),
     "shared_parameter": Case("bqr", "y", VISITS | {"dropout": "~ 1"}, SHORT),
 }
 BAYESIAN = [name for name, case in CASES.items() if "draws" in case.options]
 WEIGHTED = ["bayes", "em", "ordinal", "mixed_bayes", "mixed_em", "mixed_ordinal"]
+WEIGHTED += ["flexible", "mixed_flexible"]
 GROUPED = [name for name, case in CASES.items() if "groups" in case.keywords]
 
 

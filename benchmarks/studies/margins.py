@@ -100,7 +100,11 @@ def against_emmeans() -> pd.DataFrame:
     columns = fit.model.design.frame[["bwt", "race", "lwt", "smoke", "age"]]
     theirs = in_r(EMMEANS, data=columns, V=fit.cov_params())
     rows = [
-        [name, len(t), *(largest_gap(ours.loc[name].iloc[:, j], t.iloc[:, j + 1]) for j in range(3))]
+        [
+            name,
+            len(t),
+            *(largest_gap(ours.loc[name].iloc[:, j], t.iloc[:, j + 1]) for j in range(3)),
+        ]
         for name, t in theirs.groupby("table", sort=False)
     ]
     return pd.DataFrame(rows, columns=["table", "rows", "estimate", "SE", "Holm's p"])

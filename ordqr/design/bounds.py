@@ -60,7 +60,8 @@ def _events(design: Design, status: Any) -> Array:
         hint = " R's coding of 1 and 2 needs 1 taken off." if strangers == [2] else ""
         raise ValueError(
             f"status must be 1 for an event and 0 for a censored time, but it has "
-            f"{listed(strangers)}.{hint} For several kinds of event, make it 1 for those of interest."
+            f"{listed(strangers)}.{hint} For several kinds of event, make it 1 for those of "
+            "interest."
         )
     return np.array(column.tolist(), dtype=float)
 
@@ -84,7 +85,9 @@ def censoring(design: Design, status: Any, limits: Any) -> Array:
         )
     y, low, high = design.y, _limit(design, limits[0], -np.inf), _limit(design, limits[1], np.inf)
     if crossed := int((low >= high).sum()):
-        raise ValueError(f"limits must have low below high, but do not in {counted(crossed, 'row')}.")
+        raise ValueError(
+            f"limits must have low below high, but do not in {counted(crossed, 'row')}."
+        )
     # A limit that was typed, or logged apart from the response, can differ from it by rounding.
     slack = 1e-7 * np.minimum(np.abs(y), y.std())
     under, over = y <= low + slack, y >= high - slack
@@ -100,9 +103,14 @@ def censoring(design: Design, status: Any, limits: Any) -> Array:
         upper[cut_short] = np.inf
     exact, needed = int((lower == upper).sum()), len(design.names) + 2
     if exact < needed:
-        state = "Every row is censored" if exact == 0 else f"All but {counted(exact, 'row')} are censored"
+        state = (
+            "Every row is censored"
+            if exact == 0
+            else f"All but {counted(exact, 'row')} are censored"
+        )
         raise ValueError(
             f"{state}, and the model needs at least {needed} exact responses. Check that status is "
-            "1 for an event, and that limits are on the scale of the response as the formula has it."
+            "1 for an event, and that limits are on the scale of the response as the formula has "
+            "it."
         )
     return np.column_stack([lower, upper, low, high])

@@ -13,18 +13,27 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def draw(table: pd.DataFrame, errors: Array, response: str, alpha: float, ax: Any) -> "Figure":
-    """Draw a density and its band over a histogram of `errors`, and the normal that fits them."""
+def draw(
+    table: pd.DataFrame,
+    errors: Array | None,
+    response: str,
+    alpha: float,
+    ax: Any,
+    label: str,
+    normal: tuple[float, float],
+) -> "Figure":
+    """Draw a density and its band over a histogram of any `errors`, and a normal (mean, SD)."""
     figure, ax = axes(ax)
     x = table.index.to_numpy()
-    bins = int(np.clip(2 * np.sqrt(len(errors)), 10, 80))
-    counts, edges = np.histogram(errors, bins, (x[0], x[-1]))
-    heights = counts / (len(errors) * np.diff(edges))
-    ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.3, label="Scaled residuals")
+    if errors is not None:
+        bins = int(np.clip(2 * np.sqrt(len(errors)), 10, 80))
+        counts, edges = np.histogram(errors, bins, (x[0], x[-1]))
+        heights = counts / (len(errors) * np.diff(edges))
+        ax.stairs(heights, edges, fill=True, color=GREY, alpha=0.3, label="Scaled residuals")
     band = f"{100 * (1 - alpha):g}% pointwise band"
     ax.fill_between(x, table.ci_lower, table.ci_upper, color=BLUE, alpha=0.2, lw=0, label=band)
-    ax.plot(x, table.density, color=BLUE, label="Polya tree")
-    ax.plot(x, norm.pdf(x, errors.mean(), errors.std()), "--", color=RED, lw=1, label="Normal")
+    ax.plot(x, table.density, color=BLUE, label=label)
+    ax.plot(x, norm.pdf(x, *normal), "--", color=RED, lw=1, label="Normal")
     ax.set(xlabel=f"{text(response)} less its median, at the average spread", ylabel="Density")
     ax.set(xlim=(x[0], x[-1]), ylim=(0, None))
     ax.set_title("Error distribution", fontsize="medium")

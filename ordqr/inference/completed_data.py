@@ -1,9 +1,9 @@
-"""Rubin's rule by simulation: each draw's estimate, plus noise from the completed data's sandwich."""
+"""Rubin's rule by simulation: each draw's estimate, plus noise from its sandwich."""
 
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.mcmc.priors import CoefPrior, draw_coefficients
+from ordqr.engines.mcmc.priors import CoefPrior, draw_coefficients, draw_variances
 from ordqr.engines.numerics.parallel import checkpoint
 
 # Terms of the Brownian bridge's sine series.
@@ -30,14 +30,26 @@ def symmetric_root(cov: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
 
 
-def with_prior(rng: np.random.Generator, prior: CoefPrior, estimates: Array, cov: Array) -> Array:
-    """Draw θ from `prior` times N(estimate, cov), for each of `estimates` (chain, draw, p)."""
-    precision, draws = np.linalg.inv(cov), np.empty_like(estimates)
+def with_prior(
+    rng: np.random.Generator, prior: CoefPrior, estimates: Array, cov: Array, noise: Array
+) -> Array:
+    """Draw θ from `prior` times N(estimate, cov), for each of `estimates` (chain, draw, p).
+
+    A shrinkage prior is normal given its variances. Those are sampled, and θ is then made from the
+    standard `noise`, which ties the quantiles together.
+    """
+    information, draws = np.linalg.inv(cov), np.empty_like(estimates)
     theta = estimates[0, 0].copy()
     for at in np.ndindex(estimates.shape[:2]):
-        # A shrinkage prior's variances need a few sweeps to forget the last data set.
-        for _ in range(3 if prior.offset.size else 1):
-            draw_coefficients(rng, prior, theta, precision.copy(), precision @ estimates[at])
-        draws[at] = theta
+        precision, shift = information + prior.precision, information @ estimates[at] + prior.shift
+        if prior.offset.size:
+            for _ in range(2):
+                draw_coefficients(
+                    rng, prior, theta, information.copy(), information @ estimates[at]
+                )
+            scaled = prior.rows.T / draw_variances(rng, prior, theta)
+            precision, shift = precision + scaled @ prior.rows, shift - scaled @ prior.offset
+        spread = np.linalg.inv(precision)
+        draws[at] = spread @ shift + symmetric_root(spread) @ noise[at]
         checkpoint()
     return draws

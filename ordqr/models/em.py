@@ -1,5 +1,6 @@
 """Quantile regression by minimising the check loss: exactly, or by EM."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
+from ordqr.design.record import Design
 from ordqr.engines.classical import em, exact
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
@@ -184,6 +186,17 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         theta = problem.basis.from_user(estimate.params)
         refitter = _Refitter(problem, self.design.names, estimate.q, theta, units)
         return Refit(refitter.batch, holds_gil=False)
+
+
+def exact_model(design: Design) -> EMQuantReg:
+    """Return ordinary quantile regression on a design's rows."""
+    return EMQuantReg(replace(design, levels=None, random=(), extra={}))
+
+
+def exact_fits(design: Design, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+    """Return `exact_model`'s estimates, under the `options` of another model's fit."""
+    quiet = replace(options, n_jobs=1, progress=False, method="auto")
+    return exact_model(design)._estimate_all(quantiles, quiet)
 
 
 class _Refitter(NamedTuple):

@@ -20,7 +20,7 @@ from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit
 from ordqr.models.base import BayesianModel
 from ordqr.models.fit_checks import groups as group_checks
-from ordqr.priors import InverseGamma
+from ordqr.priors import InverseGamma, check_priors
 from ordqr.results.estimate import Estimate, StoredDraws
 from ordqr.results.mixed import Effects
 
@@ -48,13 +48,14 @@ class MixedBayesianModel(BayesianModel[Fit]):
         super().__init__(design, q, re_cov=re_cov, re_var=re_var, **settings)
         if len(design.random) > 1:
             raise ValueError(
-                f"The Bayesian models take one grouping factor, but the formula has "
-                f"{listed([term.name for term in design.random])}. Keep one, or use ordqr.qrem, "
-                "which fits nested and crossed factors to a continuous response."
+                "With Laplace errors the Bayesian models take one grouping factor, but the "
+                "formula has "
+                f"{listed([term.name for term in design.random])}. Keep one, or pass "
+                "errors='learned', which takes any number of nested and crossed factors. So does "
+                "ordqr.qrem, for a continuous response."
             )
         checks.choice("re_cov", re_cov, tuple(STRUCTURES))
-        if re_var is not None and not isinstance(re_var, InverseGamma):
-            raise ValueError(f"re_var must be an InverseGamma(shape, scale), not {re_var!r}.")
+        check_priors(None, None, design.names, re_var)
 
     @property
     def _term(self) -> RandomTerm:

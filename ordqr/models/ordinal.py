@@ -29,7 +29,8 @@ from ordqr.results.estimate import Estimate, Extras, StoredDraws
 from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
 
 
-def _checked_scale(scale: Any) -> str | tuple[float, float]:
+def checked_scale(scale: Any) -> str | tuple[float, float]:
+    """Return `scale` if it is a name, or as a pair of floats."""
     if isinstance(scale, str) and scale in ("span", "unit", "borps"):
         return scale
     ends = list(scale) if isinstance(scale, tuple | list | np.ndarray) and np.ndim(scale) else []
@@ -83,7 +84,7 @@ class OrdinalModel(BayesianModel[Fit]):
                 "prior. For sigma = 1, pass scale='unit'."
             )
         check_priors(prior, None, design.names)
-        self.scale = self.settings["scale"] = _checked_scale(self.settings["scale"])
+        self.scale = self.settings["scale"] = checked_scale(self.settings["scale"])
         self._scale = _read_scale(self.scale, design)
         remarks = []
         if self.scale == "span" and self._scale.kind == "unit":
@@ -277,6 +278,10 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
             "dic": fit_measures.dic(draws["log_likelihood"].mean(), at_mean),
             "unit_cov": to_unit @ cov @ to_unit.T,
         }
+        if not options.extra.get("replicate"):
+            fit = to_unit @ point, extras["unit_cov"], self._dependence(options).df
+            found = ordinal_checks.other_errors(self.design, posterior, *fit)
+            extras["other_errors"], notes = bool(found), (*notes, *found)
         unit: StoredDraws = {"_unit": points @ to_unit.T}
         df = self._dependence(options).df
         return Estimate(q, to_unit @ point, None, options, df, unit, extras, notes)

@@ -15,19 +15,28 @@ from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.engines.numerics.basis import ExactFit, fits_exactly, whiten
 from ordqr.engines.polya import posterior as polya_posterior
 from ordqr.engines.polya.posterior import LocationScale
-from ordqr.inference import fit_measures, sandwich
+from ordqr.exceptions import Note
+from ordqr.inference import convergence, fit_measures, sandwich
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing
 from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.models.em import exact_fits
 from ordqr.models.fit_checks import polya as polya_checks
 from ordqr.models.fit_checks import tails, ties
 from ordqr.priors import Prior, check_priors, require_positive
 from ordqr.results.estimate import Estimate, Extras, StoredDraws, by_name
-from ordqr.results.polya_tree import PolyaTreeProcessResults, PolyaTreeResults
+from ordqr.results.polya_tree import (
+    MOST_ROWS_PER_CONCENTRATION,
+    PolyaTreeProcessResults,
+    PolyaTreeResults,
+)
 
 # Deeper trees make the likelihood rougher, and resolve only the outer half percent.
 DEFAULT_DEPTH_CAP = 8
 DEEPEST = 14
+# The likelihood's jumps grow with n/c, and with this many rows for each unit of c chains cross
+# them.
+SMOOTH_ROWS = 150
 
 
 class PolyaTreeQuantReg(BayesianModel[Fit]):
@@ -57,7 +66,8 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
         The levels of the tree, from 2 to 14. The default is ⌊log₂ n⌋, and at most 8.
     concentration : float, optional
         A fixed value for c, which says how near the error is to normal: splits at level j are
-        Beta(cj², cj²). By default c has a Gamma(1/2, 1/2) prior.
+        Beta(cj², cj²). By default c has a Gamma(1/2, 1/2) prior; if short chains show that a
+        run of the default length could not sample that, c is held at n/150, with a remark.
     weights, groups : None
         The model takes neither, and says so.
 
@@ -117,13 +127,29 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
         return replace(super()._reading(keywords), extra=extra)
 
     def _sample(self, options: RunOptions) -> tuple[Draws, Array | None]:
-        prior, concentration = self.settings["prior"], self.settings["concentration"]
+        prior = self.settings["prior"]
+        concentration = options.extra.get("concentration", self.settings["concentration"])
         posterior, basis = polya_posterior.whitened_posterior(
             self._arrays, prior, self.design.names, concentration
         )
         return polya_posterior.sample(posterior, basis, options)
 
+    def _is_too_rough(self, options: RunOptions) -> bool:
+        """Tell, from short chains, whether a run of the default length would never converge."""
+        is_default = (options.draws, options.thin, options.warmup) == (self._default_draws, 1, None)
+        if self.settings["concentration"] is not None or not is_default:
+            return False
+        pilot = self._sample(
+            replace(options, chains=2, draws=150, warmup=300, seed=options.seed + 1)
+        )[0]
+        if len(self.design.y) < MOST_ROWS_PER_CONCENTRATION * np.median(pilot["concentration"]):
+            return False
+        draws = np.moveaxis(np.dstack([pilot["_beta"], pilot["gamma"], pilot["sigma"]]), 2, 0)
+        return bool(np.nanmax(convergence.diagnose(draws)["r_hat"]) > 1.15)
+
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+        if self._is_too_rough(options):
+            options = replace(options, extra={"concentration": len(self.design.y) / SMOOTH_ROWS})
         draws, inclusion = self._sample(options)
         extras, p = Extras(), len(self.design.names)
         if not self.scale_names:
@@ -165,7 +191,21 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
             estimates.append(
                 Estimate(q, params, cov, options, cluster_df(options), kept, own, tuple(notes))
             )
-        return estimates
+        notes = []
+        if held := options.extra.get("concentration"):
+            text = (
+                f"The errors are so far from normal that chains with a free concentration stick in "
+                f"separate modes, so it was held at {held:.3g}. Pass concentration= to choose it."
+            )
+            notes.append(Note(text, "remark"))
+        if self.settings["prior"] is None:
+            exact = exact_fits(
+                self.design,
+                quantiles,
+                replace(options, cov_type="cluster" if options.clusters is not None else "robust"),
+            )
+            notes += polya_checks.disagreement(self.design, estimates, exact)
+        return [replace(estimate, notes=(*estimate.notes, *notes)) for estimate in estimates]
 
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
         if estimates[0].options.cov_type == "posterior":

@@ -19,7 +19,7 @@ from ordqr.exceptions import Note, warn
 from ordqr.inference import fit_measures
 from ordqr.inference.bootstrap import bootstrap
 from ordqr.inference.dependence import Dependence
-from ordqr.results import storage
+from ordqr.results import error_check, storage
 from ordqr.results.estimate import BootstrapRecord
 from ordqr.results.plots import FitPlots
 from ordqr.results.prediction import Prediction
@@ -247,6 +247,25 @@ class QuantileResults(FitPlots):
             [facts_table(facts, self.model.title), coefficients, *blocks],
             self._interval_text(alpha) + printed(self._notes()),
         )
+
+    def check_errors(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Fit again with ``errors="learned"``, and set the coefficients beside these.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        **options
+            For the other model's ``fit``, such as ``draws``.
+
+        Returns
+        -------
+        DataFrame
+            ``laplace`` and ``learned``, each with ``_lower`` and ``_upper``, and ``agrees``:
+            whether the learned estimate lies within this fit's interval. Ordinal coefficients are
+            on the scale ``"span"``; with two categories, on this fit's.
+        """
+        return error_check.check_errors([self], alpha, options)[0]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.description}, q={self.q:g}>"

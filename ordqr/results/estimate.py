@@ -17,6 +17,7 @@ class Settings(TypedDict, total=False):
     re_cov: str
     re_var: InverseGamma | None
     scale: str | tuple[float, float]
+    bands: Array | None
     depth: int | None
     concentration: float | None
     sensitivity: dict[str, Any]
@@ -34,6 +35,7 @@ class StoredDraws(TypedDict, total=False):
     re_sd: Array
     re_corr: Array
     gamma: Array
+    skewness: Array
     concentration: Array
     dropout: Array
     sensitivity: Array
@@ -42,6 +44,14 @@ class StoredDraws(TypedDict, total=False):
     _unit_re_sd: Array
     _regressors: Array
     _beta: Array
+    _heights: Array
+    _working_coef: Array
+    _working_beta: Array
+    _working_sigma: Array
+    _working_spread: Array
+    _working_cutpoints: Array
+    _working_re_sd: Array
+    _working_effects: Array
     _theta: Array
     _u: Array
 
@@ -74,6 +84,8 @@ class Extras(TypedDict, total=False):
     history: Array
     below: Array
     random: list[dict[str, Array]]
+    working_random: list[dict[str, Array]]
+    other_errors: bool
     inclusion: Array
     scale_inclusion: Array
     quantiles: tuple[float, ...]

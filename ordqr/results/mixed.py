@@ -288,7 +288,7 @@ class MixedBayesResults(MixedResults, BayesResults):
         if "_effects" in draws:
             return draws["_effects"].copy()
         sd, regressors = (pooled(each) for each in self._effect_parameters())
-        fitted = self._estimate.extras["random"][0]
+        fitted = self._stored_effects()
         r, shifts = len(fitted["cov_re"]), regressors - regressors.mean(axis=0)
         covs = np.tile(np.eye(r), (len(sd), 1, 1))
         if "re_corr" in draws:
@@ -305,6 +305,10 @@ class MixedBayesResults(MixedResults, BayesResults):
         rng = self._estimate.options.rng(4)
         effects = redraw.redraw_effects(rng, self._group_likelihood, covs, summary, self.nobs)
         return effects.reshape(*draws["coef"].shape[:2], *effects.shape[1:])
+
+    def _stored_effects(self) -> dict[str, Array]:
+        """Return the fields of `Effects`, on the scale on which effects are drawn."""
+        return self._estimate.extras["random"][0]
 
     def _effect_parameters(self) -> tuple[Array, Array]:
         """Return the draws of the stored effects' SDs, and of what their `slopes` multiply."""

@@ -323,11 +323,22 @@ class OrdinalProcessResults(QuantileProcessResults):
 
     def _notes(self) -> list[Note]:
         text = (
-            "The assumed error distribution alone can move ordinal slopes by 20% or more between "
-            "quantiles, so a small difference is no evidence of a changing effect, even if it is "
-            "significant."
+            "The assumed error distribution alone can move ordinal slopes by 30% or more, so a "
+            "difference between quantiles is no evidence of a changing effect, even if it is "
+            "significant. errors='learned' does not assume one."
         )
         return super()._notes() + [Note(text, "remark")] * (len(self) > 1)
+
+    def _test_equal(self, slopes: Array) -> Any:
+        test = super()._test_equal(slopes)
+        if at := [fit.q for fit in self._fits if fit._estimate.extras.get("other_errors")]:
+            text = (
+                f"At q = {listed(at, 20)} another error fits clearly better than the Laplace one, "
+                "and moves a slope beyond its interval. This test would take that bias for a "
+                "changing effect. Fit again with errors='learned'."
+            )
+            warn([Note(text)])
+        return test
 
     def rescale(self, scale: Any) -> Self:
         """Return the same fits on another scale; see `OrdinalResults.rescale`."""

@@ -1,8 +1,7 @@
 """Results of the Polya tree model, whose quantiles all come from one set of draws."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,13 +14,12 @@ from ordqr.engines.polya import posterior as polya_posterior
 from ordqr.engines.polya import tree as polya_tree
 from ordqr.exceptions import Note, warn
 from ordqr.graphics import error_density as density_plots
-from ordqr.inference.sandwich import draws_cov
 from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import Extras, by_name
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.protocols import PolyaTreeModel
-from ordqr.results.summary import QuantileSummary, frame_table
+from ordqr.results.shared_draws import SharedDrawsResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -171,8 +169,9 @@ class PolyaTreeResults(BayesResults):
 
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
         """Draw `error_density` over the scaled residuals, with a normal density for comparison."""
-        table = self.error_density(alpha=alpha)
-        return density_plots.draw(table, self._mean_errors(), self.model.endog_names, alpha, ax)
+        table, errors = self.error_density(alpha=alpha), self._mean_errors()
+        name, normal = self.model.endog_names, (errors.mean(), errors.std())
+        return density_plots.draw(table, errors, name, alpha, ax, "Polya tree", normal)
 
 
 def _at(fits: Sequence[PolyaTreeResults], q: Any) -> Any:
@@ -190,7 +189,7 @@ def _at(fits: Sequence[PolyaTreeResults], q: Any) -> Any:
     return results
 
 
-class PolyaTreeProcessResults(QuantileProcessResults):
+class PolyaTreeProcessResults(SharedDrawsResults):
     """The results of `PolyaTreeQuantReg` at several quantiles, which share their draws."""
 
     model: PolyaTreeModel
@@ -214,15 +213,6 @@ class PolyaTreeProcessResults(QuantileProcessResults):
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
         """Draw the density of the error over the scaled residuals."""
         return self._fits[0].plot_error_density(ax, alpha)
-
-    def summary(self, alpha: float = 0.05) -> QuantileSummary:
-        """Return the coefficients side by side, then what all the quantiles share."""
-        summary, shared = super().summary(alpha), dict(self._fits[0]._blocks(alpha))
-        summary.tables = [table for table in summary.tables if table.caption not in shared]
-        summary.tables += [
-            frame_table(table, title) for title, table in shared.items() if len(table)
-        ]
-        return summary
 
     def predict(self, newdata: Any = None, rearrange: bool = False, **options: Any) -> pd.DataFrame:
         """Return the predicted quantiles, and warn of rows so far out that they could cross."""
@@ -267,22 +257,3 @@ class PolyaTreeProcessResults(QuantileProcessResults):
             )
         ends = QuantileProcessResults(self.model, [self._fits[0], self._fits[-1]])
         return ends._test_equal(slopes[free])
-
-    def bootstrap(
-        self, reps: int = 1000, seed: Any = None, n_jobs: int | None = None, **options: Any
-    ) -> Self:
-        """Bootstrap every quantile from one chain a resample; see `QuantileResults.bootstrap`."""
-        estimates = [fit._estimate for fit in self._fits]
-        params = np.concatenate([estimate.params for estimate in estimates])
-        stacked = replace(estimates[0], params=params, extras={"quantiles": self.q})
-        done = (
-            QuantileResults(self.model, stacked).bootstrap(reps, seed, n_jobs, **options)._estimate
-        )
-        parts = np.split(np.asarray(done.replicates), len(self), axis=1)
-        record = {"bootstrap": done.extras["bootstrap"]}
-        for k, part in enumerate(parts):
-            cov, extras = draws_cov(part[~np.isnan(part[:, 0])]), estimates[k].extras | record
-            estimates[k] = replace(
-                estimates[k], cov=cov, df=done.df, extras=extras, replicates=part
-            )
-        return self.model._wrap(estimates, True)

@@ -12,7 +12,7 @@ from ordqr._typing import Array
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import counted, listed
 from ordqr.exceptions import Note, warn
-from ordqr.results import storage
+from ordqr.results import error_check, storage
 from ordqr.results.averages import joint_cov
 from ordqr.results.base import interval_labels, printed
 from ordqr.results.process_plots import ProcessPlots
@@ -135,6 +135,10 @@ class QuantileProcessResults(ProcessPlots):
 
     def _joint_cov(self) -> Array:
         return joint_cov(self._fits)
+
+    def check_errors(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Set each fit beside one with learned errors; see `QuantileResults.check_errors`."""
+        return self._gather(error_check.check_errors(self._fits, alpha, options), axis=0)
 
     def cov_params(self) -> pd.DataFrame:
         """Return the joint covariance of the coefficients across quantiles."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 import pandas as pd
 
 from ordqr._typing import Array, IntArray
-from ordqr.design.record import Design
+from ordqr.design.record import Design, Matrix
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
 from ordqr.inference.bootstrap import Refit
@@ -17,6 +17,7 @@ from ordqr.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
     from ordqr.engines.dropout.pattern_mixture import Assumptions, PatternMixture
+    from ordqr.engines.flexible.problem import Data
     from ordqr.engines.polya.posterior import LocationScale
 
 
@@ -89,3 +90,19 @@ class PatternMixtureModel(Model, Protocol):
     def _problem(self, q: float) -> "PatternMixture": ...
     def _imputer(self, options: RunOptions) -> Any: ...
     def _assuming(self, sensitivity: Sensitivity) -> Self: ...
+
+
+class FlexibleModel(Model, Protocol):
+    """A model that completes its data with a working model."""
+
+    scale: str | tuple[float, float]
+
+    @property
+    def scale_names(self) -> tuple[str, ...]: ...
+    @property
+    def _arrays(self) -> "Data": ...
+    @property
+    def _is_latent(self) -> bool: ...
+    @property
+    def _spread_matrix(self) -> Matrix: ...
+    def _on_scale(self, estimate: Estimate) -> Estimate: ...

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import erfcx
 
-from ordqr.engines.numerics.elementary import decay, log
+from ordqr.engines.numerics.elementary import _cubic, decay, log
 from ordqr.engines.numerics.jit import inlined
 
 PEAK = 1.0 / math.sqrt(2.0 * math.pi)
@@ -27,15 +27,10 @@ def tail_and_density(z: float) -> tuple[float, float]:
     """Return Φ(−|z|) and φ(z), to a relative error of 1e-10 while |z| < 21."""
     t, c = 1.0 / (1.0 + 0.25 * abs(z)), MILLS
     x = 2.0 * t - 1.0
-    s = x * x
-    even = c[0] + s * (
-        c[2] + s * (c[4] + s * (c[6] + s * (c[8] + s * (c[10] + s * (c[12] + s * c[14])))))
-    )
-    odd = c[1] + s * (
-        c[3] + s * (c[5] + s * (c[7] + s * (c[9] + s * (c[11] + s * (c[13] + s * c[15])))))
-    )
+    x4 = (x * x) * (x * x)
+    low, high = _cubic(c, 0, x) + x4 * _cubic(c, 4, x), _cubic(c, 8, x) + x4 * _cubic(c, 12, x)
     density = PEAK * decay(0.5 * z * z)
-    return density * t * (even + x * odd), density
+    return density * t * (low + (x4 * x4) * high), density
 
 
 @inlined

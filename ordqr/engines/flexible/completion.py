@@ -182,7 +182,7 @@ class CompletingChain(WorkingChain):
         self.completed: list[Array] = []
         self.totals: Draws = {"effects": np.zeros(size)}
         self.plain = unweighted(self.target)
-        self.plain_tuning = np.zeros(2)
+        self.plain_tuning = np.array([0.0, 0.0, sampler.PATH_LENGTH])
 
     def _unweight(self, plain: Target, positions: Array) -> Array:
         """Redraw the effects as if each group had a weight of 1.

@@ -11,7 +11,6 @@ from ordqr.engines.flexible.posterior import Target, coefficient_prior, evaluate
 from ordqr.engines.flexible.terms import Shifts
 from ordqr.engines.mcmc.adaptation import (
     autocorrelation_time,
-    blended_factor,
     freeze_tuning,
     new_tuning,
     slow_tuning,
@@ -21,9 +20,11 @@ from ordqr.engines.mcmc.chains import Chain, Draws
 from ordqr.engines.mcmc.hamiltonian import TARGET_ACCEPTANCE, Metric, trajectory
 from ordqr.engines.numerics.jit import kernel
 
-# The mass matrix is the mean curvature, which is stiffer than the inverse covariance, so paths are
-# longer than a normal target would want.
-PATH_LENGTH = 2.2
+# Paths start this long, and grow as far as the limit when the chain mixes slowly.
+PATH_LENGTH, LONGEST_PATH = 1.9, 5.0
+# With random effects, a direction's variance counts as at most so many times that given the
+# effects.
+WIDEST = 5.0
 # The autocorrelation time, in kept draws, at which a default run has R-hat safely below 1.01.
 TARGET_TIME, MOST_SWEEPS = 2.0, 12
 
@@ -64,7 +65,8 @@ def advance(
 ) -> None:
     """Fill each row of `positions` after the first with the state `sweeps` sweeps later.
 
-    A metric with no directions moves the effects alone, and then each row starts from itself.
+    `tuning` ends with the paths' length. A metric with no directions moves the effects alone, and
+    then each row starts from itself.
     """
     size, chained = positions.shape[1], len(metric.directions) > 0
     position, gradient, value = positions[0].copy(), np.empty(size), np.nan
@@ -77,9 +79,9 @@ def advance(
                 value = np.nan
             if math.isnan(value):
                 value = evaluate(target, position, gradient)
-            trial, slope, length = position.copy(), gradient.copy(), np.float64(PATH_LENGTH)
+            trial, slope = position.copy(), gradient.copy()
             log_ratio, found = trajectory(
-                rng, target, metric, tuning[0], length, trial, slope, value
+                rng, target, metric, tuning[0], tuning[2], trial, slope, value
             )
             tune_step(tuning, log_ratio, TARGET_ACCEPTANCE)
             if log_ratio > -rng.standard_exponential():
@@ -102,11 +104,24 @@ def private(target: Target) -> Target:
     return target._replace(rows=target.rows._replace(bounds=target.rows.bounds.copy()), **own)
 
 
+def _matched_factor(factor: Array, positions: Array, gradients: Array, widest: float) -> Array:
+    """Return a root of the mass M for which M·cov(position)·M = cov(gradient), shrunk to the last.
+
+    For a normal target that is its precision, even from a short window that has not converged.
+    """
+    pair = positions @ factor, np.linalg.solve(factor, gradients.T).T
+    ridge = 0.1 * len(factor) / len(positions) * np.eye(len(factor))
+    spread, curvature = (np.atleast_2d(np.cov(each.T)) + ridge for each in pair)
+    root = np.linalg.cholesky(curvature)
+    widths, axes = np.linalg.eigh(root.T @ spread @ root)
+    return factor @ root @ axes * np.minimum(widths, widest) ** -0.25
+
+
 class WorkingChain(Chain):
     """A chain on the working model. A subclass says what to keep of each position after warm-up.
 
-    The mass matrix is the covariance of the gradient, which is the mean curvature. That suits each
-    parameter given the rest, and the interwoven moves do what their correlations would need.
+    The mass matrix lies between the mean curvature and the inverse covariance. Directions that are
+    far wider than their curvature says are left to the interwoven moves.
     """
 
     default_warmup = 400
@@ -116,12 +131,21 @@ class WorkingChain(Chain):
     ) -> None:
         self.target, self.shifts, self.rng = private(target), shifts, rng
         self.factor, self.information = start.factor, start.information
-        self.tuning, self.sweeps, self.warming = new_tuning(0.3), 1, True
+        self.tuning, self.sweeps, self.warming = np.r_[new_tuning(0.3), PATH_LENGTH], 1, True
         self.dense, self.position = len(start.factor), start.position.copy()
-        self.position[: self.dense] += rng.standard_normal(self.dense) @ self.metric.directions
+        # Chains start apart, but not off the posterior where it bends away from its curvature.
+        away, gradient = (
+            rng.standard_normal(self.dense) @ self.metric.directions,
+            np.empty(self.position.size),
+        )
         self.position[self.dense :] += (
             rng.standard_normal(start.information.size) * self.metric.scales
         )
+        level, centre = evaluate(self.target, self.position, gradient), start.position[: self.dense]
+        for shrink in 0.5 ** np.arange(8):
+            self.position[: self.dense] = centre + shrink * away
+            if evaluate(self.target, self.position, gradient) > level - 3 * self.dense:
+                break
         self.step_seconds = 4e-5 + 8e-9 * target.columns.shape[1] * (30 + len(target.columns))
         self._squares, self._seen = np.zeros(start.information.size), 0
 
@@ -153,17 +177,23 @@ class WorkingChain(Chain):
         steps, squares = len(window["position"]), self._squares / self._seen
         self._squares[:], self._seen = 0.0, 0
         slow_tuning(self.tuning)
+        positions, gradients = window["position"][steps // 5 :], window["gradient"][steps // 5 :]
         if 20 <= steps <= 100:
-            self.factor = blended_factor(self.factor, window["gradient"][steps // 5 :], steps / 2)
+            widest = WIDEST if squares.size else np.inf
+            self.factor = _matched_factor(self.factor, positions, gradients, widest)
             self.information = (steps * squares + 10 * self.information) / (steps + 10)
-        elif steps > 100:
-            # L's signs mean nothing, and a chain that seldom changes them is none the worse.
-            kept, roots = window["position"], self.target.terms.layout[:1, random_terms.ROOT]
-            for first in roots:
-                kept[:, first:] = np.abs(kept[:, first:])
-            time = autocorrelation_time(kept)
-            wanted = min(math.ceil(self.sweeps * time / (1.25 * TARGET_TIME)), MOST_SWEEPS)
-            self.step_seconds, self.sweeps = self.step_seconds * wanted / self.sweeps, wanted
+        if steps < 100:
+            return
+        # L's signs mean nothing, and a chain that seldom changes them is none the worse.
+        for first in self.target.terms.layout[:1, random_terms.ROOT]:
+            positions[:, first:] = np.abs(positions[:, first:])
+        excess = autocorrelation_time(positions) / (1.25 * TARGET_TIME)
+        if steps == 100:
+            # Along a wide direction, a path twice as long does what four short ones would.
+            self.tuning[2] = np.clip(PATH_LENGTH * excess**0.5, PATH_LENGTH, LONGEST_PATH)
+            return
+        wanted = min(math.ceil(self.sweeps * excess), MOST_SWEEPS)
+        self.step_seconds, self.sweeps = self.step_seconds * wanted / self.sweeps, wanted
 
     def end_warmup(self) -> None:
         """Fix the step size, and start keeping draws."""

@@ -69,7 +69,7 @@ def _curvature(target: Target, position: Array, steps: Array) -> Array:
     size = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-2))
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2 / np.outer(size, size))
     vectors *= size[:, None]
-    return vectors * np.maximum(np.abs(values), 1e-2 / size.max() ** 2) @ vectors.T + 0.1 * np.eye(
+    return vectors * np.maximum(np.abs(values), 1e-2 / size.max() ** 2) @ vectors.T + 0.5 * np.eye(
         dense
     )
 

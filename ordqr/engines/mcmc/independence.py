@@ -66,8 +66,8 @@ def importance_sample(
     points, offered = proposal.draw(rng, count)
     points[0], offered[0] = proposal.centre, proposal.log_density(proposal.centre[None])[0]
     values = np.empty(count)
-    for start in range(0, count, 256):
-        values[start : start + 256] = log_density(points[start : start + 256])
+    for start in range(0, count, 32):
+        values[start : start + 32] = log_density(points[start : start + 32])
         checkpoint()
     weights = np.exp(values - offered - np.max(values - offered))
     return Pilot(proposal, points, values, weights / weights.sum())

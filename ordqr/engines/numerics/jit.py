@@ -48,7 +48,16 @@ class _Kernel:
         return self._inner._numba_type_
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._outer(*arguments, **keywords)
+        try:
+            return self._outer(*arguments, **keywords)
+        except SystemError as error:
+            # A signal's handler runs while numba wraps the result, and what it raises gets buried.
+            cause: BaseException | None = error
+            while isinstance(cause, SystemError):
+                cause = cause.__cause__
+            if cause is None:
+                raise
+            raise cause from None
 
     def __reduce__(self) -> str:
         return self.py_func.__qualname__

@@ -32,7 +32,7 @@ def biased_slopes(design: Design, residuals: Array, q: float) -> list[Note]:
         Note(
             f"The spread of the response changes with {listed(names)}, and the groups have too few "
             "rows for this quantile. Such a slope is biased toward the median's, and its interval "
-            "covers too seldom. Use a q nearer 0.5."
+            "covers too seldom. Use errors='learned'."
         )
     ]
 
@@ -44,7 +44,7 @@ def small_groups(design: Design, q: float) -> list[Note]:
     text = (
         f"With about {size:.2g} rows in a group, this quantile is biased toward the "
         "median: in the intercept, and in the slope of a covariate that changes the "
-        "spread. The random effects' SDs are biased upward."
+        "spread. The random effects' SDs are biased upward. errors='learned' avoids both."
     )
     return [Note(text, "remark")]
 
@@ -84,8 +84,8 @@ def collapsed_variance(term: RandomTerm, cov: Array) -> Note:
     noun = "covariance" if len(cov) > 1 else "variance"
     return Note(
         f"The {noun} of the random effects of {term.name!r} {what}. EM does this to small "
-        "variances too, so it does not show that the groups are alike. With one grouping factor, "
-        "ordqr.bqr estimates them better."
+        "variances too, so it does not show that the groups are alike. "
+        "ordqr.bqr with errors='learned' estimates them better."
     )
 
 
@@ -108,6 +108,6 @@ def absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
     return [
         Note(
             f"{text} The fit runs along the edge of every group, and would hardly change with a "
-            "more extreme q. Use a q nearer 0.5, or ordqr.bqr."
+            "more extreme q. Use a q nearer 0.5, or ordqr.bqr with errors='learned'."
         )
     ]

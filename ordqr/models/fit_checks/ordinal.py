@@ -1,11 +1,20 @@
 """Checks of a fit to ordered categories."""
 
 import numpy as np
+from scipy.stats import norm, t
 
+from ordqr._typing import Array
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
+from ordqr.engines.ordinal.likelihood import log_likelihoods, row_categories
 from ordqr.engines.ordinal.posterior import OrdinalPosterior
 from ordqr.exceptions import Note
+from ordqr.inference.ordinal_scales import Scale
+from ordqr.inference.other_errors import best_fit
+
+# A wrong model beats the right one by this log likelihood at most 4% of the time: the log ratio is
+# about N(−k, 2k), whose chance of exceeding t is at most Φ(−√(2t)).
+CLEAR_GAIN = 1.5
 
 
 def separation(design: Design, posterior: OrdinalPosterior) -> list[Note]:
@@ -36,3 +45,40 @@ def fixed_within_groups(design: Design) -> list[Note]:
             )
             notes.append(Note(text))
     return notes
+
+
+def other_errors(
+    design: Design, posterior: OrdinalPosterior, unit: Array, cov: Array, df: float | None
+) -> list[Note]:
+    """Warn when another error fits clearly better, and moves a slope beyond its interval.
+
+    `unit` and `cov` are the fit's coefficients and cutpoints on the unit scale.
+    """
+    rows, intercept, p = posterior.rows, design.fixed.intercept, len(design.names)
+    if unit.size - p < 2 or len(rows.columns) < 2 or posterior.separation is not None:
+        return []
+    other = best_fit(rows.columns[1:], row_categories(rows), rows.weights)
+    gain = other.log_likelihood - log_likelihoods(rows, posterior._default_peak[0][None])[0]
+    counts = design.frequencies
+    if design.weights is not None:
+        # Unequal weights inflate a likelihood ratio by Kish's factor.
+        gain *= (counts @ design.weights) ** 2 / (counts @ design.weights**2) / counts.sum()
+    if gain - other.extra < CLEAR_GAIN:
+        return []
+    scale, contrasts = (
+        Scale("span", p, unit.size - p, intercept.combination),
+        intercept.slope_contrasts,
+    )
+    ours, jacobian = contrasts @ scale.apply(unit)[0], contrasts @ scale.jacobian(unit)
+    theirs = contrasts @ posterior.basis.matrix[:, 1:] @ other.slopes(rows.q)
+    gaps = np.abs(theirs - ours) / np.sqrt(np.einsum("ij,jk,ik->i", jacobian, cov, jacobian))
+    if gaps[worst := gaps.argmax()] < (norm if df is None else t(df)).isf(0.025):
+        return []
+    spread = " with a changing spread" if other.extra else ""
+    text = (
+        f"A {other.family} error{spread} fits clearly better than the Laplace one, and moves the "
+        f"slope of {np.array(design.names)[intercept.slopes].tolist()[worst]!r} beyond its "
+        f"interval: from {ours[worst]:.3g} to {theirs[worst]:.3g} on the scale 'span'. Fit again "
+        "with errors='learned'."
+    )
+    return [Note(text)]

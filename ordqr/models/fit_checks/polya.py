@@ -1,9 +1,15 @@
-"""Checks of a Polya tree: leaves stretched by outliers, and a missed quantile."""
+"""Checks of a Polya tree: stretched leaves, a missed quantile, and slopes that stray."""
 
-from scipy.stats import binom
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.stats import binom, norm
 
 from ordqr._typing import Array
+from ordqr.design.messages import listed
+from ordqr.design.record import Design
 from ordqr.exceptions import Note
+from ordqr.results.estimate import Estimate
 
 
 def too_coarse(fullest: float, depth: int) -> list[Note]:
@@ -30,3 +36,32 @@ def misses_quantile(residuals: Array, q: float) -> list[Note]:
             "model or its prior does not suit the data. Compare it with ordqr.qrem."
         )
     ]
+
+
+def disagreement(design: Design, ours: Sequence[Estimate], exact: Sequence[Estimate]) -> list[Note]:
+    """Warn, once for all quantiles, when a slope is far from ordinary quantile regression's.
+
+    This is Hausman's (1978) test at 5% over all the slopes, and the gap must also be three of this
+    model's standard errors.
+    """
+    contrasts, names = design.fixed.intercept.slope_contrasts, np.array(design.names)
+    if not len(contrasts):
+        return []
+    values = np.array([[contrasts @ fit.params for fit in fits] for fits in (ours, exact)])
+    own, other = (
+        np.array([np.diag(contrasts @ np.asarray(fit.cov) @ contrasts.T) for fit in fits])
+        for fits in (ours, exact)
+    )
+    allowed = norm.isf(0.025 / own.size) * np.sqrt(np.maximum(other - own, 0.36 * other))
+    excess = np.abs(values[0] - values[1]) / np.maximum(allowed, 3 * np.sqrt(own) + 1e-300)
+    if excess.max() <= 1:
+        return []
+    k, j = np.unravel_index(excess.argmax(), excess.shape)
+    at = [fit.q for fit, row in zip(ours, excess, strict=True) if row.max() > 1]
+    text = (
+        f"This model disagrees with ordqr.qrem at q = {listed(at, 20)}. At q = {ours[k].q:g} the "
+        f"slope of {names[design.fixed.intercept.slopes].tolist()[j]!r} is {values[0, k, j]:.3g} "
+        f"here and {values[1, k, j]:.3g} there. Its one error shape for all rows probably does not "
+        "suit the data: prefer qrem, or transform the response."
+    )
+    return [Note(text)]

@@ -1,0 +1,150 @@
+"""Our models in NumPyro, with whitened columns and non-centred effects, and a timed run of NUTS."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import ndtr
+from numpyro.diagnostics import effective_sample_size
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+from ordqr.engines.errors import learned
+from ordqr.engines.flexible.posterior import GAP_SD
+from ordqr.engines.flexible.problem import Problem
+from ordqr.engines.flexible.rows import BEND, LEAST_SPREAD
+
+numpyro.enable_x64()
+
+
+def nuts(
+    model: Callable[[], None], names: list[str], start: dict[str, Any], draws: int = 1000
+) -> tuple[float, float]:
+    """Return the least ESS among `names` and its CPU seconds, without compilation or warm-up."""
+    dense = [tuple(name for name in start if name != "eta")]
+    sampler = NUTS(model, dense_mass=dense, init_strategy=init_to_value(values=start))
+    run = MCMC(sampler, num_warmup=500, num_samples=0, progress_bar=False)
+    run.warmup(jax.random.PRNGKey(0))
+
+    def step(state: Any, _: None) -> tuple[Any, Any]:
+        state = sampler.sample(state, (), {})
+        return state, {name: state.z[name] for name in names}
+
+    state = run.post_warmup_state
+    compiled = (
+        jax.jit(lambda state: jax.lax.scan(step, state, length=draws)[1]).lower(state).compile()
+    )
+    began = time.process_time()
+    samples = jax.block_until_ready(compiled(state))
+    seconds = time.process_time() - began
+    return min(
+        float(np.min(effective_sample_size(np.array(v)[None]))) for v in samples.values()
+    ), seconds
+
+
+def _effects(codes: Any, half_t: float) -> Any:
+    sd = numpyro.sample("sd", dist.FoldedDistribution(dist.StudentT(3.0, 0.0, half_t)))
+    return sd * numpyro.sample("eta", dist.Normal().expand([int(codes.max()) + 1]))[codes]
+
+
+def _growth(x: Any) -> Any:
+    return jnp.where(jnp.abs(x) < 1e-8, 1.0, jnp.expm1(x) / jnp.where(jnp.abs(x) < 1e-8, 1.0, x))
+
+
+def working_model(problem: Problem) -> tuple[Callable[[], None], dict[str, Any]]:
+    """Return the working model for exact or ordinal rows and one random intercept, and a start.
+
+    It has our own parameterisation of the cutpoints and the scale.
+    """
+    target, knots = problem.target, learned.KNOTS
+    form, runs = target.form, target.rows.runs
+    X, W = target.columns[: form.p].T, target.columns[form.p :].T
+    codes = np.repeat(np.arange(len(runs)), runs[:, 1] - runs[:, 0])
+    inner = np.r_[0:6, 5:11]
+
+    def model() -> None:
+        theta = numpyro.sample("theta", dist.Normal(0.0, np.diag(target.prior.precision) ** -0.5))
+        gamma = numpyro.sample("gamma", dist.Normal(0.0, form.gamma_sd).expand([form.k]))
+        shape = numpyro.sample("shape", dist.Normal().expand([form.shapes]))
+        g = jnp.log1p((1 - learned.FLOOR) * jnp.expm1(learned.PRIOR_ROOT @ shape))
+        values = jnp.r_[0.0, jnp.cumsum(np.diff(knots) * jnp.exp(g[:-1]) * _growth(jnp.diff(g)))]
+        values, slopes = values - values[5], jnp.r_[-1.0, jnp.diff(g) / np.diff(knots), 1.0]
+        table = jnp.stack([knots[inner], values[inner], g[inner], slopes], axis=1)
+        location, sigma = X @ theta, jnp.exp(-form.focus @ g)
+        if problem.terms:
+            location += _effects(problem.terms[0].codes, form.sigma_scale)
+        excess = 1 + W @ gamma - LEAST_SPREAD
+        spread = LEAST_SPREAD + (excess + jnp.sqrt(excess**2 + BEND)) / 2
+
+        def invert(u: Any) -> tuple[Any, Any]:
+            knot, value, height, slope = table[(u[:, None] >= values).sum(axis=1)].T
+            stretch = jnp.log1p(slope * (u - value) * jnp.exp(-height))
+            return knot + stretch / slope, height + stretch
+
+        if not form.cuts:
+            sigma *= numpyro.sample(
+                "sigma", dist.FoldedDistribution(dist.StudentT(3.0, 0.0, form.sigma_scale))
+            )
+            z, log_slope = invert((target.rows.bounds[0] - location) / (sigma * spread))
+            numpyro.factor("y", jnp.sum(-z * z / 2 - log_slope - jnp.log(sigma * spread)))
+            return
+        gaps = numpyro.sample("gaps", dist.HalfNormal(GAP_SD).expand([form.cuts - 1]))
+        c = form.first_cut + jnp.r_[0.0, jnp.cumsum(gaps)]
+        knot, value, height, slope = table[jnp.searchsorted(knots, form.share * c)].T
+        t = form.share * c - knot
+        cuts = sigma * (value + jnp.exp(height) * t * _growth(slope * t)) + (1 - form.share) * c
+        first, last = runs[0, 1], runs[-1, 0]
+        low = ndtr(
+            invert((cuts[codes[first:] - 1] - location[first:]) / (sigma * spread[first:]))[0]
+        )
+        high = ndtr(invert((cuts[codes[:last]] - location[:last]) / (sigma * spread[:last]))[0])
+        mass = jnp.r_[high, np.ones(codes.size - last)] - jnp.r_[np.zeros(first), low]
+        numpyro.factor("y", jnp.log(mass).sum())
+
+    start = {
+        "theta": problem._rough_start[0].theta,
+        "gamma": np.zeros(form.k),
+        "shape": np.linspace(0.05, 0.1, form.shapes),
+    }
+    start |= {"gaps": np.ones(form.cuts - 1)} if form.cuts else {"sigma": 1.0}
+    if problem.terms:
+        start |= {"sd": 1.0, "eta": np.zeros(target.effects.size)}
+    return model, start
+
+
+def laplace_model(
+    X: Any, y: Any, q: float, codes: Any = None, categories: int = 0
+) -> tuple[Callable[[], None], dict[str, Any]]:
+    """Return the Laplace model on whitened X, and a start. y is standardised, or codes."""
+
+    def cdf(u: Any) -> Any:
+        return jnp.where(
+            u <= 0,
+            q * jnp.exp((1 - q) * jnp.minimum(u, 0)),
+            1 - (1 - q) * jnp.exp(-q * jnp.maximum(u, 0)),
+        )
+
+    def model() -> None:
+        location = X @ numpyro.sample("theta", dist.Normal(0.0, 40.0).expand([X.shape[1]]))
+        if codes is not None:
+            location += _effects(codes, 10.0 if categories else 1.0)
+        if categories:
+            gaps = numpyro.sample("gaps", dist.HalfNormal(100.0).expand([categories - 2]))
+            edges = jnp.r_[-1e3, 0.0, jnp.cumsum(gaps), 1e3]
+            numpyro.factor(
+                "y", jnp.log(cdf(edges[y + 1] - location) - cdf(edges[y] - location)).sum()
+            )
+            return
+        sigma, u = numpyro.sample("sigma", dist.HalfNormal(5.0)), y - location
+        numpyro.factor(
+            "y", -len(y) * jnp.log(sigma) - jnp.sum(jnp.maximum(q * u, (q - 1) * u)) / sigma
+        )
+
+    start = {"theta": np.zeros(X.shape[1])} | (
+        {"gaps": np.full(categories - 2, 3.0)} if categories else {"sigma": 0.3}
+    )
+    return model, start if codes is None else start | {"sd": 1.0, "eta": np.zeros(codes.max() + 1)}

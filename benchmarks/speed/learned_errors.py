@@ -1,0 +1,110 @@
+"""Learned errors: against NumPyro, for several quantiles, and as the rows grow."""
+
+import time
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import ordqr
+from benchmarks.common import has_python_package, report
+from benchmarks.learned_designs import Setting
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.inference.convergence import diagnose
+
+SETTINGS = {
+    "3 categories, 1,500 rows": Setting("normal", 0.25, 1500, 3),
+    "continuous, 200 groups of 4": Setting("skewed", 0.25, 800, groups=200),
+    "5 categories, 200 groups of 4": Setting("normal", 0.25, 800, 5, 200),
+}
+ONE = {"chains": 1, "seed": 0, "n_jobs": 1}
+
+
+def cpu(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the CPU seconds of `work`, and its output."""
+    began = time.process_time()
+    output = work()
+    return time.process_time() - began, output
+
+
+def model(setting: Setting, q: Any = 0.5, errors: str = "learned") -> Any:
+    return ordqr.bqr(setting.formula, setting.simulate(np.random.default_rng(0)), q, errors=errors)
+
+
+def compared(name: str, setting: Setting) -> dict[str, Any]:
+    model(setting).fit(draws=10, warmup=10, **ONE)
+    one, five = (
+        cpu(lambda q=q: model(setting, q).fit(**ONE))[0] for q in (0.5, [0.1, 0.25, 0.5, 0.75, 0.9])
+    )
+    problem = model(setting)._problem()
+    seconds, output = cpu(lambda: problem.sample((0.5,), RunOptions(draws=2000, **ONE), False))
+    positions = np.moveaxis(output.draws["position"], 2, 0).copy()
+    if setting.groups:
+        positions[-1] = np.abs(positions[-1])
+    row = {"data": name, "ours, ESS/s": diagnose(positions)["ess_bulk"].min() / seconds}
+    if has_python_package("numpyro"):
+        from benchmarks.numpyro_models import nuts, working_model
+
+        peer, start = working_model(problem)
+        ess, seconds = nuts(peer, [key for key in start if key != "eta"], start)
+        row |= {"NumPyro, ESS/s": ess / seconds, "ratio": row["ours, ESS/s"] * seconds / ess}
+    print(row, flush=True)
+    return row | {"5 quantiles over 1": five / one}
+
+
+def scaling() -> pd.DataFrame:
+    rows = []
+    for n in (10_000, 100_000):
+        prepared = model(Setting("normal", 0.25, n, 3))
+        tracemalloc.start()
+        seconds = cpu(lambda each=prepared: each.fit(draws=200, warmup=175, **ONE))[0]
+        rows.append(
+            {
+                "rows": f"{n:,}",
+                "seconds": seconds,
+                "peak MB": tracemalloc.get_traced_memory()[1] / 1e6,
+            }
+        )
+        tracemalloc.stop()
+    return pd.DataFrame(rows)
+
+
+def self_check() -> pd.DataFrame:
+    rows = []
+    for n in (300, 1500, 20_000):
+        prepared = model(Setting("normal", 0.25, n, 5), 0.25, "laplace")
+        seconds = [
+            min(
+                cpu(
+                    lambda m=prepared, e=extra: m._unit_estimate(
+                        0.25, RunOptions(n_jobs=1, extra=e)
+                    )
+                )[0]
+                for _ in range(4)
+            )
+            for extra in ({}, {"replicate": True})
+        ]
+        rows.append({"rows": f"{n:,}", "with the check over without": seconds[0] / seconds[1]})
+    return pd.DataFrame(rows)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    report(
+        "speed_learned_errors",
+        "Learned errors: speed",
+        "Simulated data, one chain, and CPU seconds. The ESS is the least over the working model's "
+        "parameters. Our time includes the warm-up and the second stage. NumPyro's NUTS has the "
+        "same "
+        "model and parameterisation, with a dense mass matrix for all but the effects, and its "
+        "time "
+        "leaves out both compilation and warm-up.",
+        pd.DataFrame([compared(*item) for item in SETTINGS.items()]),
+        "Three categories, with 175 steps of warm-up and 200 draws:",
+        scaling(),
+        "The cost of the Laplace ordinal fit's check of its own error:",
+        self_check(),
+    )

@@ -1,0 +1,354 @@
+"""Quantile regression on data that a working model with a learned error completes."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from ordqr._typing import Array, Fit, IntArray
+from ordqr.design import arguments, bounds, build, checks
+from ordqr.design.namespace import caller_namespace
+from ordqr.design.record import Design, Matrix
+from ordqr.engines.classical.mixed_em import Term
+from ordqr.engines.effects.covariance import STRUCTURES
+from ordqr.engines.flexible.problem import Data, Problem
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.inference import sandwich
+from ordqr.keywords import Missing, OrdinalScale, Structure
+from ordqr.models import flexible_report
+from ordqr.models.base import BayesianModel
+from ordqr.models.em import EMQuantReg, exact_fits, exact_model
+from ordqr.models.fit_checks import flexible as flexible_checks
+from ordqr.models.ordinal import checked_scale
+from ordqr.priors import InverseGamma, Prior, check_priors
+from ordqr.results.estimate import Estimate
+from ordqr.results.flexible import FlexibleProcessResults, FlexibleResults
+
+# With several grouping factors the effects cannot be drawn again, so up to this many are kept.
+MOST_KEPT_EFFECTS = 5_000_000
+
+
+class FlexibleQuantReg(BayesianModel[Fit]):
+    """Quantile regression where something is unobserved, without assuming the error's shape.
+
+    A working model, y* = xᵀβ + Σzᵀα + (1 + wᵀγ)·error, is sampled once for all quantiles. Each of
+    its draws fills in what was not seen: the value within a category, a censored time, a group's
+    effects. The estimate is the mean exact quantile regression on the data so completed, and its
+    intervals combine the variation between draws with each fit's sandwich, by Rubin's rule.
+
+    Parameters
+    ----------
+    endog : array_like
+        Numbers, or categories: an ordered Categorical, or any values with `levels` or `cutpoints`.
+    exog : array_like
+        The design matrix, with a column of ones.
+    q : float or sequence of float
+    errors : {"learned", "normal"}
+        Whether the error's shape is estimated. ``"normal"`` gives narrower intervals if it is true.
+    levels : sequence, optional
+        The categories from low to high.
+    scale : {"span", "unit"} or a pair of numbers, optional
+        For categories without `cutpoints`. The default, ``"span"``, puts the first cutpoint at 0
+        and the last at 1, and a pair puts them at its two numbers. ``"unit"`` puts the first at 0
+        and gives the error a spread of 1, as ordered probit does.
+    cutpoints : sequence of float, optional
+        The known limits between the categories. The slopes are then in their units.
+    status : array_like, optional
+        1 for an event, and 0 for a time that is right-censored.
+    limits : pair, optional
+        The lower and upper detection limit: each a number, a value for each row, or None. A
+        response at or beyond one is censored there.
+    groups, exog_re, re_cov, re_var
+        As for `MixedBayesQuantReg`. A formula may have several factors, nested or crossed.
+    exog_scale : array_like, optional
+        The columns on which the spread depends; by default those of `exog`. With a formula, pass
+        ``scale_formula`` instead, and ``"1"`` for none.
+    weights : array_like, optional
+        Sampling weights. Only their ratios matter, and a group's mean weight acts on all of it.
+    freq_weights : array_like, optional
+        How many observations each row stands for.
+    missing : {"drop", "raise"}
+    prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
+        On each quantile's coefficients; for categories without `cutpoints`, on about the scale
+        ``"unit"``.
+
+    References
+    ----------
+    Reich, B. J., Bondell, H. D. and Wang, H. J. (2010). Flexible Bayesian quantile regression for
+    independent and clustered data. Biostatistics 11, 337–352.
+
+    Examples
+    --------
+    >>> puberty = ordqr.datasets.load_puberty()
+    >>> res = ordqr.bqr("puberty ~ bmi", puberty, q=[0.25, 0.5], errors="learned").fit()
+    """
+
+    _results_class = FlexibleResults
+    _process_class = FlexibleProcessResults
+    _cov_types = tuple(kind for kind in EMQuantReg._cov_types if kind != "iid")
+    _response = "detect"
+    _stratified = True
+    _default_draws = 1000
+    _refit_draws = 100
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        q: Any = 0.5,
+        *,
+        errors: Literal["learned", "normal"] = "learned",
+        levels: Any = None,
+        scale: OrdinalScale | None = None,
+        cutpoints: Sequence[float] | None = None,
+        status: Any = None,
+        limits: tuple[Any, Any] | None = None,
+        groups: Any = None,
+        exog_re: Any = None,
+        re_cov: Structure = "full",
+        re_var: InverseGamma | None = None,
+        exog_scale: Any = None,
+        weights: Any = None,
+        freq_weights: Any = None,
+        missing: Missing = "drop",
+        prior: Prior = None,
+    ) -> None:
+        if isinstance(endog, Design) and not (exog_scale is None and exog_re is None):
+            raise ValueError("With a formula, use scale_formula= and re_formula=, not arrays.")
+        reading = build.Reading(
+            "detect", missing, weights, levels, groups, freq_weights=freq_weights
+        )
+        design = build.as_design(
+            endog, exog, _extended(reading, cutpoints, status), exog_re, exog_scale=exog_scale
+        )
+        _refuse_misplaced(design, scale, cutpoints, status is not None or limits is not None)
+        bands = None if cutpoints is None else bounds.bands(design, cutpoints, levels)
+        if status is not None or limits is not None:
+            ends = Matrix(
+                bounds.censoring(design, status, limits), ("lower", "upper", "low", "high")
+            )
+            design = replace(design, extra=design.extra | {"censoring": ends})
+        if not design.random and (re_var is not None or re_cov != "full"):
+            raise ValueError("re_cov and re_var need random effects: add (1 | id) or groups=.")
+        settings = {
+            "errors": errors,
+            "bands": bands,
+            "prior": prior,
+            "re_cov": re_cov,
+            "re_var": re_var,
+        }
+        self._set_up(design, q, scale="span" if scale is None else scale, **settings)
+
+    def _set_up(self, design: Design, q: Any, **settings: Any) -> None:
+        """Finish a model whose censoring is in its design, as that of a resample or a file is."""
+        self._grouped = bool(design.random)  # type: ignore[misc]
+        super().__init__(design, q, **settings)
+        checks.choice("errors", settings["errors"], ("learned", "normal"))
+        checks.choice("re_cov", settings["re_cov"], tuple(STRUCTURES))
+        check_priors(settings["prior"], None, design.names, settings["re_var"])
+        self.scale = self.settings["scale"] = checked_scale(settings["scale"])
+        self.title = f"Quantile regression with {settings['errors']} errors"  # type: ignore[misc]
+        if not design.fixed.intercept:
+            raise ValueError(
+                "The model needs an intercept, since the error's quantiles enter through it. "
+                "Remove the '0 +' or '- 1', or add a column of ones."
+            )
+        if self.scale == "borps" or (isinstance(self.scale, tuple) and design.y.max() == 1):
+            raise ValueError(
+                "scale='borps' belongs to the Laplace model, and a pair of numbers needs three "
+                "categories. Use scale='span' or scale='unit'."
+            )
+        self.notes += flexible_checks.of_design(design, self._is_latent)
+
+    @classmethod
+    def _rebuild(cls, design: Design, q: Any, settings: Any) -> Self:
+        model = cls.__new__(cls)
+        model._set_up(design, q, **settings)
+        return model
+
+    @classmethod
+    def from_formula(  # type: ignore[override]
+        cls, formula: str, data: Any, q: Any = 0.5, *, eval_env: Any = None, **keywords: Any
+    ) -> Self:
+        """Make the model from a formula and a table.
+
+        The keywords are those of the class, with ``scale_formula`` and ``re_formula`` in place of
+        the arrays. `status`, `limits`, `groups` and the weights may name columns.
+        """
+        return cls._from_formula(formula, data, q, "detect", keywords | {"eval_env": eval_env})
+
+    @classmethod
+    def _from_formula(
+        cls, formula: str, data: Any, q: Any, response: Any, keywords: dict[str, Any]
+    ) -> Self:
+        checks.quantiles(q)
+        namespace, levels = caller_namespace(keywords.pop("eval_env", None)), keywords.get("levels")
+        extra = {"scale_formula": keywords.pop("scale_formula", None)}
+        reading = replace(cls._reading(keywords), response=response, extra=extra)
+        reading = _extended(reading, keywords.get("cutpoints"), keywords.get("status"))
+        return cls(
+            build.from_formula(formula, data, reading, namespace), q=q, levels=levels, **keywords
+        )
+
+    @property
+    def _is_latent(self) -> bool:
+        """Whether the response is categories with unknown cutpoints, and so has no units."""
+        return self.design.levels is not None and self.settings["bands"] is None
+
+    @property
+    def _spread_matrix(self) -> Matrix:
+        """The columns on which the spread depends, and perhaps an intercept."""
+        extra = self.design.extra
+        return extra.get("scale_formula") or extra.get("exog_scale") or self.design.fixed
+
+    @property
+    def scale_names(self) -> tuple[str, ...]:
+        """The columns on which the spread depends."""
+        matrix = self._spread_matrix
+        return tuple(np.array(matrix.names)[matrix.intercept.slopes].tolist())
+
+    @cached_property
+    def _arrays(self) -> Data:
+        design, spread = self.design, self._spread_matrix
+        ends: Array | None = np.column_stack([design.y, design.y])
+        categories: IntArray | None = None
+        if "censoring" in design.extra:
+            ends = design.extra["censoring"].values[:, :2]
+        elif (bands := self.settings["bands"]) is not None:
+            ends = bands[design.y.astype(int)]
+        elif self._is_latent:
+            ends, categories = None, design.y.astype(np.int64)
+        return Data(
+            design.X,
+            spread.values[:, spread.intercept.slopes],
+            ends,
+            categories,
+            design.sampling_weights,
+            design.frequencies,
+            [Term(t.codes, t.Z, t.structure(self.settings["re_cov"])) for t in design.random],
+        )
+
+    def fit(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        *,
+        draws: int | None = None,
+        chains: int = 4,
+        warmup: int | None = None,
+        thin: int = 1,
+        seed: Any = None,
+        cov_type: str = "robust",
+        cov_kwds: dict[str, Any] | None = None,
+        keep_effects: bool = False,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Sample the working model, and fit every quantile to the data that each draw completes.
+
+        Parameters
+        ----------
+        method, chains, warmup, thin, seed, n_jobs, progress
+            As for `BayesQuantReg.fit`.
+        draws : int, optional
+            Kept draws per chain; 1,000 by default.
+        cov_type, cov_kwds
+            ``"robust"``; or, where nothing is unobserved, the kinds of `EMQuantReg.fit` that allow
+            for dependent rows. Elsewhere give clusters a random effect, or bootstrap them.
+        keep_effects : bool
+            Keep the chains' own draws of the random effects.
+
+        Returns
+        -------
+        FlexibleResults
+            Or a `FlexibleProcessResults` if `q` is a sequence.
+        """
+        lengths = arguments.chain_arguments(
+            self._default_draws if draws is None else draws, chains, warmup, thin
+        )
+        size = (
+            lengths["draws"]
+            * chains
+            * sum(len(t.labels) * t.Z.shape[1] for t in self.design.random)
+        )
+        if keep_effects and not size:
+            raise ValueError("keep_effects needs random effects: add (1 | id) or groups=.")
+        keep = bool(keep_effects) or (len(self.design.random) > 1 and size <= MOST_KEPT_EFFECTS)
+        options = self._options(
+            method,
+            cov_type,
+            cov_kwds,
+            (seed, n_jobs, progress),
+            extra={"keep_effects": keep},
+            **lengths,
+        )
+        if cov_type != "robust" and not self._arrays.is_complete:
+            raise ValueError(
+                f"cov_type={cov_type!r} would be too narrow here, since what is unobserved is "
+                "filled "
+                "in as if the rows were independent. Give the clusters a random effect, as in "
+                "(1 | site), or call bootstrap(groups='site') on the fit."
+            )
+        return self._fit(options)
+
+    def _problem(self) -> Problem:
+        settings = self.settings
+        is_learned = settings["errors"] == "learned"
+        return Problem(
+            self._arrays, is_learned, settings["prior"], settings["re_var"], self.design.names
+        )
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        return self._estimate_all((q,), options)[0]
+
+    def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+        problem = self._problem()
+        output = problem.sample(quantiles, options, options.extra.get("keep_effects", False))
+        estimates = flexible_report.estimates(self.design, problem, output, quantiles, options)
+        return [self._on_scale(estimate) for estimate in estimates]
+
+    def _on_scale(self, estimate: Estimate) -> Estimate:
+        """Fill in all that depends on the scale, from the estimate's working draws."""
+        return flexible_report.on_scale(
+            estimate, self.design, self.scale if self._is_latent else None
+        )
+
+    def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
+        if "bread" in estimates[0].extras:
+            return exact_model(self.design)._joint_cov(estimates)
+        return sandwich.draws_cov(np.concatenate([e.draws["coef"] for e in estimates], axis=2))
+
+    def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
+        """Return the coefficients of each of ``extras["quantiles"]`` in turn, or of `estimate`."""
+        quantiles = estimate.extras.get("quantiles", (estimate.q,))
+        if self._arrays.is_complete and self.settings["prior"] is None:
+            fits = exact_fits(self.design, quantiles, options)
+        else:
+            short = replace(
+                options, chains=1, draws=self._refit_draws, warmup=150, thin=1, extra={}
+            )
+            fits = self._estimate_all(quantiles, short)
+        return np.concatenate([fit.params for fit in fits])
+
+    def _least_squares(self) -> Array | None:
+        return None if "censoring" in self.design.extra else super()._least_squares()
+
+
+def _extended(reading: build.Reading, cutpoints: Any, status: Any) -> build.Reading:
+    """Return `reading`, with bands read as categories and rows without a status as missing."""
+    response = reading.response if cutpoints is None else "ordinal"
+    return replace(reading, response=response, columns={"status": status})
+
+
+def _refuse_misplaced(design: Design, scale: Any, cutpoints: Any, is_censored: bool) -> None:
+    if is_censored and design.levels is not None:
+        raise ValueError(
+            "status and limits are for a continuous response. The outer categories of an ordinal "
+            "one are already open-ended."
+        )
+    if scale is not None and (design.levels is None or cutpoints is not None):
+        raise ValueError(
+            "scale needs an ordinal response without cutpoints; otherwise the slopes are in the "
+            "response's own units. For the terms that change the spread, use scale_formula=."
+        )

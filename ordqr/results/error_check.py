@@ -1,0 +1,54 @@
+"""A Laplace fit set beside the one with learned errors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import ordqr
+
+
+def _learned_model(model: Any) -> Any:
+    """Return `model` with learned errors, on the span scale if its response is ordinal."""
+    others = ordqr.FlexibleQuantReg, ordqr.PolyaTreeQuantReg, ordqr.SharedParameterQuantReg
+    if isinstance(model, others) or model.design.y.ndim > 1:
+        raise ValueError(
+            f"check_errors() is for the Laplace models of bqr, oqr and qrem, not for "
+            f"{type(model).__name__}."
+        )
+    kept = {key: model.settings.get(key) for key in ("prior", "re_var")}
+    if model.design.levels is not None:
+        # These are on the Laplace model's unit scale, which the other model does not have.
+        kept = dict.fromkeys(kept)
+    re_cov = model.settings.get("re_cov", "full")
+    return ordqr.FlexibleQuantReg(model.design, q=model.q, re_cov=re_cov, **kept)
+
+
+def check_errors(fits: Sequence[Any], alpha: float, options: dict[str, Any]) -> list[pd.DataFrame]:
+    """Return the table of `QuantileResults.check_errors` for each of `fits`."""
+    model = _learned_model(fits[0].model)
+    model = model._rebuild(model.design, tuple(fit.q for fit in fits), model.settings)
+    run = fits[0]._estimate.options
+    others = model.fit(
+        **{"seed": run.seed, "n_jobs": run.n_jobs, "progress": run.progress} | options
+    )
+    design, tables = model.design, []
+    for fit, other in zip(fits, others, strict=True):
+        fit = fit if design.levels is None else fit._rescaled("span")
+        ours, theirs = (
+            each.summary_frame(alpha)[["coef", "ci_lower", "ci_upper"]] for each in (fit, other)
+        )
+        if design.levels is not None and len(design.levels) == 2 and not design.fixed.is_constant:
+            # Two categories fix no unit, so the fitted quantiles are given the same spread.
+            theirs *= np.std(design.X @ ours.coef.to_numpy()) / np.std(
+                design.X @ theirs.coef.to_numpy()
+            )
+        names = [
+            f"{kind}{end}" for kind in ("laplace", "learned") for end in ("", "_lower", "_upper")
+        ]
+        table = pd.concat([ours, theirs], axis=1).set_axis(names, axis=1)
+        tables.append(
+            table.assign(agrees=table.learned.between(table.laplace_lower, table.laplace_upper))
+        )
+    return tables
