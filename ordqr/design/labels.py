@@ -33,10 +33,12 @@ def as_index(values: Iterable[Any], name: Any = None) -> pd.Index:
 
 def whole_as_int(values: Iterable[Any]) -> list[Any]:
     """Return labels with whole floats as integers, so that they print without '.0'."""
-    return [
-        int(v) if isinstance(v, float | np.floating) and abs(v) <= EXACT_FLOATS and not v % 1 else v
-        for v in values
-    ]
+    return [int(value) if _is_whole_float(value) else value for value in values]
+
+
+def _is_whole_float(value: Any) -> bool:
+    is_float = isinstance(value, float | np.floating)
+    return is_float and float(value).is_integer() and abs(float(value)) <= EXACT_FLOATS
 
 
 def categorical(values: Any) -> pd.Categorical:
@@ -90,7 +92,7 @@ def positions(values: Sequence[Any], known: Sequence[Any], name: str) -> IntArra
         spelled.setdefault(key := spelling(label), []).append(code)
         if is_number(key) and EXACT_FLOATS <= abs(key) < 1e300:
             as_floats.setdefault(float(key), []).append(code)
-    for j in np.flatnonzero(found < 0):
+    for j in np.flatnonzero(found < 0).tolist():
         value = values[j]
         codes = spelled.get(key := spelling(value), [])
         if isinstance(value, str):
@@ -107,10 +109,10 @@ def positions(values: Sequence[Any], known: Sequence[Any], name: str) -> IntArra
                 f"{listed(known[c] for c in codes)}. Give the column the type it had in the fit."
             )
         found[j] = codes[0] if codes else -1
-    inexact = [j for j in np.flatnonzero(found < 0) if isinstance(values[j], float)]
+    inexact = [j for j in np.flatnonzero(found < 0).tolist() if isinstance(values[j], float)]
     numeric = np.flatnonzero([is_number(label) for label in known])
     if inexact and numeric.size:
-        levels = np.array([known[code] for code in numeric], float)
+        levels = np.array([float(known[code]) for code in numeric.tolist()])
         near = rounding.nearest(np.array([values[j] for j in inexact]), levels)
         found[inexact] = np.where(near < 0, -1, numeric[near])
     return found

@@ -270,7 +270,7 @@ def test_a_namespace_stands_in_for_a_missing_module(term, tmp_path, monkeypatch)
     with pytest.raises(ValueError, match="cannot be imported from 'own_helpers'.*namespace="):
         ordqr.load(path).predict(study())
     names = {"sq": np.square, "helpers": SimpleNamespace(sq=np.square)}
-    np.testing.assert_allclose(storage.load(path, names).predict(study()), res.predict())
+    np.testing.assert_allclose(ordqr.load(path, names).predict(study()), res.predict())
 
 
 def test_a_variable_that_is_none_is_saved(tmp_path):

@@ -8,8 +8,8 @@ from ordqr.design.record import Design
 from ordqr.exceptions import Note
 
 MOST_ORDINAL_VALUES = 7
-# The noise is part of the model's data, so it does not follow the seed of a fit.
-NOISE_SEED = 0x9E3779B97F4A7C15
+# Multiples of the golden ratio fill an interval evenly, however few of them are taken.
+GOLDEN = (5**0.5 - 1) / 2
 
 
 def looks_ordinal(design: Design) -> list[Note]:
@@ -84,9 +84,10 @@ def untied(design: Design, residual_spread: float, depth: int) -> tuple[Array, l
         # The step is local, since the response may be the logarithm of a rounded value.
         gaps = np.diff(values)
         steps = minimum_filter1d(np.r_[gaps, gaps[-1]], 6)[position] * tied
-        # Each row's noise follows from its values, not from its place in the table.
+        # Each row's shift follows from its values, not from its place in the table. Random shifts
+        # would be correlated with the predictors by chance, and move the slopes.
         rank = np.argsort(np.lexsort([*design.X.T, y]))
-        y = y + steps * np.random.default_rng(NOISE_SEED).uniform(-0.5, 0.5, len(y))[rank]
+        y = y + steps * ((0.5 + rank * GOLDEN) % 1 - 0.5)
         notes = notes or [_rounding_note(name, float(np.median(steps[tied])), residual_spread)]
     return y, looks_ordinal(design) or notes
 
@@ -94,12 +95,12 @@ def untied(design: Design, residual_spread: float, depth: int) -> tuple[Array, l
 def _rounding_note(name: str, step: float, residual_spread: float) -> Note:
     if step <= residual_spread / 2:
         return Note(
-            f"Tied values of {name!r} were taken as rounded, and spread at random over their step "
+            f"Tied values of {name!r} were taken as rounded, and spread evenly over their step "
             f"(typically {step:.3g}), since the tree needs a continuous response.",
             "remark",
         )
     return Note(
         f"The response {name!r} is heavily tied: its values lie {step:.3g} apart, and the "
-        f"residuals' spread is only {residual_spread:.3g}. The fit is to values spread at random "
+        f"residuals' spread is only {residual_spread:.3g}. The fit is to values spread evenly "
         "over that step, whose quantiles differ from the response's own. Consider ordqr.oqr."
     )
