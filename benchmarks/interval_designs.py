@@ -14,7 +14,7 @@ from benchmarks.common import simulate
 from ordqr._typing import Array
 
 # Data sets for qrem; the first so many of them for bqr, and for the bootstrap.
-REPS, BAYES_REPS, BOOTSTRAP_REPS = 1000, 400, 100
+REPS, BAYES_REPS, BOOTSTRAP_REPS = 600, 300, 60
 
 
 class Sample(NamedTuple):
@@ -106,7 +106,7 @@ DEPENDENT = [
 ]
 METHOD = (
     f"Percent of default 95% intervals for the slope that cover it, in {REPS:,} simulated data "
-    f"sets for `qrem` (Monte Carlo error 0.7) and {BAYES_REPS} for `bqr` (1.1), which ran one "
+    f"sets for `qrem` (Monte Carlo error 0.9) and {BAYES_REPS} for `bqr` (1.3), which ran one "
     "chain of 2,500 draws. ν is the median of `qrem`'s degrees of freedom. Widths are medians over "
     f"the first {BOOTSTRAP_REPS} data sets, and the bootstrap's is that of `qrem`'s percentile "
     "interval from 400 resamples. "

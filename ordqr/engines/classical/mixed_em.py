@@ -94,10 +94,16 @@ def _objective(u: Array, change: Array, step: float, weights: Array, q: float, e
 
 
 @fast_kernel
-def _descend(
-    system: sparse.Equations, state: _State, weights: Array, q: float, eps: float, enough: float
+def _newton_steps(
+    system: sparse.Equations,
+    state: _State,
+    weights: Array,
+    q: float,
+    eps: float,
+    enough: float,
+    steps: int,
 ) -> bool:
-    """Solve (1) until a step promises less than `enough`; tell whether that was reached.
+    """Work on (1) until a step promises less than `enough`; tell whether that was reached.
 
     This is the primal-dual Newton method of Chan, Golub and Mulet (1999). With signs of zero its
     step is exactly EM's.
@@ -107,7 +113,7 @@ def _descend(
     n, p = X.shape
     curvature, row_scores, change = np.empty(n), np.empty(n), np.empty(n)
     random, fixed = np.empty(b.size), np.empty(p)
-    for _ in range(50):
+    for _ in range(steps):
         for i in range(n):
             inverse = 1.0 / math.sqrt(u[i] * u[i] + eps * eps)
             curvature[i] = weights[i] * inverse * max(1.0 - signs[i] * u[i] * inverse, 1e-8)
@@ -152,6 +158,19 @@ def _descend(
             theta[c] += step * fixed[c]
         if promise < enough:
             return True
+    return False
+
+
+def _descend(
+    system: sparse.Equations, state: _State, weights: Array, q: float, eps: float, enough: float
+) -> bool:
+    """Take up to 50 `_newton_steps`, in spells short enough to interrupt."""
+    cost = system.X.size * system.X.shape[1] + float(np.sum(np.diff(system.starts) ** 2.0))
+    length = int(min(max(3e8 / cost, 1), 50))
+    for done in range(0, 50, length):
+        if _newton_steps(system, state, weights, q, eps, enough, min(length, 50 - done)):
+            return True
+        checkpoint()
     return False
 
 
