@@ -8,7 +8,7 @@ import pandas as pd
 import ordqr
 from benchmarks.common import report, simulate
 
-SUBJECTS, ROWS, REPS = 200, 5, 16
+SUBJECTS, ROWS, REPS = 200, 5, 10
 EFFECT = 0.5
 CHAIN = {"chains": 1, "draws": 600, "n_jobs": 1}
 MODELS = {"bqr": ("y", CHAIN), "qrem": ("y", {}), "oqr": ("r", CHAIN)}

@@ -203,6 +203,8 @@ class QuantileResults(FitPlots):
         else:
             text = f"{level} cluster-robust (sandwich) t intervals from {groups:,} clusters"
         lines = [f"The coefficients have {text}."]
+        if self._has_tail_df and groups is None:
+            lines.append("Each has its own degrees of freedom, which summary_frame() shows.")
         if groups is not None and groups < FEW_CLUSTERS and plan.lags is None:
             few = f"{groups} groups" if plan.strata is None else f"{groups - 1} degrees of freedom"
             lines.append(f"With only {few}, cluster intervals are rough.")
@@ -229,8 +231,6 @@ class QuantileResults(FitPlots):
         table.columns = ["coef", "std err", statistic, f"P>|{statistic}|", *interval_labels(alpha)]
         if self.cov_type == "posterior":
             table = table.iloc[:, [0, 1, 4, 5]].rename(columns={"std err": "sd"})
-        elif self._has_tail_df:
-            table.insert(3, "df", np.round(np.asarray(self._coefficients.df), 1))
         return table
 
     def _blocks(self, alpha: float) -> Blocks:
