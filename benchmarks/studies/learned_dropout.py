@@ -129,7 +129,7 @@ def cells(found: dict[str, Array], at: tuple[int, int], prefix: str = "") -> dic
     }
 
 
-def main(trials: int = 400, normal_trials: int = 20, further_trials: int = 150) -> None:
+def main(trials: int = 300, normal_trials: int = 20, further_trials: int = 100) -> None:
     """Run the study and write its tables."""
     rows: dict[str, list] = {name: [] for name in ASSUMPTIONS}
     everything = []
@@ -188,11 +188,10 @@ def main(trials: int = 400, normal_trials: int = 20, further_trials: int = 150) 
         "copula with correlation 0.6, so the linear imputation model is wrong.",
         pd.DataFrame(further),
         "**A bootstrap of each trial.** Each interval runs from the least to the greatest of "
-        f"{REPS} "
-        "replicates, which are unbiased for the 2.5% and 97.5% levels. The table has the coverage "
-        "in %, averaged over the three coefficients and both assumptions, and the extremes of all "
-        "18. A single coverage has a Monte Carlo error of 1.5 points with 200 trials, and 2.4 "
-        "with 80.",
+        f"{REPS} replicates, which are unbiased for the 2.5% and 97.5% levels. The table has the "
+        "coverage in %, averaged over the three coefficients and both assumptions, and the "
+        "extremes of all 18. A single coverage has a Monte Carlo error of 1.5 points with 200 "
+        "trials, and 2.4 with 80.",
         pd.DataFrame(checked),
     )
 

@@ -18,7 +18,7 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference.bootstrap import Refit, bootstrap, one_by_one
 from ordqr.keywords import KeywordError
 from ordqr.models.fit_checks import tails
-from ordqr.models.fit_checks.imputation import few_donors
+from ordqr.models.fit_checks.imputation import few_donors, tied_on_fit
 from ordqr.results.estimate import BootstrapRecord, Estimate, Extras
 
 # As many replicates as results run when an estimate has no covariance.
@@ -60,7 +60,9 @@ def imputer_for(design: Design, options: RunOptions) -> Imputer:
     checks.within_limit("The size in GB of so many imputations", gigabytes, "max_design_gb")
     latest = reader.last_attended(~np.isnan(design.y))
     auxiliary = reader.auxiliary(design).values
-    return Imputer(design.y, design.X, auxiliary, latest, options.extra["imputations"])
+    return Imputer(
+        design.y, design.X, auxiliary, latest, options.extra["imputations"], design.responses
+    )
 
 
 def refitter(
@@ -100,14 +102,15 @@ def estimates(
     imputer, found = imputer_for(design, options), []
     models = imputer.fit()
     at_random = imputer.complete(models, np.zeros_like(assumptions[0].mean), False)
-    notes = few_donors(imputer, at_random, design.responses)
+    notes = few_donors(imputer, at_random)
     fewest = design.take(np.flatnonzero(imputer.seen[:, imputer.seen.sum(axis=0).argmin()]))
     for each in assumptions:
         paths = imputer.complete(models, each.mean, each.anchored)
         values = imputer.in_user_units(paths)
         for q, coefs in zip(quantiles, imputer.solve(paths, quantiles), strict=True):
             extras: Extras = {"below": _below(imputer, values, coefs, q)}
-            remarks = (*notes, *tails.thin_tail(fewest, q))
+            tied = tied_on_fit(imputer, coefs, q)
+            remarks = (*notes, *tails.thin_tail(fewest, q), *tied)
             found.append(Estimate(q, coefs.ravel(), None, options, None, {}, extras, remarks))
     if not (reps := options.extra["reps"]):
         return found

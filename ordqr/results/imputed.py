@@ -74,7 +74,7 @@ class ImputedResults(VisitResults):
         gone = reader.last_attended(seen)[:, -1:] < np.arange(seen.shape[1])
         counts = {"observed": seen, "in a gap": ~seen & ~gone, "dropped out": gone}
         table = pd.DataFrame({k: v.sum(axis=0) for k, v in counts.items()}, self._visits)
-        return [self._pattern_block(), ("Visits", table)]
+        return [self._pattern_block(), ("Subjects observed at each visit", table)]
 
     def _interval_text(self, alpha: float) -> list[str]:
         lines = super()._interval_text(alpha)

@@ -200,6 +200,14 @@ def test_too_few_like_the_absent_is_warned_of(cause):
         fit(data.assign(y2=data.y2.mask(absent[cause])))
 
 
+def test_a_quantile_at_a_floor_is_warned_of():
+    data = simulated(visits=2)
+    data["y2"] = data.y2.clip(lower=1.2)
+    with pytest.warns(ModelWarning, match="heavily tied at 'y2'"):
+        fit(data, 0.2)
+    assert not any("tied" in note for note in fit(data, 0.9).notes)
+
+
 def test_bad_input_names_the_fix():
     data = simulated()
     with pytest.raises(ValueError, match="attended 'y3'.*'arm' is zero"):

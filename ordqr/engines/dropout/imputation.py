@@ -40,7 +40,7 @@ class Regression(NamedTuple):
 class Models(NamedTuple):
     """The process of each regression, fitted with each subject counted `counts` times."""
 
-    processes: list[Array]
+    processes: Sequence[Array]
     counts: Array
 
 
@@ -56,6 +56,8 @@ class Imputer:
     latest : ndarray
         The latest visit attended up to each (subject, visit), or −1.
     paths : int
+    names : sequence of str
+        The visits, for messages.
 
     Attributes
     ----------
@@ -63,7 +65,16 @@ class Imputer:
         The subjects who missed a visit. Paths are arrays (incomplete subject, path, visit).
     """
 
-    def __init__(self, y: Array, X: Array, auxiliary: Array, latest: IntArray, paths: int) -> None:
+    def __init__(
+        self,
+        y: Array,
+        X: Array,
+        auxiliary: Array,
+        latest: IntArray,
+        paths: int,
+        names: Sequence[str],
+    ) -> None:
+        self.names = names
         self.raw, self.X, self.seen, self.latest = y, X, ~np.isnan(y), latest
         self.centre, self.unit = float(np.nanmedian(y)), spread(y[self.seen])
         self.y = np.ascontiguousarray((y - self.centre) / self.unit)
@@ -121,7 +132,7 @@ class Imputer:
             response = self.y[donors, each.visit]
             if not kernels.fit_process(columns, response, counts[donors], each.levels, process):
                 raise ValueError(
-                    f"Those who attended visit number {each.visit + 1} are too few or too alike "
+                    f"Those who attended {self.names[each.visit]!r} are too few or too alike "
                     "to impute it from. Use fewer terms, or leave that visit out."
                 )
             processes.append(process)
@@ -138,8 +149,8 @@ class Imputer:
     ) -> Array:
         fixed = np.hstack([self.covariates[takers], self.y[takers][:, list(regression.later)]])
         scores = self.scores[regression.visit, self.slot[takers], : earlier.shape[1]]
-        arrays = map(np.ascontiguousarray, (fixed, earlier, scores))
-        return kernels.draw(process, regression.averaging @ process, *arrays, scale)
+        fixed, earlier, scores = map(np.ascontiguousarray, (fixed, earlier, scores))
+        return kernels.draw(process, regression.averaging @ process, fixed, earlier, scores, scale)
 
     def complete(self, models: Models, departure: Array, anchored: bool) -> Array:
         """Return the paths under sensitivity values laid out as in `Assumptions`."""

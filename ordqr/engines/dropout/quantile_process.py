@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 
 from ordqr._typing import Array, IntArray
 from ordqr.engines.classical.rows import WhitenedRows, combine
+from ordqr.engines.classical.simplex import ZERO
 from ordqr.engines.classical.warm_start import solve_from
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot, solve_upper
@@ -69,7 +70,7 @@ def fit_process(columns: Array, y: Array, weights: Array, levels: Array, out: Ar
     middle, step, work = np.empty(p), np.empty(p), np.empty(m)
     for j in range(p):
         middle[j] = dot(columns[j], y) / m
-    combine(columns, np.int64(0), middle, work)
+    combine(columns, ZERO, middle, work)
     spread = 0.0
     for i in range(m):
         spread += abs(y[i] - work[i]) / m
@@ -138,7 +139,7 @@ def refit(
             theta[j] *= factor[j, j]
             for later in range(j + 1, p):
                 theta[j] += factor[later, j] * theta[later]
-        combine(rows.columns, np.int64(0), theta, work)
+        combine(rows.columns, ZERO, theta, work)
         spread = 0.0
         for i in range(m):
             spread += abs(y[i] - work[i]) / m

@@ -1,6 +1,4 @@
-"""Checks that those who attended a visit can stand in for those who missed it."""
-
-from collections.abc import Sequence
+"""Checks of a fit to imputed visits: enough subjects to impute from, and ties."""
 
 import numpy as np
 from scipy.special import expit
@@ -10,6 +8,7 @@ from ordqr.design.messages import counted, listed
 from ordqr.engines.dropout.imputation import Imputer
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.exceptions import Note
+from ordqr.inference.density import hall_sheather
 
 # An absent subject has few donors if a prediction for them is less precise than the mean of so
 # many, or if subjects like them attend with less than this chance.
@@ -31,9 +30,9 @@ def _chance_of_attending(Z: Array, attended: BoolArray) -> Array:
     return expit(Z @ coef)
 
 
-def few_donors(imputer: Imputer, paths: Array, visits: Sequence[str]) -> list[Note]:
+def few_donors(imputer: Imputer, paths: Array) -> list[Note]:
     """Warn of the visits at which much of what is imputed is extrapolated."""
-    filled = imputer.y.copy()
+    filled, visits = imputer.y.copy(), imputer.names
     filled[imputer.incomplete] = paths[:, 0]
     remote, unlikely = np.zeros((2, *filled.shape), bool)
     for each in imputer.plan:
@@ -51,12 +50,31 @@ def few_donors(imputer: Imputer, paths: Array, visits: Sequence[str]) -> list[No
     if not (thin := np.flatnonzero(counts > SHARE * len(filled))).size:
         return []
     worst = int(counts.argmax())
-    names = listed([visits[j] for j in thin])
+    names = listed([visits[j] for j in thin.tolist()])
     text = (
         f"Too few subjects like the absent ones remain to impute {names} from. "
         f"Of {counted(int(absent[worst]), 'subject')} who missed {visits[worst]!r}, "
         f"{counts[worst]:,} have hardly anyone with like covariates and earlier responses among "
         f"the {len(filled) - absent[worst]:,} who attended. Their values are extrapolated, and the "
         "intervals do not allow for that. Use fewer terms or visits, and try sensitivity()."
+    )
+    return [Note(text)]
+
+
+def tied_on_fit(imputer: Imputer, coefs: Array, q: float) -> list[Note]:
+    """Warn of visits at which so many responses lie on the fit that resamples hardly move it."""
+    on_fit = (np.abs(imputer.raw - imputer.X @ coefs.T) <= 1e-9 * imputer.unit).sum(axis=0)
+    p = imputer.X.shape[1]
+    tied = [
+        name
+        for name, count, n in zip(imputer.names, on_fit, imputer.seen.sum(axis=0), strict=True)
+        if count - p > max(p, 4, n * hall_sheather(n, q))
+    ]
+    if not tied:
+        return []
+    text = (
+        f"The response is heavily tied at {listed(tied)}: many subjects lie exactly on the fit. "
+        "The bootstrap then moves in jumps or not at all, so standard errors and p-values may be "
+        "far off. Choose a q away from the tied value."
     )
     return [Note(text)]

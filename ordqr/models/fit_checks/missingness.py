@@ -52,7 +52,7 @@ class _Tests:
     def _scores(self, columns: Array) -> Array:
         size = len(self.fitted)
         sums = [np.bincount(self.subject, s * c, size) for s in self.log_odds for c in columns.T]
-        return np.reshape(sums, (-1, size)).T
+        return np.array(sums, float).reshape(-1, size).T
 
     def p_value(self, columns: Array) -> float:
         """Test `columns` by Neyman's C(α), with the scores' own covariance over subjects."""
@@ -65,7 +65,7 @@ class _Tests:
         """Return the columns of X that are fixed for each subject, and that W does not span."""
         same = self.subject[1:] == self.subject[:-1]
         fixed = np.flatnonzero(~np.diff(self.X, axis=0)[same].any(axis=0) & same.any())
-        return [j for j in fixed if np.ptp(self.X[:, j]) and self.adds(self.X[:, [j]])]
+        return [j for j in fixed.tolist() if np.ptp(self.X[:, j]) and self.adds(self.X[:, [j]])]
 
     def adds(self, column: Array) -> bool:
         """Tell whether `column` is outside the span of W."""
