@@ -1,12 +1,13 @@
 """The fitted rows as they would be with some predictors set to chosen values."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_hashable
 
 from ordqr._typing import Array
 from ordqr.design.frame import has_column, is_factor
@@ -28,7 +29,7 @@ def suggestion(value: Any, known: Iterable[Any], plural: str) -> str:
 
 def find_level(name: str, value: Any, levels: list[Any]) -> Any:
     """Return the one of `levels` that `value` stands for."""
-    is_one = isinstance(value, Hashable) and np.ndim(value) == 0 and not pd.isna(value)
+    is_one = np.ndim(value) == 0 and is_hashable(value) and not pd.isna(value)
     if is_one and (place := positions([value], levels, name)[0]) >= 0:
         return levels[place]
     raise ValueError(
@@ -80,9 +81,7 @@ class Predictors:
         self.rows = pd.DataFrame(columns, pd.RangeIndex(len(design.y)), copy=False)
         further = [name for matrix in extra if matrix.terms for name in matrix.terms.columns]
         self.names = list(dict.fromkeys([*design.predictors, *further]))
-        weights = np.ones(len(design.y)) if design.weights is None else design.weights
-        weights = weights if design.counts is None else weights * design.counts
-        self.weights: Array = weights / weights.sum()
+        self.weights: Array = design.relative_weights / design.relative_weights.sum()
 
     def known(self, name: Any, others: Iterable[str] = ()) -> str:
         """Return `name` if it is a predictor; `others` are further names that the caller takes."""
@@ -145,7 +144,8 @@ class Predictors:
             if len(found) == len(codes):
                 return self.rows, self.weights
         first = np.unique(codes, return_index=True)[1]
-        return self.rows.iloc[first].reset_index(drop=True), np.bincount(codes, self.weights)
+        totals = np.bincount(codes, self.weights).astype(float)
+        return self.rows.iloc[first].reset_index(drop=True), totals
 
     def assign(self, rows: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
         """Return `rows` with each named column at one value, or at one value for each row."""

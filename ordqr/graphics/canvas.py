@@ -84,10 +84,11 @@ def level_ticks(ax: "Axes", levels: Any) -> None:
 
 
 def short(value: Any, digits: int = 6) -> str:
-    """Write a level or a value, a float with no more than `digits` digits after its whole part."""
+    """Write a level or a value, a float to `digits` digits or its whole part if that is longer."""
     if not isinstance(value, float | np.floating):
         return str(value)
-    whole = len(f"{abs(value):.0f}") if abs(value) < 1e15 else 0
+    size = abs(float(value))
+    whole = len(f"{size:.0f}") if size < 1e15 else 0
     return f"{value:.{max(digits, whole)}g}"
 
 
@@ -138,7 +139,7 @@ def finish(
     if not key:
         return
     entries = list(key.values()), [text(label) for label in key]
-    options = {"title": text(key_title) if key_title else None, "fontsize": "small"}
+    options: dict[str, Any] = {"title": text(key_title) if key_title else None, "fontsize": "small"}
     if not own:
         alike = [ax for ax in axes if ax.get_ylim() == axes[-1].get_ylim()]
         legend_above(axes[-1], *entries, **options)
@@ -156,7 +157,7 @@ def legend_above(ax: "Axes", handles: Any = None, labels: Any = None, **options:
     """Put a legend inside the axes, in a strip at the top that is cleared of data."""
     if handles is None:
         handles, labels = ax.get_legend_handles_labels()
-    options = {"loc": "upper left", "frameon": False, "fontsize": "small"} | options
+    options = {"loc": "upper left", "frameon": False, "fontsize": "small", **options}
     room = ax.get_window_extent()
     for columns in range(min(len(labels), 6), 0, -1):
         box = ax.legend(handles, labels, ncols=columns, **options).get_window_extent()

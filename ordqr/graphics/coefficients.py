@@ -38,7 +38,7 @@ def draw(
         for ax, (estimate, lower, upper) in zip(axes, cells.transpose(1, 2, 0), strict=True):
             if np.isnan(estimate).all():
                 continue
-            style = {"marker": "os^D"[k % 4], "markersize": 4 if len(q) < 25 else 0}
+            style: dict[str, Any] = {"marker": "os^D"[k % 4], "markersize": 4 if len(q) < 25 else 0}
             (line,) = ax.plot(q, estimate, "--" if k else "-", color=colour, **style)
             if len(q) > 1:
                 band: Any = ax.fill_between(q, lower, upper, color=colour, alpha=0.2, lw=0)

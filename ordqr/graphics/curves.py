@@ -154,6 +154,6 @@ def _label_ends(quantiles: list[float], ax: "Axes") -> None:
     edge = 0.03 * (high - low)
     heights = np.clip((up + down) / 2, low + edge, max(high - edge - gaps[-1], low + edge)) + gaps
     for height, (_, k) in zip(heights, ends, strict=True):
-        style = {"color": lines[k].get_color(), "fontsize": "small", "va": "center"}
+        style: dict[str, Any] = {"color": lines[k].get_color(), "fontsize": "small", "va": "center"}
         ax.text(right + 0.012 * (right - left), height, centile(quantiles[k]), **style)
     ax.set_xlim(right=right + 0.12 * (right - left))

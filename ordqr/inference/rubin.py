@@ -23,7 +23,7 @@ def rubin(values: Array, variances: Array, complete_df: Array) -> Combined:
     added = (1 + 1 / m) * values.var(axis=0, ddof=1)
     total = within + added
     share = added / np.where(total > 0, total, 1.0)
-    observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+    observed = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
     with np.errstate(divide="ignore"):
         df = 1 / (share**2 / (m - 1) + 1 / observed)
         riv = share / (1 - share)

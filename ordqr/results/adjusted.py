@@ -192,7 +192,7 @@ class AdjustedResults(TermTests):
             raise ValueError(f"by and at give {cells:,} combinations. Use {MOST_CELLS:,} or fewer.")
         outcomes: dict[str, list[Any]] = {}
         if target.which == "prob":
-            outcomes["category"] = self.model.design.levels.tolist()
+            outcomes["category"] = as_list(self.model.design.levels)
         elif visits is not None:
             outcomes["visit"] = visits.tolist()
         rows, weights = predictors.distinct(settings)

@@ -53,7 +53,8 @@ def transformed(transform: Transform, values: Any) -> Array:
 
 def with_slope(transform: Transform, values: Array) -> tuple[Array, Array]:
     """Return an increasing function of fitted quantiles, and its derivative there."""
-    step = 1e-6 * np.maximum(np.abs(values), 1e-3 * np.abs(values).max() or 1.0)
+    # A smaller step leaves rounding error, which a marginal effect differences once more.
+    step = 2e-5 * np.maximum(np.abs(values), 1e-3 * np.abs(values).max() or 1.0)
     low, result, high = (transformed(transform, values + s) for s in (-step, 0.0, step))
     if not (finite := np.isfinite(low + result + high)).all():
         raise ValueError(
@@ -86,7 +87,7 @@ class Sums(NamedTuple):
 
     def less(self, other: "Sums") -> "Sums":
         """Return the differences."""
-        sample = None if self.sample is None else self.sample - other.sample
+        sample = None if self.sample is None or other.sample is None else self.sample - other.sample
         return Sums(self.values - other.values, self.loadings - other.loadings, sample)
 
 

@@ -12,8 +12,7 @@ from ordqr.results.process import QuantileProcessResults
 def _rows(fit: QuantileResults) -> np.ndarray:
     """Fingerprint each fitted row's label, response and weight, whatever their order."""
     design = fit.model.design
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
-    weights = weights if design.counts is None else weights * design.counts
+    weights = np.ones(len(design.y)) if design.case_weights is None else design.case_weights
     rows = pd.DataFrame(np.column_stack([design.y, weights]), design.index)
     return np.sort(pd.util.hash_pandas_object(rows).to_numpy())
 

@@ -176,10 +176,8 @@ class MixedResults(QuantileResults):
                 )
             variance += np.einsum("ik,ikj,ij->i", Z, cov, Z)
         offset = offset - moved @ estimate.params
-        cov = self.cov_params_default
-        return GroupPrediction(
-            X + moved, index, estimate.params, cov, estimate.df, None, offset, variance
-        )
+        cov, df = self.cov_params_default, self._combination_df(X)
+        return GroupPrediction(X + moved, index, estimate.params, cov, df, None, offset, variance)
 
     def _model_facts(self) -> Facts:
         facts = super()._model_facts()
@@ -303,7 +301,9 @@ class MixedBayesResults(MixedResults, BayesResults):
         )
         covs *= sd[:, :, None] * sd[:, None, :]
         rng = self._estimate.options.rng(4)
-        effects = redraw.redraw_effects(rng, self._group_likelihood, covs, summary, self.nobs)
+        effects = redraw.redraw_effects(
+            rng, self._group_likelihood, covs, summary, len(self.model.design.y)
+        )
         return effects.reshape(*draws["coef"].shape[:2], *effects.shape[1:])
 
     def _stored_effects(self) -> dict[str, Array]:
@@ -322,7 +322,7 @@ class MixedBayesResults(MixedResults, BayesResults):
         """Return the map from the effects to each group's log likelihood, for these draws."""
         design, of_rows = self.model.design, self._row_likelihood(part)
         term, rows = design.random[0], np.arange(len(design.y))
-        sums = sparse.csr_array((design.relative_weights, (rows, term.codes)))
+        sums = sparse.csr_array((self._row_weights, (rows, term.codes)))
         return lambda effects: (
             of_rows(np.einsum("dik,ik->di", effects[:, term.codes], term.Z)) @ sums
         )
@@ -347,4 +347,4 @@ class MixedBayesQuantRegResults(MixedBayesResults):
 
     def _log_likelihood(self) -> Array:
         design, sigma = self.model.design, self._estimate.draws["sigma"][..., None]
-        return design.relative_weights * ald_logpdf(design.y - self._linear_draws(), self.q, sigma)
+        return self._row_weights * ald_logpdf(design.y - self._linear_draws(), self.q, sigma)

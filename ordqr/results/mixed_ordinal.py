@@ -14,7 +14,7 @@ from ordqr.results.mixed import Effects, MixedBayesResults
 from ordqr.results.ordinal import OrdinalResults
 
 
-class MixedOrdinalResults(OrdinalResults, MixedBayesResults):
+class MixedOrdinalResults(OrdinalResults, MixedBayesResults):  # type: ignore[misc]
     """An ordinal fit with random effects, which are on the same scale as `params`."""
 
     @property

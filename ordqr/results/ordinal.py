@@ -175,7 +175,8 @@ class OrdinalResults(CategoryResults, BayesResults):
             units = np.hstack([fit._estimate.extras["unit_replicates"][:, 1] for fit in fits])
             joint = draws_cov(units[~np.isnan(units).any(axis=1)])
         else:
-            influence = np.hstack([self.model._unit_influence(fit._estimate) for fit in fits])
+            model: Any = self.model
+            influence = np.hstack([model._unit_influence(fit._estimate) for fit in fits])
             joint = influence.T @ influence
         sizes = [np.sqrt(np.diag(fit._unit_cov)) for fit in fits]
         free = np.concatenate(sizes) > 0
@@ -271,8 +272,8 @@ class OrdinalResults(CategoryResults, BayesResults):
 
     def _reach_notes(self) -> list[Note]:
         """Warn when the fitted quantile never changes category, and remark when it hardly does."""
-        design, counts = self.model.design, np.bincount(self._ranks)
-        others, level = self.nobs - counts.max(), listed([self.levels[counts.argmax()]])
+        design, counts = self.model.design, np.bincount(self._ranks, self.model.design.counts)
+        others, level = self.nobs - round(counts.max()), listed([self.levels[counts.argmax()]])
         if others >= FEW_BEYOND * self.nobs or design.fixed.is_constant:
             return []
         if others:
@@ -305,7 +306,7 @@ class OrdinalResults(CategoryResults, BayesResults):
         design, scale = self.model.design, self.model._scale
         cutpoints = self._estimate.draws["_unit"][..., scale.p : scale.p + scale.cuts]
         logs = log_probabilities(self._unit_latent_draws(), cutpoints, design.y.astype(int), self.q)
-        return design.relative_weights * logs
+        return self._row_weights * logs
 
 
 def square_root(cov: Array) -> Array:

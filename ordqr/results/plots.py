@@ -110,9 +110,7 @@ class Layout:
             places = x.to_numpy(float)
             shown = (self.steps.iloc[0] <= places) & (places <= self.steps.iloc[-1])
         chosen = np.flatnonzero(shown & np.isfinite(y[self.filled]))
-        counts = predictors.design.counts
-        sizes = np.ones(len(chosen)) if counts is None else counts[self.filled[chosen]]
-        chosen = chosen[fit_plots.even_sample(sizes)]
+        chosen = chosen[fit_plots.even_sample(predictors.design.frequencies[self.filled[chosen]])]
         rows = predictors.rows.iloc[self.filled[chosen]]
         alike = np.ones(len(rows), bool)
         for name, value in self.held.items():
@@ -134,8 +132,7 @@ class FitPlots(AdjustedResults):
 
     def _sides(self) -> qq.Sides:
         design = self.model.design
-        weights = np.ones(len(design.y)) if design.weights is None else design.weights
-        return qq.Sides(self._below(), weights / weights.mean(), self.q, design.counts)
+        return qq.Sides(self._below(), design.sampling_weights, self.q, design.counts)
 
     def plot_qq(self, name: str, ax: Any = None) -> "Figure":
         """Compare a column's distribution above the fitted quantile with that below it.
@@ -213,8 +210,9 @@ class FitPlots(AdjustedResults):
             closer together than those of all the rows. ``"marginal"`` draws the quantiles over
             all groups, and needs ``errors="learned"`` or ``"normal"``.
         """
-        options = {"by": by, "at": at, "bands": bands, "transform": transform, "level": level}
-        return self._plot_fits([self], name, ax, alpha, **options)
+        return self._plot_fits(
+            [self], name, ax, alpha, by=by, at=at, bands=bands, transform=transform, level=level
+        )
 
     def _plot_fits(
         self,
@@ -276,7 +274,8 @@ class FitPlots(AdjustedResults):
         A predictor whose plot cannot fail has none: a factor with its own term, or one that is
         constant within groups whose random intercepts absorb any misfit.
         """
-        design, names = self.model.design, []
+        design = self.model.design
+        names: list[str] = []
         groups = [term.codes for term in design.random if term.effects.intercept]
         for name in filter(design.varies, design.predictors):
             codes = pd.factorize(design.column(name))[0]

@@ -4,7 +4,8 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,11 +25,17 @@ from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import QuantileSummary, facts_table, frame_table
 
 
-def _combined(parts: Sequence[Estimates], residual_df: float) -> Combined:
-    """Apply the rules. Estimates without degrees of freedom of their own have `residual_df`."""
-    df = np.min([part.df for part in parts], axis=0)
-    values, se = np.array([part.values for part in parts]), np.array([part.se for part in parts])
-    return rubin(values, se**2, np.where(np.isinf(df), residual_df, df))
+class _Rules(NamedTuple):
+    """The complete data's degrees of freedom: the user's, and those of estimates that have none."""
+
+    given: float | None
+    residual: float
+
+    def apply(self, parts: Sequence[Estimates]) -> Combined:
+        """Pool the same estimates from each imputation."""
+        df = np.mean([np.where(np.isinf(p.df), self.residual, p.df) for p in parts], axis=0)
+        values, se = np.array([p.values for p in parts]), np.array([p.se for p in parts])
+        return rubin(values, se**2, df if self.given is None else np.full(len(df), self.given))
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +43,10 @@ class _PooledSource:
     """The same estimates from each imputation. A combination is formed first, and then pooled."""
 
     sources: Sequence[Source]
-    residual_df: float
+    rules: _Rules
 
     def combine(self, matrix: Any) -> Estimates:
-        found = _combined([source.combine(matrix) for source in self.sources], self.residual_df)
+        found = self.rules.apply([source.combine(matrix) for source in self.sources])
         return Estimates(found.values, found.se, found.df)
 
 
@@ -56,25 +63,22 @@ class PooledResults:
     q : float or tuple of float
     """
 
-    def __init__(self, fits: Sequence[Any]) -> None:
+    def __init__(self, fits: Sequence[Any], df: float | None = None) -> None:
         self.fits = tuple(fits)
         self.q = fits[0].q
         self._several = isinstance(fits[0], QuantileProcessResults)
         self._singles = [list(fit) if self._several else [fit] for fit in fits]
         self._model = fits[0].model
+        self._rules = _Rules(df, max(self.nobs - len(self._model.design.names), 1))
 
     def __getitem__(self, q: float) -> "PooledResults":
         if not self._several:
             raise KeyError(f"These fits are at one quantile, {self.q:g}. Use them as they are.")
-        return PooledResults([fit[q] for fit in self.fits])
-
-    @property
-    def _residual_df(self) -> float:
-        return max(min(fit.nobs - len(fit.model.design.names) for fit in self.fits), 1)
+        return PooledResults([fit[q] for fit in self.fits], self._rules.given)
 
     def _pool(self, matrix: Any) -> Combined:
         parts = [Averages.of_coefficients(fits).combine(matrix) for fits in self._singles]
-        return _combined(parts, self._residual_df)
+        return self._rules.apply(parts)
 
     @cached_property
     def _coefficients(self) -> Combined:
@@ -161,7 +165,7 @@ class PooledResults:
         first, *others = tables = [fit.margins(by, at, transform, **options) for fit in self.fits]
         if not all(first._labels.equals(table._labels) for table in others):
             raise ValueError("The values of by differ between imputations. List them in at=.")
-        source = _PooledSource([table._source for table in tables], self._residual_df)
+        source = _PooledSource([table._source for table in tables], self._rules)
         return replace(
             first, _source=source, _notes=(*first._notes, self._rule_text), _cov_type="pooled"
         )
@@ -171,7 +175,7 @@ class PooledResults:
         first, *others = tables = [fit.get_margeff(dummy, **options) for fit in self.fits]
         if not all(first.margeff.index.equals(table.margeff.index) for table in others):
             raise ValueError("The fits have different marginal effects. Use dummy=False.")
-        found = _combined([table._estimates for table in tables], self._residual_df)
+        found = self._rules.apply([table._estimates for table in tables])
         estimates = Estimates(found.values, found.se, found.df)
         notes = (*first._notes, self._rule_text)
         return MarginalEffects.of(estimates, first._axes, first._title, notes, "pooled")
@@ -267,24 +271,23 @@ def _identity(fit: Any) -> dict[str, Any]:
     }
 
 
-def pool(fits: Iterable[Any]) -> PooledResults:
+def pool(fits: Iterable[Any], df: float | None = None) -> PooledResults:
     """Combine fits of one model to several imputed data sets, by Rubin's rules.
 
     Parameters
     ----------
     fits : iterable of results
         Two or more, with the same formula and the same quantile or quantiles.
+    df : float, optional
+        The degrees of freedom that the data would have if complete, like ``dfcom`` in R's mice.
+        The default is the fits' own, on average, where they use a t distribution, and otherwise
+        the rows less the coefficients. ``np.inf`` gives Rubin's formula for large samples.
 
     Returns
     -------
     PooledResults
         It has ``summary()``, ``params``, ``bse``, ``conf_int()``, ``df``, ``fmi``, ``t_test``,
         ``margins`` and ``get_margeff``.
-
-    Notes
-    -----
-    The degrees of freedom that the data would have if complete are the fits' own where those use
-    a t distribution, as with clusters, and otherwise the rows less the coefficients.
 
     References
     ----------
@@ -305,6 +308,8 @@ def pool(fits: Iterable[Any]) -> PooledResults:
             "pool takes a list of two or more fitted results, one for each imputed data set, as in "
             "pool([qrem(formula, data).fit() for data in imputed])."
         )
+    if df is not None and not (isinstance(df, Real) and df > 0):
+        raise ValueError(f"df must be a positive number of degrees of freedom, not {df!r}.")
     first = _identity(fits[0])
     for k, fit in enumerate(fits[1:], 2):
         for what, value in _identity(fit).items():
@@ -316,6 +321,6 @@ def pool(fits: Iterable[Any]) -> PooledResults:
                     f"Fits 1 and {k} have different {what}: {listed(shown[:1])} and "
                     f"{listed(shown[1:])}. Fit the same model to every imputed data set."
                 )
-    pooled = PooledResults(fits)
+    pooled = PooledResults(fits, df)
     warn(pooled._own_notes)
     return pooled

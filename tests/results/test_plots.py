@@ -155,3 +155,33 @@ def test_a_pattern_mixtures_coefficients_are_arranged_by_visit():
 def test_mistakes_are_named(fits, options, message):
     with pytest.raises(ValueError, match=message):
         fits.plot_fit("x", **options)
+
+
+def test_frequency_weights_count_as_repeated_rows():
+    rows = study().assign(n=lambda d: 1 + d.k % 4)
+    counted, repeated = (
+        ordqr.qrem("y ~ x + g", table, [0.3, 0.6], weights="w", **options).fit()
+        for table, options in [
+            (rows, {"freq_weights": "n"}),
+            (rows.loc[rows.index.repeat(rows.n)], {}),
+        ]
+    )
+
+    def drawn(figure):
+        shapes = [line.get_xydata() for ax in figure.axes for line in ax.lines]
+        shapes += [each.get_paths()[0].vertices for ax in figure.axes for each in bands(ax)]
+        shapes += [each.get_offsets() for ax in figure.axes for each in ax.collections]
+        return np.vstack(
+            shapes + [[bar.get_y(), bar.get_height()] for bar in figure.axes[0].patches]
+        )
+
+    for numbers in (
+        lambda res: res.margins("g", transform=np.exp).contrast("q").summary_frame().iloc[:, 2:],
+        lambda res: res.get_margeff(transform=np.exp).summary_frame(),
+        lambda res: res.flat_qq("k").astype(float),
+        lambda res: res.flat_qq("k", "z").astype(float),
+        lambda res: drawn(res[0.3].plot_qq("g")),
+        lambda res: drawn(res[0.3].plot_diagnostics()),
+        lambda res: drawn(res.plot_fit("x")),
+    ):
+        np.testing.assert_allclose(numbers(counted), numbers(repeated), rtol=1e-6, atol=1e-9)
