@@ -117,14 +117,17 @@ METHOD = (
 def _fit(setting: Setting, model: Any, rng: np.random.Generator, **chain: int) -> tuple[Any, float]:
     sample = setting.draw(setting.q, rng)
     made = model(sample.y, sample.X, setting.q, weights=sample.weights)
-    return made.fit(seed=rng, n_jobs=1, **chain, **sample.options or {}), sample.slope
+    # This is ``fit`` without its convergence diagnostics, which would take most of the time.
+    design = {"cov_type": "robust", "cov_kwds": None} | (sample.options or {})
+    options = made._options("auto", **design, work=(rng, 1, False), **chain)
+    return made._wrap([made._estimate(setting.q, options)], several=False), sample.slope
 
 
 def _exact(setting: Setting, rng: np.random.Generator) -> list[float]:
     fit, slope = _fit(setting, ordqr.EMQuantReg, rng)
-    test = fit.t_test([0, 1])
-    low, high = test.conf_int()[0]
-    return [low <= slope <= high, high - low, test.df_denom]
+    prediction = fit.get_prediction([0, 1])
+    low, high = prediction.conf_int().to_numpy()[0]
+    return [low <= slope <= high, high - low, prediction.df[0]]
 
 
 def _sampled(setting: Setting, rng: np.random.Generator) -> list[float]:
