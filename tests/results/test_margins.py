@@ -58,7 +58,7 @@ def test_every_model_agrees_with_t_test_by_hand(name):
     last = res.margins("g").contrast("g").summary_frame().query("g == 'c - b'")
     np.testing.assert_allclose(pairs.iloc[:, :2], last[["estimate", "se"]])
 
-    which = "latent" if "ordinal" in name else None
+    which = None if res.model.design.levels is None else "latent"
     effects = process.get_margeff(which=which)
     np.testing.assert_allclose(effects.margeff.loc["x"], np.ravel(process.params.iloc[3::4].T))
     np.testing.assert_allclose(effects.margeff_se.loc["x"], np.ravel(process.bse.iloc[3::4].T))

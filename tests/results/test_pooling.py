@@ -52,7 +52,8 @@ def test_every_model_pools_at_several_quantiles(name):
     own = pooled.summary_frame().iloc[2::3][["coef", "std_err", "ci_upper"]]
     table = pooled.margins("b").contrast("b").summary_frame()
     np.testing.assert_allclose(table[["estimate", "se", "ci_upper"]], own)
-    effects = pooled.get_margeff(which="latent" if "ordinal" in name else None).summary_frame()
+    which = None if fits[0].model.design.levels is None else "latent"
+    effects = pooled.get_margeff(which=which).summary_frame()
     np.testing.assert_allclose(effects.xs("b", level=1)[["effect", "std_err", "ci_upper"]], own)
 
 
