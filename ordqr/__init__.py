@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ordqr.models.bayes import BayesQuantReg
     from ordqr.models.em import EMQuantReg
     from ordqr.models.flexible import FlexibleQuantReg
+    from ordqr.models.lasso import LassoQuantReg
     from ordqr.models.mixed_bayes import MixedBayesQuantReg
     from ordqr.models.mixed_em import MixedEMQuantReg
     from ordqr.models.mixed_ordinal import MixedOrdinalQuantReg
@@ -32,6 +33,7 @@ _MODELS = {
     "BayesQuantReg": "models.bayes",
     "EMQuantReg": "models.em",
     "FlexibleQuantReg": "models.flexible",
+    "LassoQuantReg": "models.lasso",
     "MixedBayesQuantReg": "models.mixed_bayes",
     "MixedEMQuantReg": "models.mixed_em",
     "MixedOrdinalQuantReg": "models.mixed_ordinal",

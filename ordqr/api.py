@@ -18,6 +18,7 @@ from ordqr.keywords import (
     Limit,
     Missing,
     OrdinalScale,
+    Penalty,
     Quantiles,
     Structure,
     Table,
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 # What a keyword needs, for the error when the model that the data call for does not take it.
 NEEDS = {
+    "unpenalized": "penalty=",
     "re_cov": "random effects: add (1 | id) or groups=",
     "re_var": "random effects: add (1 | id) or groups=",
     "scale": "an ordinal response: pass levels=, or use ordqr.oqr",
@@ -65,12 +67,14 @@ def _is_flexible(keywords: dict[str, Any]) -> bool:
     return True
 
 
-def _read(formula: str, data: Table, q: Any, response: Any, keywords: dict[str, Any]) -> Design:
+def _read(
+    formula: str, data: Table, q: Any, response: Any, keywords: dict[str, Any], wide: bool = False
+) -> Design:
     """Build the design, taking the keywords that it absorbs out of `keywords`."""
     checks.quantiles(q)
     namespace = caller_namespace(keywords.pop("eval_env", None))
     levels = keywords.pop("levels", None)
-    reading = replace(QuantileModel._reading(keywords), response=response, levels=levels)
+    reading = replace(QuantileModel._reading(keywords), response=response, levels=levels, wide=wide)
     return build.from_formula(formula, data, reading, namespace)
 
 
@@ -121,7 +125,8 @@ def bqr(
     Parameters
     ----------
     formula : str
-        Such as ``"y ~ x"``, or ``"y ~ week + (1 + week | id)"`` with random effects.
+        Such as ``"y ~ x"``, ``"y ~ s(x)"`` for a smooth curve, or ``"y ~ week + (1 + week | id)"``
+        with random effects.
     data : DataFrame, dict of columns or polars frame
         It is never changed.
     q : float or sequence of float
@@ -310,6 +315,8 @@ def qrem(
     data: Table,
     q: float | Quantiles = 0.5,
     *,
+    penalty: Penalty | None = None,
+    unpenalized: Sequence[str] | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
     missing: Missing = "drop",
@@ -328,6 +335,10 @@ def qrem(
         It is never changed.
     q : float or sequence of float
         The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    penalty : float, "cv" or "bic", optional
+        A lasso penalty on the standardised slopes, or how to choose one; see `LassoQuantReg`.
+    unpenalized : list of str, optional
+        The terms that `penalty` leaves alone.
     weights : str or array_like, optional
         Sampling weights, of which only the ratios matter. With random effects, a group's mean
         weight acts on the whole group.
@@ -347,7 +358,7 @@ def qrem(
     Returns
     -------
     model
-        `EMQuantReg`, or `MixedEMQuantReg` with random effects.
+        `EMQuantReg`; `MixedEMQuantReg` with random effects, or `LassoQuantReg` with `penalty`.
 
     References
     ----------
@@ -358,6 +369,9 @@ def qrem(
     >>> res = ordqr.qrem("foodexp ~ income", ordqr.datasets.load_engel(), q=[0.1, 0.9]).fit()
     """
     keywords = _given(locals())
+    if penalty is not None:
+        design = _read(formula, data, q, "continuous", keywords, wide=True)
+        return ordqr.LassoQuantReg(design, q=q, **keywords)
     return _make("EMQuantReg", _read(formula, data, q, "continuous", keywords), q, keywords)
 
 

@@ -19,6 +19,7 @@ Column: TypeAlias = str | ArrayLike
 Quantiles: TypeAlias = Sequence[float] | Array
 Errors: TypeAlias = Literal["laplace", "learned", "normal"]
 Limit: TypeAlias = float | Column | None
+Penalty: TypeAlias = float | Literal["cv", "bic"]
 Missing: TypeAlias = Literal["drop", "raise"]
 Errors: TypeAlias = Literal["normal", "learned"]
 Structure: TypeAlias = Literal["full", "diagonal", "isotropic"]
@@ -45,6 +46,9 @@ class Grouped(Common, total=False):
 
 class Qrem(Grouped, total=False):
     """The keywords of `qrem`."""
+
+    penalty: Penalty | None
+    unpenalized: Sequence[str] | None
 
 
 class Oqr(Grouped, total=False):
@@ -95,6 +99,7 @@ class KeywordError(TypeError, ValueError):
 QUANTILE_NAMES = ("q", "tau", "taus", "quantile", "quantiles")
 # Keywords of other models. None asks for nothing, so it is let through.
 ADVICE = {
+    "penalty": "takes no penalty. Use ordqr.qrem, or prior=LassoPrior() in a Bayesian model.",
     "weights": "does not take weights. Leave them out, or use ordqr.qrem.",
     "freq_weights": "does not take freq_weights. Repeat each row that many times instead.",
     "groups": "does not take random effects or groups. ordqr.bqr, ordqr.oqr and ordqr.qrem do.",

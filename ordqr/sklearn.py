@@ -1,5 +1,6 @@
 """A scikit-learn estimator. It needs scikit-learn 1.6 or later, which ordqr does not require."""
 
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +13,7 @@ from ordqr import config
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
 from ordqr.engines.classical.exact import solve
+from ordqr.engines.classical.lasso import Lasso
 
 
 class QuantileRegressor(RegressorMixin, BaseEstimator):
@@ -26,6 +28,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     ----------
     q : float
         The quantile.
+    alpha : float
+        As in scikit-learn's ``QuantileRegressor``, the mean check loss gains alpha·Σ|coef|, with
+        the columns as they are. The default is no penalty.
     fit_intercept : bool
 
     Attributes
@@ -34,8 +39,9 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
     intercept_ : float
     """
 
-    def __init__(self, q: float = 0.5, *, fit_intercept: bool = True) -> None:
+    def __init__(self, q: float = 0.5, *, alpha: float = 0.0, fit_intercept: bool = True) -> None:
         self.q = q
+        self.alpha = alpha
         self.fit_intercept = fit_intercept
 
     def __sklearn_tags__(self) -> Any:
@@ -47,6 +53,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         """Minimise the check loss; a `sample_weight` of 2 counts a row twice."""
         if isinstance(q := checks.quantiles(self.q), tuple):
             raise ValueError(f"q must be one quantile, not {self.q!r}.")
+        if not isinstance(self.alpha, Real) or not 0 <= self.alpha < np.inf:
+            raise ValueError(f"alpha must be a number that is not negative, not {self.alpha!r}.")
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
         X = _dense(X)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
@@ -59,9 +67,13 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         X, y, weights = X[weights > 0], y[weights > 0].astype(float), weights[weights > 0]
 
         centre = np.average(X, axis=0, weights=weights) * self.fit_intercept
-        used = _independent_columns(X, centre, weights)
+        used = np.arange(X.shape[1]) if self.alpha else _independent_columns(X, centre, weights)
         design = np.column_stack([np.ones((len(y), int(self.fit_intercept))), X[:, used]])
-        coef = solve(design, y, q, weights).coef if design.size else np.zeros(0)
+        if self.alpha:
+            scales = np.r_[np.zeros(int(self.fit_intercept)), np.ones(used.size)]
+            coef = Lasso(design, y, weights, scales, q).solve(float(self.alpha))
+        else:
+            coef = solve(design, y, q, weights).coef if design.size else np.zeros(0)
         self.intercept_ = float(coef[0]) if self.fit_intercept else 0.0
         self.coef_ = np.zeros(X.shape[1])
         self.coef_[used] = coef[int(self.fit_intercept) :]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
-from ordqr.design import checks, response
+from ordqr.design import checks, response, smooths
 from ordqr.design import formula as syntax
 from ordqr.design.disguises import lookalike_levels
 from ordqr.design.foreign import native
@@ -48,6 +48,8 @@ class Reading:
         several responses, as in ``y1 + y2 ~ x``.
     extra : dict
         Further one-sided formulas, by the name of their argument; None is passed over.
+    wide : bool
+        Whether the fixed part may have collinear columns, or more of them than rows.
     columns : dict
         Further columns that every row needs, by argument: a name or values. Values are added to
         the design's frame under the argument's name.
@@ -62,6 +64,7 @@ class Reading:
     extra: dict[str, str | None] = field(default_factory=dict)
     columns: dict[str, Any] = field(default_factory=dict)
     freq_weights: Any = None
+    wide: bool = False
 
 
 def _add_column(frame: pd.DataFrame, value: Any, argument: str) -> str:
@@ -216,7 +219,13 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
             raise checks.not_finite(name, gaps)
     y, levels = _response(columns, reading, notes)
     fixed, *others = (Matrix(*side.build(notes), side) for side in sides)
-    checks.full_rank(fixed.values, fixed.names)
+    (checks.finite if reading.wide else checks.full_rank)(fixed.values, fixed.names)
+    if any(smooths.calls_smooth(side) for side in (left, *sides[1:])):
+        raise ValueError(
+            "s() belongs among the main formula's predictors. Elsewhere, use bs(x, df=4)."
+        )
+    curves = smooths.blocks(sides[0])
+    notes += smooths.without_levels(fixed.values, curves)
     for matrix in others[: len(extra)]:
         checks.full_rank(matrix.values, matrix.names)
     effects = zip(bars, others[len(extra) :], strict=True)
@@ -236,6 +245,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         dropped,
         tuple(dict.fromkeys(notes)),
         None if counts is None else counts[kept],
+        curves,
     )
 
 
@@ -338,7 +348,7 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
     y, levels = _response({k: native(v) for k, v in responses.items()}, reading, notes)
     random = tuple(_random_term(frame, bar, matrices.pop("exog_re"), notes) for bar in bars)
     for matrix in matrices.values():
-        checks.full_rank(matrix.values, matrix.names)
+        (checks.finite if reading.wide else checks.full_rank)(matrix.values, matrix.names)
     design = Design(y, tuple(responses.columns), matrices.pop("exog"), frame, kept, n_input)
     return replace(
         design,

@@ -16,6 +16,7 @@ from patsy.splines import BS
 from ordqr import config
 from ordqr._typing import Array
 from ordqr.design import checks
+from ordqr.design.smooths import Smooth
 
 
 def check_size(rows: int, columns: Any) -> None:
@@ -143,6 +144,7 @@ class _Tensor(TE):
 FUNCTIONS = {
     name: patsy.stateful_transform(transform)
     for name, transform in {
+        "s": Smooth,
         "poly": Poly,
         "ns": NaturalSpline,
         "bs": type("BS", (_Limited, BS), {}),

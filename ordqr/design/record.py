@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import checks
 from ordqr.design.frame import (
     as_frame,
@@ -130,6 +130,8 @@ class Design:
         Every column of the user's data for these rows, with the user's index.
     kept : ndarray
         The positions of these rows among the user's `n_input`.
+    smooths : tuple
+        For each curve of an ``s(x)``: its name, its first column and the one after its last.
     dropped : dict
         How many rows were left out, by reason.
     """
@@ -148,6 +150,7 @@ class Design:
     dropped: dict[str, int] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()
     counts: Array | None = None
+    smooths: tuple[tuple[str, int, int], ...] = ()
 
     @property
     def X(self) -> Array:
@@ -198,6 +201,14 @@ class Design:
         rows = self.relative_weights
         groups = np.bincount(codes, rows) / np.bincount(codes, self.frequencies)
         return groups / groups.mean(), rows / groups[codes]
+
+    @property
+    def bends(self) -> BoolArray:
+        """Which columns are the second differences of a smooth."""
+        bends = np.zeros(len(self.names), bool)
+        for _, start, stop in self.smooths:
+            bends[start + 1 : stop] = True
+        return bends
 
     @property
     def outer_groups(self) -> IntArray | None:
@@ -319,6 +330,7 @@ class Design:
             tuple(random),
             {name: matrix.take(rows) for name, matrix in self.extra.items()},
             counts=None if self.counts is None else self.counts[rows],
+            smooths=self.smooths,
         )
 
     def resample(self, counts: IntArray, units: IntArray | None = None) -> "Design":

@@ -26,9 +26,12 @@ from ordqr.inference.dependence import Dependence, default_lags, independent
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import ADVICE, explains_keywords
+from ordqr.models import smoothing
+from ordqr.models.smoothing import SmoothPrior
+from ordqr.priors import NormalPrior
 from ordqr.results.base import QuantileResults
 from ordqr.results.coefficients import Absent
-from ordqr.results.estimate import Estimate, Settings
+from ordqr.results.estimate import Estimate, Extras, Settings
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import label
 
@@ -62,6 +65,7 @@ class QuantileModel(Model, Generic[Fit]):
     _grouped: ClassVar[bool] = False
     # Whether the covariance follows `Dependence`, and so can take strata.
     _stratified: ClassVar[bool] = False
+    _takes_smooths: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -85,6 +89,17 @@ class QuantileModel(Model, Generic[Fit]):
             )
         if design.weights is not None and not self._weighted:
             raise ValueError(f"{name} does not take weights. Leave them out, or use ordqr.qrem.")
+        if design.smooths and not self._takes_smooths:
+            raise ValueError(
+                f"{name} cannot take a smooth such as {design.smooths[0][0]}. Use a spline of "
+                "fixed "
+                "size, such as bs(x, df=5). ordqr.bqr, ordqr.oqr, and ordqr.qrem without random "
+                "effects or a penalty, do take s()."
+            )
+        if design.smooths and not isinstance(settings.get("prior"), SmoothPrior | None):
+            raise ValueError(
+                "A smooth sets the coefficients' prior itself. Leave prior out, or use bs(x, df=5)."
+            )
         if design.counts is not None and not self._weighted:
             raise ValueError(f"{name} {ADVICE['freq_weights']}")
 
@@ -239,7 +254,8 @@ class QuantileModel(Model, Generic[Fit]):
     def _fit(self, options: RunOptions) -> Fit:
         several = isinstance(self.q, tuple)
         with one_blas_thread():
-            estimates = self._estimate_all(tuple(np.atleast_1d(self.q).tolist()), options)
+            estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
+            estimates = estimate(tuple(np.atleast_1d(self.q).tolist()), options)
             results = self._wrap(estimates, several)
             warn(results._notes())
         return results
@@ -258,6 +274,12 @@ class QuantileModel(Model, Generic[Fit]):
             return [self._estimate(quantiles[0], options)]
         task = partial(self._estimate, options=options)
         return map_tasks(task, quantiles, n_jobs=options.n_jobs, progress=options.progress)
+
+    def _estimate_smooths(
+        self, quantiles: tuple[float, ...], options: RunOptions
+    ) -> list[Estimate]:
+        """Fit a design that has smooths, choosing how smooth each is."""
+        raise NotImplementedError
 
     def _units(self, estimate: Estimate) -> IntArray | None:
         """Return each row's group for the bootstrap, or None to resample rows."""
@@ -431,3 +453,38 @@ class BayesianModel(QuantileModel[Fit]):
             "thin": 1,
         }
         return super()._refit(estimate, replace(options, cov_type="posterior", **short))  # type: ignore[arg-type]
+
+    def _with_prior(self, prior: NormalPrior) -> Self:
+        """Return this model with the prior that its smooths have chosen."""
+        return self._rebuild(
+            self.design, self.q, self.settings | {"prior": SmoothPrior(prior.mean, prior.cov)}
+        )
+
+    def _as_prior_sees(self, estimate: Estimate) -> tuple[Array, Array]:
+        """Return the coefficients and their covariance, on the scale on which priors apply."""
+        return estimate.params, np.asarray(estimate.cov)
+
+    def _smooth_together(self, options: RunOptions, quantiles: tuple[float, ...]) -> list[Estimate]:
+        """Choose a prior on the smooths from short chains without one, and fit under it."""
+        kind = self._cov_types[0] if options.cov_type == "posterior" else options.cov_type
+        short = replace(
+            options, method="auto", cov_type=kind, chains=2, draws=500, thin=1, warmup=None
+        )
+        fits = [self._as_prior_sees(each) for each in self._estimate_all(quantiles, short)]
+        variances, df = smoothing.smoothing_variances(self.design, fits)
+        prior = NormalPrior(
+            np.mean([mean for mean, _ in fits], axis=0) * ~self.design.bends, variances
+        )
+        extras: Extras = {"smooth_df": df, "smooth_prior": prior, "tail_df": False}
+        estimates = self._with_prior(prior)._estimate_all(quantiles, options)
+        return [replace(each, extras=each.extras | extras) for each in estimates]
+
+    def _estimate_smooths(
+        self, quantiles: tuple[float, ...], options: RunOptions
+    ) -> list[Estimate]:
+        return [self._smooth_together(options, (q,))[0] for q in quantiles]
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        if self.design.smooths and self.settings["prior"] is None:
+            return self._with_prior(estimate.extras["smooth_prior"])._refitter(estimate, units)
+        return super()._refitter(estimate, units)

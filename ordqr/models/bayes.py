@@ -46,6 +46,7 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
     """
 
     title = "Bayesian quantile regression"
+    _takes_smooths = True
     _results_class = BayesQuantRegResults
     _methods = ("auto", "gibbs", "mh")
     _cov_types = ("robust", "cluster", "hac", "posterior")

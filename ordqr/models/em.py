@@ -18,6 +18,7 @@ from ordqr.exceptions import Note, warn
 from ordqr.inference import density, tail_df
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
+from ordqr.models import smoothing
 from ordqr.models.base import IndependentRowsModel
 from ordqr.models.fit_checks import classical, ties
 from ordqr.priors import require_positive
@@ -58,6 +59,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     title = "Quantile regression"
     _results_class = EMQuantRegResults
     _methods = ("auto", "em")
+    _takes_smooths = True
     _cov_types = ("robust", "iid", "cluster", "hac")
 
     def __init__(
@@ -136,6 +138,13 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             task, quantiles, n_jobs=options.n_jobs, progress=options.progress, seconds=seconds
         )
 
+    def _estimate_smooths(
+        self, quantiles: tuple[float, ...], options: RunOptions
+    ) -> list[Estimate]:
+        if options.method == "em":
+            raise ValueError("method='em' cannot take a smooth. Use method='auto', or bs(x, df=5).")
+        return smoothing.exact_estimates(self.design, self._estimate_all(quantiles, options))
+
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         return self._estimate_all((q,), options)[0]
 
@@ -180,6 +189,8 @@ class EMQuantReg(IndependentRowsModel[Fit]):
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         design = self.design
+        if design.smooths:
+            return smoothing.exact_refitter(design, estimate, units)
         # Without groups, a resample's counts take the place of the rows' own.
         weights = design.weights if units is None else design.case_weights
         problem = exact.Problem(design.X, design.y, weights)

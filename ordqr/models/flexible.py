@@ -7,7 +7,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from ordqr._typing import Array, Fit, IntArray
+from ordqr._typing import Array, BoolArray, Fit, IntArray
 from ordqr.design import arguments, bounds, build, checks
 from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design, Matrix
@@ -90,6 +90,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     _cov_types = tuple(kind for kind in EMQuantReg._cov_types if kind != "iid")
     _response = "detect"
     _stratified = True
+    _takes_smooths = True
     _default_draws = 1000
     _refit_draws = 100
 
@@ -204,10 +205,17 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         return extra.get("scale_formula") or extra.get("exog_scale") or self.design.fixed
 
     @property
+    def _spread_columns(self) -> BoolArray:
+        """Which of those columns count. By default a smooth changes the spread only linearly."""
+        matrix = self._spread_matrix
+        return matrix.intercept.slopes & ~(
+            self.design.bends if matrix is self.design.fixed else np.False_
+        )
+
+    @property
     def scale_names(self) -> tuple[str, ...]:
         """The columns on which the spread depends."""
-        matrix = self._spread_matrix
-        return tuple(np.array(matrix.names)[matrix.intercept.slopes].tolist())
+        return tuple(np.array(self._spread_matrix.names)[self._spread_columns].tolist())
 
     @cached_property
     def _arrays(self) -> Data:
@@ -222,7 +230,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
             ends, categories = None, design.y.astype(np.int64)
         return Data(
             design.X,
-            spread.values[:, spread.intercept.slopes],
+            spread.values[:, self._spread_columns],
             ends,
             categories,
             design.sampling_weights,
@@ -313,6 +321,15 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         return flexible_report.on_scale(
             estimate, self.design, self.scale if self._is_latent else None
         )
+
+    def _as_prior_sees(self, estimate: Estimate) -> tuple[Array, Array]:
+        draws = estimate.draws["_working_coef"]
+        return draws.mean(axis=(0, 1)), sandwich.draws_cov(draws)
+
+    def _estimate_smooths(
+        self, quantiles: tuple[float, ...], options: RunOptions
+    ) -> list[Estimate]:
+        return self._smooth_together(options, quantiles)
 
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
         if "bread" in estimates[0].extras:

@@ -40,6 +40,7 @@ class MixedBayesianModel(BayesianModel[Fit]):
     """
 
     _grouped = True
+    _takes_smooths = True
     _stratified = True
 
     def __init__(

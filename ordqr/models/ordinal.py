@@ -72,6 +72,7 @@ class OrdinalModel(BayesianModel[Fit]):
 
     _process_class = OrdinalProcessResults
     _response = "ordinal"
+    _takes_smooths = True
 
     def _set_up(self, sigma: Any) -> None:
         """Check the settings, and remark on how the scale is pinned."""
@@ -183,6 +184,10 @@ class OrdinalModel(BayesianModel[Fit]):
         short = replace(short, method="auto", cov_type="posterior", extra={"replicate": True})
         done = self._unit_estimate(estimate.q, short)
         return self._scale.centres(done.draws["_unit"]).ravel()
+
+    def _as_prior_sees(self, estimate: Estimate) -> tuple[Array, Array]:
+        p = self._scale.p
+        return estimate.draws["_unit"].mean(axis=(0, 1))[:p], estimate.extras["unit_cov"][:p, :p]
 
     def _unit_influence(self, estimate: Estimate) -> Array:
         raise NotImplementedError

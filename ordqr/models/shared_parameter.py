@@ -67,6 +67,7 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
     _results_class = SharedParameterResults
     _methods = ("auto",)
     _weighted = False
+    _takes_smooths = False
 
     def __init__(
         self,

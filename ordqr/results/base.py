@@ -237,12 +237,36 @@ class QuantileResults(FitPlots):
         """Return the titled tables that follow the coefficients."""
         return []
 
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """Each ``s(x)`` curve's effective degrees of freedom, which is 1 for a straight line."""
+        names = [name for name, _, _ in self.model.design.smooths]
+        return pd.DataFrame({"effective df": self._estimate.extras.get("smooth_df", [])}, names)
+
+    def _all_blocks(self, alpha: float) -> Blocks:
+        smooths = [("Smooths", self.smooths)] if self.model.design.smooths else []
+        return [*smooths, *self._blocks(alpha)]
+
+    def _shown(self) -> Array:
+        """Mark the coefficients that summaries list: all but those of smooths."""
+        design, shown = self.model.design, np.ones(len(self._estimate.params), bool)
+        for _, start, stop in design.smooths:
+            shown &= ~self.model.param_index.isin(design.names[start:stop])
+        return shown
+
+    @property
+    def _size(self) -> float:
+        """The number of coefficients, with a smooth's effective number in place of its own."""
+        return float(self._shown().sum() + self.smooths.to_numpy().sum())
+
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the summary, which has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
-        coefficients = frame_table(self._coefficient_table(alpha))
+        coefficients = frame_table(self._coefficient_table(alpha)[self._shown()])
         response, *others = self._model_facts()
         facts = [response, ("Quantile", f"{self.q:g}"), *others, *self._fit_facts()]
-        blocks = [frame_table(table, title) for title, table in self._blocks(alpha) if len(table)]
+        blocks = [
+            frame_table(table, title) for title, table in self._all_blocks(alpha) if len(table)
+        ]
         return QuantileSummary(
             [facts_table(facts, self.model.title), coefficients, *blocks],
             self._interval_text(alpha) + printed(self._notes()),
@@ -299,12 +323,12 @@ class LaplaceCriteria(QuantileResults):
     @property
     def aic(self) -> float:
         """Akaike's criterion from `llf`, counting the coefficients as quantreg does."""
-        return -2 * self.llf + 2 * len(self._estimate.params)
+        return -2 * self.llf + 2 * self._size
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion from `llf`."""
-        return -2 * self.llf + float(np.log(self.nobs)) * len(self._estimate.params)
+        return -2 * self.llf + float(np.log(self.nobs)) * self._size
 
 
 def interval_labels(alpha: float) -> list[str]:

@@ -11,7 +11,12 @@ import ordqr
 
 def _learned_model(model: Any) -> Any:
     """Return `model` with learned errors, on the span scale if its response is ordinal."""
-    others = ordqr.FlexibleQuantReg, ordqr.PolyaTreeQuantReg, ordqr.SharedParameterQuantReg
+    others = (
+        ordqr.FlexibleQuantReg,
+        ordqr.PolyaTreeQuantReg,
+        ordqr.SharedParameterQuantReg,
+        ordqr.LassoQuantReg,
+    )
     if isinstance(model, others) or model.design.y.ndim > 1:
         raise ValueError(
             f"check_errors() is for the Laplace models of bqr, oqr and qrem, not for "

@@ -6,7 +6,7 @@ from typing import Any, NotRequired, TypedDict, cast
 from ordqr._typing import Array
 from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.exceptions import Note
-from ordqr.priors import InverseGamma, Prior
+from ordqr.priors import InverseGamma, NormalPrior, Prior
 
 
 class Settings(TypedDict, total=False):
@@ -18,6 +18,8 @@ class Settings(TypedDict, total=False):
     re_var: InverseGamma | None
     scale: str | tuple[float, float]
     bands: Array | None
+    penalty: float | str
+    unpenalized: tuple[str, ...]
     depth: int | None
     concentration: float | None
     sensitivity: dict[str, Any]
@@ -86,6 +88,11 @@ class Extras(TypedDict, total=False):
     random: list[dict[str, Array]]
     working_random: list[dict[str, Array]]
     other_errors: bool
+    penalty: float
+    path: Array
+    smooth_df: Array
+    smooth_penalties: Array
+    smooth_prior: NormalPrior
     inclusion: Array
     scale_inclusion: Array
     quantiles: tuple[float, ...]

@@ -75,7 +75,7 @@ class WorkingDraws(MixedBayesResults):
             return np.empty((len(X), 0))
         if matrix is not self.model.design.fixed:
             X = matrix.values if newdata is None else matrix.new(newdata)
-        return X[:, matrix.intercept.slopes]
+        return X[:, self.model._spread_columns]
 
     def _cov_draws(self, part: slice) -> Iterator[Array]:
         """Yield each term's Ψ, as (draw, r, r)."""

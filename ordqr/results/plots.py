@@ -249,6 +249,12 @@ class FitPlots(AdjustedResults):
             }
             for key, grid in layout.grids.items()
         }
+        for fitted in curves.values() if design.smooths else ():
+            # Sorting the curves at each point keeps them from crossing, and never makes them worse.
+            for table, values in zip(
+                fitted.values(), np.sort(list(fitted.values()), axis=0), strict=True
+            ):
+                table[:] = values
         points = layout.points(y if transform is None else transformed(transform, y))
         title = f"Fitted quantile at q = {self.q:g}" if len(fits) == 1 else "Fitted quantiles"
         title += f", with {100 * (1 - alpha):g}% intervals" if bands else ""

@@ -12,7 +12,7 @@ from ordqr._typing import Array
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import counted, listed
 from ordqr.exceptions import Note, warn
-from ordqr.results import error_check, storage
+from ordqr.results import centiles, error_check, storage
 from ordqr.results.averages import joint_cov
 from ordqr.results.base import interval_labels, printed
 from ordqr.results.process_plots import ProcessPlots
@@ -125,6 +125,26 @@ class QuantileProcessResults(ProcessPlots):
             warn([Note(text)])
         return self._gather(parts)
 
+    def centile(self, newdata: Any = None, **options: Any) -> pd.Series:
+        """Return the centile, from 0 to 100, at which each row's observed response lies.
+
+        It is interpolated between the sorted quantiles, linearly in the normal score. Beyond the
+        outer two it is extrapolated in the same way, and is only rough.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            With the response as well as the predictors. The default is the fitted rows.
+        **options
+            Passed to ``predict``, such as ``level="marginal"``.
+        """
+        design = self.model.design
+        if len(self) < 2 or design.levels is not None or design.y.ndim > 1:
+            raise ValueError("centile() needs two or more quantiles of one continuous response.")
+        curves = self.predict(newdata, rearrange=True, **options)
+        found = centiles.centiles(centiles.observed(design, newdata), curves.to_numpy(), self.q)
+        return pd.Series(found, curves.index, name="centile")
+
     def bootstrap(
         self, reps: int = 1000, seed: Any = None, n_jobs: int | None = None, **options: Any
     ) -> Self:
@@ -192,13 +212,13 @@ class QuantileProcessResults(ProcessPlots):
 def _summary_column(fit: Any, alpha: float) -> dict[str, dict[tuple[str, int], str]]:
     """Return one quantile's cells, by table and then by (row label, row number)."""
     cells = []
-    table = fit.summary_frame(alpha)
+    table = fit.summary_frame(alpha)[fit._shown()]
     for name, row in zip(table.index, table.itertuples(), strict=True):
         shown = (number(end, 10 * row.std_err) for end in (row.ci_lower, row.ci_upper))
         cells += [(label(name), number(row.coef, row.std_err)), ("", f"[{', '.join(shown)}]")]
     blocks = {"": cells}
     facts = list(fit._fit_facts())
-    for title, block in fit._blocks(alpha):
+    for title, block in fit._all_blocks(alpha):
         blocks[title], ends = [], block.reindex(columns=interval_labels(alpha)).to_numpy(float)
         for (name, value), pair in zip(block.iloc[:, 0].items(), ends, strict=True):
             blocks[title].append((label(name), number(value)))

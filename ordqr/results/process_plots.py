@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from ordqr.design import checks
@@ -134,7 +135,7 @@ class ProcessPlots(ProcessEffects):
     def _chosen_coefficients(self, names: Any) -> list[int]:
         index = self.model.param_index
         if names is None:
-            return list(range(len(index)))
+            return np.flatnonzero(np.any([fit._shown() for fit in self._fits], axis=0)).tolist()
         full, bare = self.model.param_names, list(index.get_level_values(-1))
         chosen = []
         for name in map(label, as_list(names)):

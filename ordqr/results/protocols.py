@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol, Self
 
 import pandas as pd
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design.record import Design, Matrix
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
@@ -105,4 +105,14 @@ class FlexibleModel(Model, Protocol):
     def _is_latent(self) -> bool: ...
     @property
     def _spread_matrix(self) -> Matrix: ...
+    @property
+    def _spread_columns(self) -> BoolArray: ...
     def _on_scale(self, estimate: Estimate) -> Estimate: ...
+
+
+class LassoModel(Model, Protocol):
+    """A model with a penalty on its standardised slopes."""
+
+    @property
+    def _scales(self) -> Array: ...
+    def _path(self, q: float) -> tuple[Array, Array]: ...

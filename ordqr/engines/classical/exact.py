@@ -103,7 +103,7 @@ def _refit_small(rows: WhitenedRows, q: float, theta: Array, counts: IntArray, o
                 out[b, j] = vertex.theta[j]
 
 
-def _run(program: Program, vertex: Vertex) -> tuple[int, int]:
+def run_simplex(program: Program, vertex: Vertex) -> tuple[int, int]:
     """Run the simplex method in spells short enough to interrupt."""
     status, steps = UNFINISHED, 0
     if budget := brief_budget(*program.rows.columns.shape):
@@ -168,7 +168,7 @@ def _solve_band(program: Program, start: Array, share: float, approach: bool = T
     band = Program(rows if chosen.size == n else gather(rows, chosen), q, score)
     vertex, steps = _approach(band, start, cut) if approach else (start_at(start, chosen.size), 0)
     while True:
-        status, taken = _run(band, vertex)
+        status, taken = run_simplex(band, vertex)
         steps += taken
         if status == UNBOUNDED:
             return _Fit(vertex, residuals, False, steps)
@@ -192,7 +192,7 @@ def _solve_band(program: Program, start: Array, share: float, approach: bool = T
         vertex = vertex._replace(sides=np.concatenate([vertex.sides, np.ones(added.size)]))
 
 
-def _solve_near(
+def solve_near(
     rows: WhitenedRows, q: float, start: Array, variance: float, score: Array | float = 0.0
 ) -> _Fit:
     """Solve from a start whose error is that of a fit to 1/`variance` rows."""
@@ -216,7 +216,10 @@ def _is_unique(rows: WhitenedRows, q: float, fit: _Fit) -> bool:
     tied.y[:] = 0.0
     tied.weights[:] *= slack
     score = rows.columns @ (rows.weights * (q - (fit.residuals < 0)) * (fit.residuals != 0))
-    return _run(Program(tied, q, score), start_at(np.zeros(score.size), tied.y.size))[0] == OPTIMAL
+    return (
+        run_simplex(Program(tied, q, score), start_at(np.zeros(score.size), tied.y.size))[0]
+        == OPTIMAL
+    )
 
 
 def _lowest(rows: WhitenedRows, q: float, fit: _Fit) -> _Fit:
@@ -228,7 +231,7 @@ def _lowest(rows: WhitenedRows, q: float, fit: _Fit) -> _Fit:
     centred = rows.y - np.average(rows.y, weights=rows.weights)
     size = math.sqrt(np.average(centred**2, weights=rows.weights)) or 1.0
     tilt = -TILT * (rows.columns @ (rows.weights * (1 + 0.5 * np.sin(1 + 2 * centred / size))))
-    tilted = _solve_near(rows, q, fit.vertex.theta, 0.0, tilt)
+    tilted = solve_near(rows, q, fit.vertex.theta, 0.0, tilt)
     if not tilted.bounded:
         return fit
     _, basis, _, duals = tilted.vertex
@@ -274,7 +277,7 @@ class Problem:
         theta: Array = np.zeros(self.X.shape[1])
         steps = 0
         for rows, variance in zip(self._samples, self._variances, strict=True):
-            fit = _solve_near(rows, q, theta, variance)
+            fit = solve_near(rows, q, theta, variance)
             theta, steps = fit.vertex.theta, steps + fit.steps
         if not fit.bounded:
             raise ValueError(DEPENDENT)
@@ -305,7 +308,7 @@ class Problem:
             if not gram_spans(rows.columns @ rows.columns.T, drawn.size):
                 continue
             rows.weights[:] *= count[drawn]
-            fit = _solve_near(rows, q, theta, rows.weights @ rows.weights / n**2)
+            fit = solve_near(rows, q, theta, rows.weights @ rows.weights / n**2)
             if fit.bounded:
                 out[b] = fit.vertex.theta
         return self.basis.to_user(out)

@@ -19,7 +19,8 @@ CLEAR_GAIN = 1.5
 
 def separation(design: Design, posterior: OrdinalPosterior) -> list[Note]:
     """Warn when some predictor sorts the categories perfectly."""
-    if posterior.separation is None:
+    # A smooth's own columns often separate, and its prior is there to deal with that.
+    if design.smooths or posterior.separation is None:
         return []
     reach = np.abs(posterior.basis.to_user(posterior.separation)) * np.ptp(design.X, axis=0)
     names = [name for name, far in zip(design.names, reach > 0.2 * reach.max(), strict=True) if far]
@@ -55,7 +56,12 @@ def other_errors(
     `unit` and `cov` are the fit's coefficients and cutpoints on the unit scale.
     """
     rows, intercept, p = posterior.rows, design.fixed.intercept, len(design.names)
-    if unit.size - p < 2 or len(rows.columns) < 2 or posterior.separation is not None:
+    if (
+        unit.size - p < 2
+        or len(rows.columns) < 2
+        or design.smooths
+        or posterior.separation is not None
+    ):
         return []
     other = best_fit(rows.columns[1:], row_categories(rows), rows.weights)
     gain = other.log_likelihood - log_likelihoods(rows, posterior._default_peak[0][None])[0]

@@ -1,0 +1,116 @@
+"""The exact lasso:  min Σwρ(y − Xβ)/Σw + λ·Σ scaleⱼ|βⱼ|,  for any number of columns.
+
+The simplex method solves on a working set of columns. Its duals price the others, and those that
+would lower the loss join the set, until none is left. A solution is the start for the next λ.
+"""
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.exact import run_simplex
+from ordqr.engines.classical.penalty_rows import set_penalties, with_penalty_rows
+from ordqr.engines.classical.simplex import Program, start_at
+from ordqr.engines.errors.laplace import check_loss
+from ordqr.engines.numerics.parallel import checkpoint
+
+# Columns whose score is within this share of its bound join early, which saves rounds.
+NEARLY = 0.8
+
+
+class Lasso:
+    """One quantile's solver. Columns whose `scales` are zero go unpenalised, and have full rank."""
+
+    def __init__(self, X: Array, y: Array, weights: Array, scales: Array, q: float) -> None:
+        self.q, self.weights, self.free = q, weights / weights.mean(), scales == 0
+        n, others = len(y), X[:, ~self.free]
+        # Taking the free columns out of the others changes only the free coefficients.
+        free, self.triangle = np.linalg.qr(X[:, self.free])
+        self.projections = free.T @ np.column_stack([y, others])
+        left = np.column_stack([y, others]) - free @ self.projections
+        lengths = np.sqrt(np.mean(left**2, axis=0))
+        alive = lengths > 1e-13 * np.sqrt(lengths**2 + np.sum(self.projections**2, axis=0) / n)
+        self.lengths = np.where(alive, lengths, 1.0)
+        left *= alive / self.lengths
+        self.y, self.columns = left[:, 0].copy(), np.ascontiguousarray(left[:, 1:].T)
+        self.fixed, self.bounds = free.T * n**0.5, n * scales[~self.free] / self.lengths[1:]
+        self.active: IntArray = np.empty(0, np.int64)
+        # The basis lists rows of the data, and n + j for the penalty row of column j.
+        self.basis: IntArray = np.full(len(self.fixed), -1)
+        self.theta, self.sides, self.signs = np.zeros(len(self.fixed)), np.ones(n), np.zeros(n)
+        self._solve_on_active(1.0)
+        #: The least penalty that is known to leave every penalised coefficient at zero.
+        self.largest = float(self.prices.max(initial=0.0))
+
+    def _solve_on_active(self, penalty: float) -> None:
+        n, f, k = len(self.y), len(self.fixed), self.active.size
+        if f + k:
+            columns = np.vstack([self.fixed, self.columns[self.active]])
+            rows = with_penalty_rows(columns, self.y, self.weights, np.eye(f + k, k, -f))
+            score = set_penalties(rows, penalty * self.bounds[self.active], self.q)
+            vertex, names = start_at(self.theta, n + k), np.r_[np.arange(n), n + self.active]
+            places = np.full(n + len(self.columns) + 1, -1)
+            places[names] = np.arange(n + k)
+            vertex.basis[:], vertex.sides[:n] = (
+                places[self.basis],
+                np.where(self.sides < 0, -1.0, 1.0),
+            )
+            run_simplex(Program(rows, self.q, score), vertex)
+            self.theta, self.basis, self.sides = vertex.theta, names[vertex.basis], vertex.sides[:n]
+            self.theta[f + vertex.basis[vertex.basis >= n] - n] = 0.0
+            signs = self.q - (vertex.sides < 0)
+            signs[vertex.basis] = vertex.duals
+        else:
+            signs = self.q - (self.y < 0)
+        self.prices = np.abs(self.columns @ (self.weights * signs[:n])) / self.bounds
+        checkpoint()
+
+    def _drop_idle(self, penalty: float) -> None:
+        """Take out of the working set the columns that are held at zero with room to spare."""
+        n, f = len(self.y), len(self.fixed)
+        idle = np.isin(n + self.active, self.basis) & (self.prices[self.active] < NEARLY * penalty)
+        self.basis = self.basis[~np.isin(self.basis, n + self.active[idle])]
+        self.theta, self.active = np.r_[self.theta[:f], self.theta[f:][~idle]], self.active[~idle]
+
+    def solve(self, penalty: float) -> Array:
+        """Return the coefficients at a positive `penalty`. Zeros are exact."""
+        self._drop_idle(penalty)
+        solved = False
+        while True:
+            waiting = self.prices.copy()
+            waiting[self.active] = 0.0
+            if solved and waiting.max(initial=0.0) <= penalty * (1 + 1e-11):
+                return self._coefficients()
+            new = np.argsort(-waiting, kind="stable")[: max(20, self.active.size // 2)]
+            new = new[waiting[new] > NEARLY * penalty]
+            self.active, self.basis = np.r_[self.active, new], np.r_[self.basis, len(self.y) + new]
+            self.theta = np.r_[self.theta, np.zeros(new.size)]
+            self._solve_on_active(penalty)
+            solved = True
+
+    def _coefficients(self) -> Array:
+        f, coef, slopes = len(self.fixed), np.zeros(self.free.size), np.zeros(len(self.columns))
+        # A tie can leave a coefficient at zero but for rounding, without its row in the basis.
+        slopes[self.active] = np.where(np.abs(self.theta[f:]) > 1e-13, self.theta[f:], 0.0)
+        slopes *= self.lengths[0] / self.lengths[1:]
+        along = (
+            self.projections @ np.r_[1.0, -slopes]
+            + self.lengths[0] * len(self.y) ** 0.5 * self.theta[:f]
+        )
+        coef[self.free], coef[~self.free] = np.linalg.solve(self.triangle, along), slopes
+        return coef
+
+    def path(self, penalties: Array) -> Array:
+        """Return the coefficients (penalty, column) at falling penalties."""
+        return np.array([self.solve(penalty) for penalty in penalties])
+
+
+def validation_losses(
+    X: Array, y: Array, weights: Array, scales: Array, q: float, penalties: Array, held: Array
+) -> Array:
+    """Return each penalty's mean check loss on the rows that `held` (fold, row) keeps back."""
+    total = np.zeros(penalties.size)
+    for shares in held:
+        train, test = shares < 1, shares > 0
+        path = Lasso(X[train], y[train], (weights * (1 - shares))[train], scales, q).path(penalties)
+        total += check_loss(y[test] - path @ X[test].T, q) @ (weights * shares)[test]
+    return total / weights.sum()

@@ -1,0 +1,27 @@
+"""An L1 penalty as further rows of a quantile regression.
+
+For a row z with response 0, |zᵀθ| = 2ρ(−zᵀθ) + (2q − 1)·zᵀθ. So a penalty λ|zᵀθ| is that row with
+weight 2λ, and a linear term.
+"""
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.classical.rows import WhitenedRows
+
+
+def with_penalty_rows(columns: Array, y: Array, weights: Array, penalised: Array) -> WhitenedRows:
+    """Return the data, followed by a row for each column of `penalised`, with no weight yet."""
+    both, zeros = (
+        np.ascontiguousarray(np.hstack([columns, penalised])),
+        np.zeros(penalised.shape[1]),
+    )
+    norms = np.sqrt(np.einsum("ji,ji->i", both, both) + 1e-30)
+    return WhitenedRows(both, np.r_[y, zeros], np.r_[weights, zeros], norms)
+
+
+def set_penalties(rows: WhitenedRows, penalties: Array, q: float) -> Array:
+    """Weight the last rows by `penalties`, and return the score that is their linear term."""
+    first = rows.y.size - penalties.size
+    rows.weights[first:] = 2 * penalties
+    return (1 - 2 * q) * (rows.columns[:, first:] @ penalties)

@@ -1,0 +1,104 @@
+"""Exact fits with an L1 penalty on blocks of coefficients, each chosen by cross-validation."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.exact import Problem, solve_near
+from ordqr.engines.classical.penalty_rows import set_penalties, with_penalty_rows
+from ordqr.engines.errors.laplace import check_loss
+from ordqr.engines.numerics.parallel import checkpoint
+
+# Penalties run upward from this multiple of the SD of the score on a column of unit size.
+LEAST, MOST_STEPS = 0.004, 40
+
+
+class Solver:
+    """Some of a problem's rows, with a penalty row for each of the coefficients `penalised`."""
+
+    def __init__(
+        self, problem: Problem, shares: Array, penalised: IntArray, q: float, start: Array
+    ) -> None:
+        rows, kept, self.loadings = problem.rows, shares > 0, problem.basis.matrix[penalised]
+        # The penalty rows are given the length of a row of the data.
+        self.sizes = np.linalg.norm(self.loadings, axis=1) / len(start) ** 0.5
+        data = rows.columns[:, kept], rows.y[kept], (rows.weights * shares)[kept]
+        self.rows = with_penalty_rows(*data, self.loadings.T / self.sizes)
+        self.q, self.theta, self.zeros = q, start, np.zeros(penalised.size, bool)
+
+    def solve(self, penalties: Array) -> Array:
+        """Return θ, starting from the last solution, and mark the coefficients that are `zeros`."""
+        score = set_penalties(self.rows, penalties * self.sizes, self.q)
+        fit = solve_near(self.rows, self.q, self.theta, 1 / self.rows.y.size, score)
+        self.theta, self.zeros = fit.vertex.theta, fit.residuals[-penalties.size :] == 0
+        checkpoint()
+        return self.theta
+
+
+class Smoothed(NamedTuple):
+    """The coefficients, and the penalty on each against the total loss with weights of mean 1."""
+
+    coef: Array
+    penalties: Array
+
+
+def _chosen_step(losses: list[Array], weights: Array, is_straight: bool, units: IntArray) -> int:
+    """Return the best of the rows' held-out losses at rising penalties; the last if it is as good."""
+    totals = np.pad([weights @ each for each in losses], 1, mode="edge")
+    best = int(np.convolve(totals, [1, 2, 1], "valid").argmin())
+    excess, error = _excess(losses[-1] - losses[best], weights, units)
+    return len(losses) - 1 if is_straight and excess <= error else best
+
+
+def _excess(differences: Array, weights: Array, units: IntArray) -> tuple[float, float]:
+    """Return the total of some differences in loss, and its standard error."""
+    centred = weights * (differences - np.average(differences, weights=weights))
+    return float(weights @ differences), float(np.linalg.norm(np.bincount(units, centred)))
+
+
+def smooth(
+    problem: Problem,
+    blocks: Sequence[IntArray],
+    q: float,
+    held: Array,
+    units: IntArray,
+    noise: float,
+) -> Smoothed:
+    """Fit with one penalty for each block of columns.
+
+    `held` is the share (fold, row) that each fold keeps back, `units` the rows' clusters, and
+    `noise` the SD of the total score on a column of ones. The blocks first share a penalty, and
+    then each is tried alone.
+    """
+    rows, penalised, start = problem.rows, np.concatenate(blocks), problem.solve(q).theta
+    owner = np.repeat(np.arange(len(blocks)), [block.size for block in blocks])
+    solvers = [Solver(problem, 1 - shares, penalised, q, start) for shares in held]
+    tests = [(at := np.flatnonzero(shares), rows.columns[:, at], shares[at]) for shares in held]
+    grid = LEAST * noise * (2.0 if rows.y.size > 2000 else 1.6) ** np.arange(MOST_STEPS)
+    penalties = np.full(penalised.size, grid[0])
+    for moving in [owner >= 0, *(owner == b for b in range(len(blocks)) if len(blocks) > 1)]:
+        losses: list[Array] = []
+        for penalty in grid:
+            penalties[moving], loss = penalty, np.zeros(rows.y.size)
+            for solver, (at, columns, shares) in zip(solvers, tests, strict=True):
+                loss[at] += shares * check_loss(rows.y[at] - solver.solve(penalties) @ columns, q)
+            losses.append(loss)
+            is_straight = all(solver.zeros[moving].all() for solver in solvers)
+            best = min(losses, key=lambda each: float(rows.weights @ each))
+            excess, error = _excess(loss - best, rows.weights, units)
+            if is_straight or excess > 4 * error > 0:
+                break
+        penalties[moving] = grid[_chosen_step(losses, rows.weights, is_straight, units)]
+    return Smoothed(refit(problem, np.ones(rows.y.size), penalised, q, start, penalties), penalties)
+
+
+def refit(
+    problem: Problem, shares: Array, penalised: IntArray, q: float, start: Array, penalties: Array
+) -> Array:
+    """Return the coefficients at given penalties, with each row's weight times its share."""
+    solver = Solver(problem, shares, penalised, q, start)
+    coef = problem.basis.to_user(solver.solve(penalties))
+    coef[penalised[solver.zeros]] = 0.0
+    return coef

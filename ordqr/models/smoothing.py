@@ -1,0 +1,138 @@
+"""How the models choose the smoothness of their ``s(x)`` terms."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.design.record import Design
+from ordqr.engines.classical import exact, folds, smoothing
+from ordqr.engines.numerics.parallel import map_tasks
+from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.priors import NormalPrior
+from ordqr.results.estimate import Estimate
+
+
+class SmoothPrior(NormalPrior):
+    """A prior that the smooths chose, as against one from the user."""
+
+
+def _blocks(design: Design) -> list[IntArray]:
+    return [np.arange(start + 1, stop) for _, start, stop in design.smooths]
+
+
+def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
+    """Return the penalised fit, with a covariance from the `plain` one's."""
+    (problem, held, units), q, blocks = data, plain.q, _blocks(design)
+    # The solver's weights add up to the rows, and the bread's to the observations.
+    per_row = len(design.y) / design.nobs
+    noise = per_row * np.sqrt(q * (1 - q) * design.frequencies @ design.sampling_weights**2)
+    fit = smoothing.smooth(problem, blocks, q, held, units, float(noise))
+    bread, cov, penalised = plain.extras["bread"], np.asarray(plain.cov), np.concatenate(blocks)
+    shrink, bias = np.eye(len(bread)), np.zeros(bread.shape)
+    if bread.any():
+        # Against the loss over `scale`, the penalty is a Laplace prior. A normal one of the same
+        # variance gives the fit's response to noise, and the bias that is to be expected.
+        size = np.sqrt(np.diag(bread))
+        scale = np.trace(
+            np.linalg.solve(bread / np.outer(size, size), cov / np.outer(size, size))
+        ) / len(bread)
+        variances = 2 * (scale * per_row / fit.penalties) ** 2
+        gain = bread[:, penalised] @ np.linalg.inv(
+            bread[np.ix_(penalised, penalised)] + np.diag(variances / scale)
+        )
+        shrink[:, penalised] -= gain
+        bias = gain * variances @ gain.T
+    extras = plain.extras | {
+        "bread": shrink @ bread,
+        "tail_df": False,
+        "unique": True,
+        "smooth_df": np.array([1.0 + np.count_nonzero(fit.coef[block]) for block in blocks]),
+        "smooth_penalties": fit.penalties,
+    }
+    notes = tuple(note for note in plain.notes if "not unique" not in note.text)
+    return replace(
+        plain, params=fit.coef, cov=shrink @ cov @ shrink.T + bias, extras=extras, notes=notes
+    )
+
+
+def exact_estimates(design: Design, plain: Sequence[Estimate]) -> list[Estimate]:
+    """Return the exact fits with cross-validated penalties, given those with none."""
+    options, weights = plain[0].options, design.relative_weights
+    order = folds.canonical_order(
+        design.X, design.y, weights, design.X[:, design.smooths[0][1]].round(12)
+    )
+    clusters = (
+        None
+        if options.clusters is None or options.cov_type != "cluster"
+        else options.clusters[order]
+    )
+    held = folds.held_out(design.frequencies[order], clusters, 10 if design.nobs < 2000 else 5)
+    units = np.arange(order.size) if clusters is None else clusters
+    data = exact.Problem(design.X[order], design.y[order], weights[order]), held, units
+    task, seconds = partial(_smoothed, design, data), len(plain) * 2e-6 * design.X.size
+    return map_tasks(task, plain, n_jobs=options.n_jobs, progress=options.progress, seconds=seconds)
+
+
+def _replicate(
+    problem: exact.Problem,
+    design: Design,
+    estimate: Estimate,
+    units: IntArray | None,
+    counts: IntArray,
+    _: object,
+) -> Array:
+    shares = counts / design.frequencies if units is None else counts[units].astype(float)
+    start, penalised = problem.basis.from_user(estimate.params), np.concatenate(_blocks(design))
+    return smoothing.refit(
+        problem, shares, penalised, estimate.q, start, estimate.extras["smooth_penalties"]
+    )
+
+
+def exact_refitter(design: Design, estimate: Estimate, units: IntArray | None) -> Refit:
+    """Return the bootstrap's refit, which keeps the chosen penalties."""
+    bare = design.take(np.arange(len(design.y)))
+    problem = exact.Problem(design.X, design.y, design.case_weights)
+    return Refit(partial(one_by_one, partial(_replicate, problem, bare, estimate, units)))
+
+
+def smoothing_variances(design: Design, fits: Sequence[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Return a prior variance for each coefficient, and each curve's effective degrees of freedom.
+
+    `fits` are unpenalised estimates with their covariances, one for each quantile that shares the
+    prior. Taken as a normal likelihood, they give each curve's SD τ of second differences a
+    posterior, under a flat prior on √τ; its median is used. Other coefficients get wide variances.
+    """
+    blocks = _blocks(design)
+    penalised = np.concatenate(blocks)
+    owner = np.repeat(np.arange(len(blocks)), [block.size for block in blocks])
+    parts = [(mean[penalised], cov[np.ix_(penalised, penalised)]) for mean, cov in fits]
+    errors = np.sqrt(np.diag(parts[0][1]))
+    sds = errors.copy()
+
+    def log_likelihood(own: Array, sd: float) -> float:
+        prior = np.diag(np.where(own, sd, sds) ** 2)
+        terms = [
+            np.linalg.slogdet(V + prior)[1] + d @ np.linalg.solve(V + prior, d) for d, V in parts
+        ]
+        # The quantiles see the same rows, so together they count once.
+        return -0.5 * float(np.mean(terms))
+
+    for b in [*range(len(blocks))] * min(len(blocks), 2):
+        own = owner == b
+        grid = np.geomspace(
+            1e-4 * errors[own].min(), 10 * np.max(errors[own] + np.abs(parts[0][0][own])), 80
+        )
+        logs = np.array([log_likelihood(own, sd) for sd in grid]) + 0.5 * np.log(grid)
+        mass = np.cumsum(np.exp(logs - logs.max()))
+        sds[own] = grid[np.searchsorted(mass, mass[-1] / 2)]
+    kept = np.mean([sds**2 * np.diag(np.linalg.inv(V + np.diag(sds**2))) for _, V in parts], axis=0)
+    means, variances = (
+        np.array([mean for mean, _ in fits]),
+        np.max([np.diag(cov) for _, cov in fits], axis=0),
+    )
+    variances = 2500 * (variances + means.var(axis=0))
+    variances[penalised] = sds**2
+    return variances, 1 + np.bincount(owner, kept)

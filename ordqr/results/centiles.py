@@ -1,0 +1,36 @@
+"""Where observed responses lie among the fitted quantiles."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from ordqr._typing import Array
+from ordqr.design.frame import as_frame, as_numbers, get_column, has_column
+from ordqr.design.namespace import caller_namespace
+from ordqr.design.record import Design
+from ordqr.design.terms import Terms
+
+
+def observed(design: Design, newdata: Any) -> Array:
+    """Return the response of new rows, on the scale on which the formula has it."""
+    if newdata is None:
+        return design.y
+    frame, name = as_frame(newdata, "newdata"), design.responses[0]
+    if design.formula is None or has_column(frame, name):
+        return as_numbers(get_column(frame, name, "newdata"), name)
+    # The formula's own reader gives a term such as standardize(y) its fitted meaning.
+    terms = Terms.read(f"0 + {name}", design.frame.copy(deep=False), caller_namespace(None))
+    terms.attach(design.frame, np.arange(len(design.y)), len(design.y))
+    terms.build([])
+    return terms.new(frame)[:, 0]
+
+
+def centiles(y: Array, curves: Array, quantiles: tuple[float, ...]) -> Array:
+    """Interpolate each y among its row of sorted `curves`, linearly in the normal score."""
+    scores, rows = ndtri(quantiles), np.arange(len(y))
+    upper = np.clip((curves < y[:, None]).sum(axis=1), 1, len(scores) - 1)
+    low, high = curves[rows, upper - 1], curves[rows, upper]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.where((y == low) & (y == high), 0.5, (y - low) / (high - low))
+    return 100 * ndtr(scores[upper - 1] + share * (scores[upper] - scores[upper - 1]))
