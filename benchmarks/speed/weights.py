@@ -4,9 +4,7 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 import ordqr
-from benchmarks.common import ROOT, has_python_package, report
+from benchmarks.common import ROOT, has_python_package, least_seconds, report
 
 # The last revision with one bandwidth for all spreads, and normal intervals.
 BASELINE = "66f0ecf"
@@ -49,16 +47,6 @@ def against_baseline() -> pd.DataFrame:
         before, now = np.min([[million_rows(folder), million_rows(ROOT)] for _ in range(2)], axis=0)
     columns = {"one bandwidth": before, "now": now, "ratio": now / before}
     return pd.DataFrame({"spread": ["constant", "changing"], **columns})
-
-
-def least_seconds(work: Callable[[], Any]) -> float:
-    """Return the least processor time of five calls."""
-    seconds = []
-    for _ in range(5):
-        start = time.process_time()
-        work()
-        seconds.append(time.process_time() - start)
-    return min(seconds)
 
 
 def tables() -> pd.DataFrame:

@@ -32,7 +32,7 @@ TITLES = {
     "censored": "30% censoring",
 }
 # The Laplace models with random effects need a run for each quantile, so they get fewer data sets.
-MIXED_LAPLACE_SETS = 25
+MIXED_LAPLACE_SETS, CRQ_SETS = 10, 20
 CRQ = """
 suppressMessages(library(quantreg)); suppressMessages(library(survival)); set.seed(1)
 for (d in split(read.csv("{path}"), ~set)) {{
@@ -102,7 +102,7 @@ def cells(setting: Setting, sets: int) -> list[dict]:
         count = MIXED_LAPLACE_SETS if setting.groups else sets
         other, warned = map(np.array, zip(*simulate(partial(laplace, setting), count), strict=True))
     elif has_r_package("quantreg"):
-        peer, other = "crq", crq(setting, min(sets, 50))
+        peer, other = "crq", crq(setting, CRQ_SETS)
     rows = []
     for k, q in enumerate(QUANTILES):
         row = {"error": setting.error, "spread": "changing" if setting.change else "constant"}
@@ -152,36 +152,46 @@ def _warns(setting: Setting, error: object, k: int, rng: np.random.Generator) ->
     return any("clearly better" in note for note in model.fit(seed=rng, chains=1, draws=1000).notes)
 
 
+def pooled(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Return the mean of each measure over the settings that share the columns `by`."""
+    measures = list(table.columns[table.columns.get_loc("q") + 1 :])
+    return table.groupby([*by, "q"], sort=False)[measures].mean().round(3).reset_index()
+
+
 def main(part: str, sets: int) -> None:
     settings = [Setting(e, c, **s) for s, e, c in product(SHAPES[part], ERRORS, (0.0, CHANGE))]
     table = pd.DataFrame([row for setting in settings for row in cells(setting, sets)])
+    by_error, count = pooled(table, ["error", "spread"]), sets * len(SHAPES[part])
     text = (
         f"Simulated: y* = x/2 + arm/2 + (1 + {CHANGE}·x or 1)·error, plus a N(0, 1) effect where "
-        "there "
-        f"are groups. Each setting has {sets} data sets, and each fit one chain of {RUN['draws']} "
-        "draws. `covers` is the percentage of default 95% intervals that cover, over both slopes; "
-        f"its Monte Carlo error is about {100 * (0.95 * 0.05 / (2 * sets)) ** 0.5:.1f}. `bias` "
-        "and the "
-        "median `width` are those of x. `rejects` is the percentage of data sets in which "
-        "`test_equal_slopes` rejects its true null at 5%."
+        f"there are groups. Each row has {count} data sets, and each fit one chain of "
+        f"{RUN['draws']} draws. `covers` is the percentage of default 95% intervals that cover, "
+        "over both slopes; its Monte Carlo error is about "
+        f"{100 * (0.0475 / (2 * count)) ** 0.5:.1f}"
+        ". `bias` and the median `width` are those of x. `rejects` is the percentage of data sets "
+        "in which `test_equal_slopes` rejects its true null at 5%."
     )
+    covers = by_error.covers
     summary = (
-        f"Over the {len(table)} cells, coverage is "
-        f"{table.covers.min():.1f}–{table.covers.max():.1f}%, "
-        f"with a mean of {table.covers.mean():.1f}%; {(table.covers < 90).sum()} are below 90% and "
-        f"{(table.covers > 99).sum()} above 99%."
+        f"Over these {len(covers)} rows, coverage is {covers.min():.1f}–{covers.max():.1f}%, with "
+        f"a mean of {covers.mean():.1f}%; {(covers < 90).sum()} are below 90% and "
+        f"{(covers > 99).sum()} above 99%."
     )
     more = {
         "ordinal": "`warns` is how often the Laplace fit says that another error fits better.",
-        "censored": "crq is quantreg's, by Portnoy's method with 50 resamples, on 50 data sets.",
+        "censored": f"crq is quantreg's, by Portnoy's method with 50 resamples, on {CRQ_SETS} "
+        "sets.",
     }.get(
         part,
         "`SD ratio` is the effects' mean SD over the truth. The Laplace model has "
-        f"{MIXED_LAPLACE_SETS} data sets.",
+        f"{MIXED_LAPLACE_SETS * len(SHAPES[part])} data sets.",
     )
-    parts: list = [f"{text} {more}", summary, table]
+    parts: list = [f"{text} {more}", summary, by_error]
+    if sizes := list(table.columns[2 : table.columns.get_loc("q")]) * (len(SHAPES[part]) > 1):
+        parts += ["The same fits, by the size of the data:", pooled(table, sizes)]
     if part == "ordinal":
-        parts += ["How often the Laplace fit warns when the error is its own:", false_alarms(sets)]
+        parts += [f"How often the Laplace fit warns when the error is its own, in {2 * sets} sets:"]
+        parts += [false_alarms(2 * sets)]
     report(f"study_learned_{part}", f"Learned errors: {TITLES[part]}", *parts)
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
-from ordqr.design import build, checks
+from ordqr.design import build, checks, smooths
 from ordqr.design import formula as syntax
 from ordqr.design.frame import as_frame, column_or_values, get_column, is_missing
 from ordqr.design.messages import counted, listed
@@ -271,6 +271,7 @@ def from_formula(
 
     with_previous = ChainMap({"previous": previous}, namespace)  # type: ignore[arg-type]
     terms = Terms.read(syntax.one_sided(dropout or "1", "dropout"), frame, with_previous)
+    smooths.refuse(terms)
     responses = Terms.read(parsed.response, frame, namespace).columns
     lagged = lagged_columns(terms, responses)
     columns = pd.DataFrame({n: frame[n].array for n in terms.columns}, pd.RangeIndex(len(frame)))

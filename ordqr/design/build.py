@@ -218,12 +218,9 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         if reading.response != "incomplete" and (gaps := int(is_missing(columns[name]).sum())):
             raise checks.not_finite(name, gaps)
     y, levels = _response(columns, reading, notes)
-    fixed, *others = (Matrix(*side.build(notes), side) for side in sides)
+    fixed, *others = (Matrix(*side.build(notes, reading.wide), side) for side in sides)
     (checks.finite if reading.wide else checks.full_rank)(fixed.values, fixed.names)
-    if any(smooths.calls_smooth(side) for side in (left, *sides[1:])):
-        raise ValueError(
-            "s() belongs among the main formula's predictors. Elsewhere, use bs(x, df=4)."
-        )
+    smooths.refuse(left, *sides[1:])
     curves = smooths.blocks(sides[0])
     notes += smooths.without_levels(fixed.values, curves)
     for matrix in others[: len(extra)]:

@@ -106,8 +106,8 @@ def weights(values: Array) -> None:
         raise not_finite("weights", int(np.isinf(values).sum()))
 
 
-def design_size(rows: int, widths: dict[str, int]) -> None:
-    """Refuse, before it is allocated, a matrix above the limit or with a column for each row."""
+def design_size(rows: int, widths: dict[str, int], wide: bool = False) -> None:
+    """Refuse in advance a matrix above the limit or, unless `wide`, with a column for each row."""
     widest = max(widths, key=widths.__getitem__, default="")
     gigabytes = 8e-9 * rows * sum(widths.values())
     advice = (
@@ -124,6 +124,8 @@ def design_size(rows: int, widths: dict[str, int]) -> None:
             f"{config.max_design_gb:g} GB: {advice} To raise the limit, set "
             "ordqr.config.max_design_gb."
         )
+    if wide:
+        return
     if len(widths) >= rows > 100:
         raise ValueError(
             f"There are too few rows for the coefficients: {rows:,} rows, and the formula expands "

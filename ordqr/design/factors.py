@@ -95,7 +95,7 @@ class Factor(patsy.EvalFactor):
         if "levels" not in state:
             coded = labels.categorical(values)
             levels = coded.categories if given is None else given
-            state["levels"] = labels.as_index(labels.whole_as_int(levels))
+            state["levels"] = labels.as_index(levels)
             if given is None:
                 return pd.Categorical.from_codes(coded.codes, state["levels"])
         codes, seen = pd.factorize(values)

@@ -125,8 +125,7 @@ def plain(column: pd.Series) -> pd.Series:
     column = foreign.native(column)
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
-        column = column.cat.remove_unused_categories()
-        return column.cat.rename_categories(as_index(whole_as_int(column.cat.categories)))
+        return column.cat.remove_unused_categories()
     if types.is_bool_dtype(dtype):
         return column.astype(bool)
     if types.is_integer_dtype(dtype):

@@ -32,7 +32,10 @@ def as_index(values: Iterable[Any], name: Any = None) -> pd.Index:
 
 
 def whole_as_int(values: Iterable[Any]) -> list[Any]:
-    """Return labels with whole floats as integers, so that they print without '.0'."""
+    """Return labels with whole floats as integers, so that they print without '.0'.
+
+    Not for a predictor's levels: they name coefficients, which programs look up by patsy's names.
+    """
     return [int(value) if _is_whole_float(value) else value for value in values]
 
 
@@ -46,7 +49,7 @@ def categorical(values: Any) -> pd.Categorical:
     if values.dtype.kind != "f":
         return pd.Categorical(values)
     codes, levels = pd.factorize(rounding.merged(np.asarray(values, float)), sort=True)
-    return pd.Categorical.from_codes(codes, as_index(whole_as_int(rounding.readable(levels))))
+    return pd.Categorical.from_codes(codes, as_index(rounding.readable(levels)))
 
 
 def as_text(value: Any) -> str:

@@ -20,8 +20,7 @@ def _numbers(x: Any) -> Array:
     if np.ndim(x) != 1 or pd.Series(x).dtype.kind not in "fiu":
         raise ValueError(
             "s() smooths one column of numbers, not a factor. Enter a factor as it is, or give "
-            "each "
-            "of its levels a curve with s(x, by=factor)."
+            "each of its levels a curve with s(x, by=factor)."
         )
     return np.asarray(x, dtype=float)
 
@@ -108,6 +107,14 @@ def calls_smooth(terms: Any) -> bool:
     return "s" in terms._called and "s" not in terms.variables
 
 
+def refuse(*sides: Any) -> None:
+    """Refuse a smooth in any of these `Terms`, where nothing would penalise it."""
+    if any(calls_smooth(side) for side in sides):
+        raise ValueError(
+            "s() belongs among the main formula's predictors. Elsewhere, use bs(x, df=4)."
+        )
+
+
 def blocks(terms: Any) -> tuple[Block, ...]:
     """Return each curve of a built `Terms`."""
     found: list[Block] = []
@@ -137,6 +144,9 @@ def without_levels(X: Array, curves: tuple[Block, ...]) -> list[Note]:
             not inside.all()
             and np.abs(X @ np.linalg.lstsq(X, inside, rcond=None)[0] - inside).max() > 1e-6
         ):
-            text = f"Each curve is centred, so {name} has no height of its own. Add the factor too: g + s(x, by=g)."
+            text = (
+                f"Each curve is centred, so {name} has no height of its own. Add the factor too: "
+                "g + s(x, by=g)."
+            )
             return [Note(text)]
     return []

@@ -267,13 +267,17 @@ class Terms:
             )
         return levels
 
-    def build(self, notes: list[Note]) -> tuple[Array, tuple[str, ...]]:
-        """Return the matrix of the fitted rows and its names, adding any warnings to `notes`."""
+    def build(self, notes: list[Note], wide: bool = False) -> tuple[Array, tuple[str, ...]]:
+        """Return the matrix of the fitted rows and its names, adding any warnings to `notes`.
+
+        A `wide` matrix may have more columns than rows.
+        """
         widths = {code: self._width(code, notes) for code in self.codes}
         termlist = self._termlist
         checks.design_size(
             len(self.rows),
             {term.name(): prod(widths[f.code] for f in term.factors) for term in termlist},
+            wide,
         )
         if self._is_plain:
             names = tuple(term.name() for term in termlist)

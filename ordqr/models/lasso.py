@@ -95,7 +95,10 @@ class LassoQuantReg(QuantileModel[Fit]):
         scales = np.sqrt(np.average(centred**2, axis=0, weights=weights))
         # A constant beside the intercept can only be dropped, which any positive weight does.
         scales[np.ptp(design.X, axis=0) == 0] = 1.0
-        scales[design.fixed.intercept.columns] = 0.0
+        # Any wide matrix spans a constant; only one column, or a factor's, is an intercept.
+        ones = design.fixed.intercept
+        if ones.explicit or (design.X[:, ones.columns].sum(axis=1) == 1).all():
+            scales[ones.columns] = 0.0
         places = {name: (j, j + 1) for j, name in enumerate(design.names)}
         places |= {} if design.fixed.terms is None else design.fixed.terms.slices
         for name in self.settings["unpenalized"]:
@@ -152,7 +155,7 @@ class LassoQuantReg(QuantileModel[Fit]):
         return penalties, solver.path(penalties)
 
     def _bic(self, q: float, path: Array) -> Array:
-        """Return the extended BIC of Chen and Chen (2008); infinite for fits that nearly interpolate."""
+        """Return the extended BIC (Chen and Chen, 2008); infinite near interpolation."""
         X, y, weights, scales = self._data
         n, p, k = (
             self.design.nobs,

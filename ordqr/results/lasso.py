@@ -127,7 +127,10 @@ class LassoResults(LaplaceCriteria):
         if self.replicates is None:
             steady = "bootstrap() tells how often each term is selected."
         else:
-            steady = f"'selected' is the share of {len(self.replicates):,} resamples that keep the term, at this penalty."
+            steady = (
+                f"'selected' is the share of {len(self.replicates):,} resamples that keep the "
+                "term, at this penalty."
+            )
         return ["Coefficients that are not shown are zero.", WHY, steady]
 
     def _model_facts(self) -> Facts:

@@ -45,7 +45,7 @@ class Smoothed(NamedTuple):
 
 
 def _chosen_step(losses: list[Array], weights: Array, is_straight: bool, units: IntArray) -> int:
-    """Return the best of the rows' held-out losses at rising penalties; the last if it is as good."""
+    """Return the best of the rows' losses at rising penalties, or the last if it is as good."""
     totals = np.pad([weights @ each for each in losses], 1, mode="edge")
     best = int(np.convolve(totals, [1, 2, 1], "valid").argmin())
     excess, error = _excess(losses[-1] - losses[best], weights, units)

@@ -1,0 +1,121 @@
+import numpy as np
+import pandas as pd
+import pytest
+from every_model import CASES, numbers, study
+from scipy import stats
+from scipy.optimize import linprog
+
+import ordqr
+from ordqr.engines.errors.laplace import check_loss
+
+TAKE = ["bayes", "em", "ordinal", "mixed_bayes", "mixed_ordinal", "flexible", "mixed_flexible"]
+GRID = pd.DataFrame({"x": np.linspace(0.3, 5.7, 30)})
+
+
+def wave(n=400, seed=0):
+    rng = np.random.default_rng(seed)
+    x, z = rng.uniform(0, 6, (2, n))
+    data = pd.DataFrame({"x": x, "z": z, "g": np.where(rng.random(n) < 0.5, "a", "b")})
+    return data.assign(y=np.sin(x) + 0.3 * rng.normal(size=n))
+
+
+def test_the_fit_minimises_its_penalised_loss():
+    data = wave(150)
+    res = ordqr.qrem("y ~ s(x)", data, q=0.3).fit()
+    X, coef = res.model.exog, res.params.to_numpy()
+    costs = np.r_[0, 0, res._estimate.extras["smooth_penalties"]]
+    best = linprog(
+        np.r_[costs, costs, np.full(150, 0.3), np.full(150, 0.7)],
+        A_eq=np.hstack([X, -X, np.eye(150), -np.eye(150)]),
+        b_eq=data.y,
+    )
+    loss = check_loss(data.y.to_numpy() - X @ coef, 0.3).sum() + costs @ np.abs(coef)
+    assert loss == pytest.approx(best.fun, rel=1e-8)
+
+
+@pytest.mark.parametrize(("entry", "n"), [("qrem", 400), ("bqr", 400), ("qrem", 12_000)])
+def test_each_smooth_finds_its_own_smoothness(entry, n):
+    data = wave(n)
+    res = getattr(ordqr, entry)("y ~ s(x) + s(z)", data.assign(y=data.y + data.z)).fit(seed=0)
+    error = res.predict(GRID.assign(z=2.0)) - np.sin(GRID.x) - 2
+    # The median's SE for ten coefficients is 1.25·0.3·√(10/n).
+    assert np.sqrt(np.mean(error**2)) < 2 * 1.25 * 0.3 * (10 / n) ** 0.5
+    assert res.smooths.loc["s(x)"].item() > 3 > res.smooths.loc["s(z)"].item()
+    assert str(res.summary()).count("s(x)") == 1
+
+
+def test_a_curve_for_each_level():
+    data = wave(600)
+    data["y"] -= np.sin(data.x) * (data.g == "b")
+    res = ordqr.qrem("y ~ g + s(x, by=g)", data).fit()
+    assert np.abs(res.predict(GRID.assign(g="a")) - np.sin(GRID.x)).mean() < 0.1
+    assert np.abs(res.predict(GRID.assign(g="b"))).mean() < 0.1
+    with pytest.warns(ordqr.ModelWarning, match="no height of its own"):
+        ordqr.qrem("y ~ s(x, by=g)", data).fit()
+
+
+def test_units_and_row_order_do_not_matter():
+    data = wave(200).round(1)
+    other = data.assign(x=1e4 * data.x + 1e6, y=data.y / 1e3).sample(frac=1, random_state=0)
+    first, second = (ordqr.qrem("y ~ s(x)", each, q=0.7).fit() for each in (data, other))
+    np.testing.assert_allclose(1e3 * second.predict(other).sort_index(), first.predict(), atol=1e-6)
+
+
+def test_the_curve_goes_on_straight_with_a_warning():
+    res = ordqr.qrem("y ~ s(x)", wave()).fit()
+    with pytest.warns(ordqr.ModelWarning, match="straight line for 3 rows"):
+        beyond = res.predict({"x": [7.0, 8.0, 9.0]})
+    assert np.diff(beyond, 2) == pytest.approx(0, abs=1e-9)
+
+
+def test_centiles_place_new_responses_and_the_chart_does_not_cross():
+    res = ordqr.qrem("y ~ s(x)", wave(3000), q=[0.03, 0.25, 0.5, 0.75, 0.97]).fit()
+    new = GRID.assign(y=np.sin(GRID.x) + 0.3 * stats.norm.ppf(np.linspace(0.02, 0.98, 30)))
+    assert np.abs(res.centile(new) - np.linspace(2, 98, 30)).mean() < 3
+    small = ordqr.qrem("y ~ s(x)", wave(120), q=[0.4, 0.45, 0.5, 0.55]).fit()
+    curves = [line.get_ydata() for line in small.plot_fit("x").axes[0].lines]
+    assert (np.diff([each for each in curves if len(each) > 2], axis=0) >= 0).all()
+
+
+def test_the_bootstrap_keeps_the_penalties():
+    res = ordqr.qrem("y ~ s(x)", wave()).fit()
+    boot, basis = res.bootstrap(100, seed=0, n_jobs=1), res.model.exog
+    spreads = [np.einsum("ij,jk,ik", basis, fit.cov_params(), basis) ** 0.5 for fit in (boot, res)]
+    assert 0.6 < spreads[0] / spreads[1] < 1.4
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_model_fits_and_saves_a_smooth_or_points_to_bs(name, tmp_path):
+    data = study()
+    if name not in TAKE:
+        with pytest.raises(ValueError, match=r"bs\("):
+            CASES[name].fit(data, "s(x)")
+        return
+    res = CASES[name].fit(data, "s(x) + b")
+    assert 1 <= res.smooths.loc["s(x)"].item() < 14
+    res.save(tmp_path / "fit")
+    back = ordqr.load(tmp_path / "fit")
+    assert str(back.summary()) == str(res.summary())
+    np.testing.assert_array_equal(numbers(back.predict(data)), numbers(res.predict(data)))
+
+
+def test_a_function_of_the_users_named_s_wins():
+    def s(x):
+        return np.sin(x)
+
+    res = ordqr.qrem("y ~ s(x)", wave()).fit()
+    assert res.params["s(x)"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("terms", "cause"),
+    [
+        ("s(g)", "not a factor"),
+        ("s(np.round(x / 2))", "4 distinct values"),
+        ("s(x):g", "term of its own"),
+        ("x + (s(x) | g)", "main formula"),
+    ],
+)
+def test_refusals(terms, cause):
+    with pytest.raises(ValueError, match=cause):
+        ordqr.bqr(f"y ~ {terms}", wave())
