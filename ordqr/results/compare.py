@@ -17,6 +17,13 @@ def _rows(fit: QuantileResults) -> np.ndarray:
     return np.sort(pd.util.hash_pandas_object(rows).to_numpy())
 
 
+def _measure(fit: QuantileResults, name: str) -> float:
+    """Return a measure of fit, or NaN if this model has none of that name."""
+    if name == "dic" and name not in fit._estimate.extras:
+        return np.nan
+    return getattr(fit, name, np.nan)
+
+
 def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
     """Tabulate G and the information criteria of fits to the same rows at the same quantiles.
 
@@ -60,8 +67,6 @@ def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({k + 1})" for k, label in enumerate(labels)]
     measures = ["G", "mean_check_loss", "prsquared", "aic", "bic", "dic"]
-    table = pd.DataFrame(
-        [[getattr(f, m, np.nan) for m in measures] for f in fits], labels, measures
-    )
+    table = pd.DataFrame([[_measure(f, m) for m in measures] for f in fits], labels, measures)
     table.insert(0, "coefficients", [len(fit.params) for fit in fits])
     return table.dropna(axis=1, how="all")

@@ -69,7 +69,9 @@ class PooledResults:
         self._several = isinstance(fits[0], QuantileProcessResults)
         self._singles = [list(fit) if self._several else [fit] for fit in fits]
         self._model = fits[0].model
-        self._rules = _Rules(df, max(self.nobs - len(self._model.design.names), 1))
+        design = self._model.design
+        groups = [len(term.labels) - 1 for term in design.random]
+        self._rules = _Rules(df, max(min([self.nobs - len(design.names), *groups]), 1))
 
     def __getitem__(self, q: float) -> "PooledResults":
         if not self._several:
@@ -281,7 +283,8 @@ def pool(fits: Iterable[Any], df: float | None = None) -> PooledResults:
     df : float, optional
         The degrees of freedom that the data would have if complete, like ``dfcom`` in R's mice.
         The default is the fits' own, on average, where they use a t distribution, and otherwise
-        the rows less the coefficients. ``np.inf`` gives Rubin's formula for large samples.
+        the rows less the coefficients, or with random effects the groups less one. ``np.inf``
+        gives Rubin's formula for large samples.
 
     Returns
     -------
