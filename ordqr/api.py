@@ -453,7 +453,7 @@ def pmqr(
     time: Column | None = None,
     sensitivity: Sensitivity | None = None,
     dropout: str | None = None,
-    errors: Errors | None = None,
+    errors: kw.VisitErrors | None = None,
     missing: Missing = "drop",
     eval_env: Mapping[str, Any] | None = None,
 ) -> QuantileModel[Any]:

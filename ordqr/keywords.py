@@ -21,7 +21,7 @@ Errors: TypeAlias = Literal["laplace", "learned", "normal"]
 Limit: TypeAlias = float | Column | None
 Penalty: TypeAlias = float | Literal["cv", "bic"]
 Missing: TypeAlias = Literal["drop", "raise"]
-Errors: TypeAlias = Literal["normal", "learned"]
+VisitErrors: TypeAlias = Literal["normal", "learned"]
 Structure: TypeAlias = Literal["full", "diagonal", "isotropic"]
 OrdinalScale: TypeAlias = Literal["span", "unit", "borps"] | tuple[float, float]
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -89,7 +89,7 @@ class Pmqr(Common, total=False):
     time: Column | None
     sensitivity: Sensitivity | None
     dropout: str | None
-    errors: Errors | None
+    errors: VisitErrors | None
 
 
 class KeywordError(TypeError, ValueError):

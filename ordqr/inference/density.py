@@ -69,14 +69,17 @@ class Observations(NamedTuple):
     def of(cls, rows: WhitenedRows, counts: Array | None) -> "Observations":
         """Take the `counts` out of the rows' weights, which are their product with any others."""
         columns, _, weights, norms = rows
-        n, gram = float(weights.size), weights.size * np.eye(len(columns))
+        n = float(weights.size)
+        gram: Array = n * np.eye(len(columns))
         if counts is None:
             counts = weights if weights.min() == weights.max() == 1 else np.ones(weights.size)
-            return cls(columns, weights, counts, gram, norms, n, n * n / (weights @ weights))
+            return cls(columns, weights, counts, gram, norms, n, n * n / float(weights @ weights))
         n, gram = float(counts.sum()), _gram(columns, counts)
         weights = weights / counts * (n / counts.size)
         norms = np.linalg.norm(np.linalg.inv(np.linalg.cholesky(gram / n)) @ columns, axis=0)
-        return cls(columns, weights, counts, gram, norms + 1e-15, n, n * n / (counts @ weights**2))
+        return cls(
+            columns, weights, counts, gram, norms + 1e-15, n, n * n / float(counts @ weights**2)
+        )
 
     @property
     def is_weighted(self) -> bool:
@@ -91,7 +94,7 @@ class Observations(NamedTuple):
         else:
             fourth = (self.counts * leverages) @ leverages
         total = self.n**2 / self.effective
-        return min(q, 1 - q) * total / min(leverages.max(), fourth / total)
+        return min(q, 1 - q) * total / min(float(leverages.max()), float(fourth) / total)
 
 
 def _window(residuals: Array, counts: Array, share: float, guess: float) -> float:
@@ -167,7 +170,7 @@ def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     # average density instead, which also keeps the matrix definite.
     at, placed = np.searchsorted(near, on_fit), _placed_shares(data, on_fit)
     density[at] *= 1 - placed
-    total = (counts[near] * spreads) @ density
+    total = float((counts[near] * spreads) @ density)
     density[at] += placed * max(total / max(data.n - p, 1), 1e-3 / (data.n * width)) / spreads[at]
     return np.linalg.inv(_gram(Z, counts[near] * data.weights[near] * density))
 

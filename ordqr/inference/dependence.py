@@ -123,7 +123,7 @@ class Dependence:
         for units in np.split(order, np.cumsum(np.bincount(self.strata))[:-1]):
             sizes = copies[units].astype(np.int64)
             if sizes.sum() > LARGE_STRATUM:
-                drawn[:, units] = _with_replacement(rng, reps, sizes)
+                drawn[:, units] = _with_replacement(rng, reps, copies[units])
             else:
                 halves = _half_samples(rng, reps, int(sizes.sum()))
                 drawn[:, units] = np.add.reduceat(halves, np.cumsum(sizes) - sizes, axis=1)

@@ -5,6 +5,7 @@ share in the estimate, and min(q, 1 − q) of those lie beyond it.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class TailDf:
         self.tail, self.spare = min(q, 1 - q), spare
         # In these coordinates Σaaᵀ = I, so that a unit vector has Σa² = 1.
         rows = X * weights[:, None]
-        triangle = np.linalg.qr(rows * np.sqrt(counts)[:, None], mode="r")
+        triangle: Any = np.linalg.qr(rows * np.sqrt(counts)[:, None], mode="r")
         size = np.linalg.norm(triangle, axis=0)
         self.to_unit = bread.T @ triangle.T
         self.rows, self.counts = rows @ (np.linalg.inv(triangle / size) / size[:, None]), counts
@@ -50,7 +51,7 @@ class TailDf:
 
     def _thin(self, X: Array, weights: Array) -> None:
         """Keep a systematic sample in proportion to leverage², taken in an order of the values."""
-        key = sum(np.sin(j + 1.0) * column for j, column in enumerate(X.T))
+        key: Any = sum(np.sin(j + 1.0) * column for j, column in enumerate(X.T))
         order = np.lexsort((weights, key))
         squares = np.einsum("ij,ij->i", self.rows, self.rows)[order] ** 2
         mass = np.cumsum(self.counts[order] * squares)
@@ -65,12 +66,13 @@ class TailDf:
     @cached_property
     def _moments(self) -> Array:
         """The fourth moments of the rows, as a matrix over pairs of columns."""
-        moments, length = 0.0, max(256, CELLS // self.rows.shape[1] ** 2)
+        p = self.rows.shape[1]
+        moments, length = np.zeros((p * (p + 1) // 2,) * 2), max(256, CELLS // p**2)
         for start in range(0, len(self.rows), length):
             part = slice(start, start + length)
             pairs = _pairs(self.rows[part]) * np.sqrt(self.counts[part])[:, None]
-            moments = moments + pairs.T @ pairs
-        return np.asarray(moments)
+            moments += pairs.T @ pairs
+        return moments
 
     def each(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of `contrasts`."""

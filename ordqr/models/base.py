@@ -345,49 +345,15 @@ class QuantileModel(Model, Generic[Fit]):
         return basis.to_user(design.y * root @ Z / len(Z))
 
 
-class IndependentRowsModel(QuantileModel[Fit]):
-    """A continuous response without random effects.
-
-    Its estimates hold ``extras["bread"]``, a matrix B such that the coefficients move by B times
-    the check loss's total score, Σ w·x·(q − 1[u<0]) with weights of mean 1.
-    """
-
-    _stratified = True
-
-    def _influence(self, estimate: Estimate) -> Array:
-        design, q = self.design, estimate.q
-        residuals = design.y - design.X @ estimate.params
-        # The side of a row on the fit is rounding error.
-        signs = (q - (residuals < 0)) * (np.abs(residuals) > 1e-9 * np.abs(residuals).mean())
-        rows = design.X @ estimate.extras["bread"].T
-        return self._dependence(estimate.options).root_of_rows(
-            rows, design.sampling_weights * signs
-        )
-
-    def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
-        design, first = self.design, estimates[0]
-        if (
-            first.extras.get("observed_scores")
-            or not self._dependence(first.options).is_independent
-        ):
-            return super()._joint_cov(estimates)
-        # The scores at q and r have covariance (min(q, r) − qr)·XᵀW²X (Koenker, 2005).
-        rows = design.X * (design.sampling_weights * np.sqrt(design.frequencies))[:, None]
-        triangle: Any = np.linalg.qr(rows, mode="r")
-        roots = [(e.q, e.extras["bread"] @ triangle.T) for e in estimates]
-        joint = np.block([[(min(q, r) - q * r) * a @ b.T for r, b in roots] for q, a in roots])
-        return self._match_blocks(joint, estimates)
-
-
-def cluster_df(options: RunOptions, counts: Array | None = None) -> float | None:
+def cluster_df(options: RunOptions) -> float | None:
     """Return the degrees of freedom that clusters, strata or lags allow; None without any."""
-    return Dependence.of(options, counts).df
+    return Dependence.of(options).df
 
 
 class BayesianModel(QuantileModel[Fit]):
     """The base of the models that are fitted by Markov chains."""
 
-    _cov_types = ("robust", "cluster", "posterior")
+    _cov_types: ClassVar[tuple[str, ...]] = ("robust", "cluster", "posterior")
     _default_draws: ClassVar[int] = 2000
     # One short chain gives a bootstrap replicate's posterior mean.
     _refit_draws: ClassVar[int] = 300

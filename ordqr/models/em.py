@@ -19,8 +19,8 @@ from ordqr.inference import density, tail_df
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
 from ordqr.models import smoothing
-from ordqr.models.base import IndependentRowsModel
 from ordqr.models.fit_checks import classical, ties
+from ordqr.models.independent_rows import IndependentRowsModel
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
 from ordqr.results.estimate import Estimate, Extras

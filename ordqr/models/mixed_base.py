@@ -71,7 +71,7 @@ class MixedBayesianModel(BayesianModel[Fit]):
         Z, counts = self._term.Z, self.design.counts
         if counts is None:
             return standardise_effects(Z, self._structure)
-        transform = np.eye(Z.shape[1])
+        transform: Array = np.eye(Z.shape[1])
         if self._structure == "full":
             transform = self._term.effects.intercept.centring(np.average(Z, 0, counts))
         squares = np.average((Z @ transform) ** 2, 0, counts)

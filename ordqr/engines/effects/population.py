@@ -126,7 +126,8 @@ def sample_roundings(
         for k, each in enumerate(samples)
     ]
     pooled = _pooled_draws([output.draws for output in outputs[:size]], options.draws)
-    moments, scores = 0.0, 0.0
+    moments: Array | float = 0.0
+    scores: Array | float = 0.0
     for k, (each, output) in enumerate(zip(samples, outputs, strict=True)):
         owners = np.repeat(np.arange(groups), each)
         found = _by_group(_effect_moments(output, _regressors(pooled)), owners, groups)
