@@ -151,9 +151,9 @@ def main(trials: int = 300, normal_trials: int = 20, further_trials: int = 100) 
     checked = []
     for trial, count in ((Trial("normal", 2), 200), (Trial("gamma", 4), 80)):
         row = {"visits": trial.visits, "errors": trial.errors, "trials": count}
-        cover = measures("learned", trial, count)["cover"]
-        row |= {f"q = {q}": cover[:, k].mean() for k, q in enumerate(QUANTILES)}
-        checked.append(row | {"least": cover.min(), "greatest": cover.max()})
+        own = measures("learned", trial, count)["cover"]
+        row |= {f"q = {q}": own[:, k].mean() for k, q in enumerate(QUANTILES)}
+        checked.append(row | {"least": own.min(), "greatest": own.max()})
     report(
         "study_learned_dropout",
         "Pattern mixture with learned errors: bias and coverage",
@@ -163,7 +163,7 @@ def main(trials: int = 300, normal_trials: int = 20, further_trials: int = 100) 
         "the last error and are 1 lower under treatment. The truth comes from two million complete "
         "subjects. Figures are for the last visit, and triples for the intercept / treatment / the "
         "covariate. SE is the SD of the estimates over trials.",
-        f"Learned errors have {trials} trials a row. A full bootstrap of each would take hours, so "
+        f"Learned errors have {trials} trials a row. A full bootstrap of each is costly, so "
         "their coverage is by the warp-speed method (Giacomini, Politis and White, 2013): two "
         "replicates of each trial, whose departures from its estimate are pooled into one "
         "percentile interval. That ignores how intervals vary between trials, which the last "
@@ -174,8 +174,10 @@ def main(trials: int = 300, normal_trials: int = 20, further_trials: int = 100) 
         f"{50 * normal_trials**-0.5:.0f} points.",
         f"Over all {ratio.size} coefficients below, learned errors have a bias of at most "
         f"{np.abs(ratio).max():.2f} SE and cover {cover.min():.1f}–{cover.max():.1f}% (mean "
-        f"{cover.mean():.1f}%). Wherever the normal model covers a coefficient under 50% of the "
-        f"time, it warns in at least {warned[normal_cover < 50].min():.0f}% of fits.",
+        f"{cover.mean():.1f}%). The target is 91–98%: {(cover < 91).sum()} fall below it, and "
+        f"{(cover.round(1) > 98).sum()} above. Among the rows in which the normal model covers a "
+        "coefficient under 50% of the time, the least share of fits that warn is "
+        f"{warned[normal_cover < 50].min():.0f}%.",
         "**Dropout at random.**",
         pd.DataFrame(rows["MAR"]),
         "**Dropout not at random.** The observed data are the same. Each missed visit has a shift "
