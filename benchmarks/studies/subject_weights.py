@@ -70,7 +70,8 @@ def main() -> None:
         "high level are treated four times as often as the others. The weights are the inverse "
         "propensities, tripled for the untreated. `oqr` sees four categories, with its outer "
         "cutpoints fixed at their true values. The weighted difference in means is a control "
-        "variate. The samplers ran one chain of 600 draws, and `qrem` was not bootstrapped.",
+        "variate. The samplers ran one chain of 600 draws, and `qrem` was not bootstrapped."
+        " So few studies measure coverage only to about 7 points.",
         pd.DataFrame(rows),
     )
 

@@ -31,6 +31,18 @@ def test_resamples_within_strata_have_that_variance():
         assert np.var(counts[:, inside] @ scores[inside]) == pytest.approx(expected, rel=0.03)
 
 
+def test_a_stratified_cluster_sample_agrees_with_the_survey_package():
+    rng, cluster = np.random.default_rng(0), np.repeat(np.arange(50), 20)
+    x, stratum = rng.standard_normal(50)[cluster] + rng.standard_normal(1000), cluster // 2
+    level = np.linspace(-1, 1, 25)[stratum] + 0.6 * rng.standard_normal(50)[cluster]
+    data = {"x": x, "y": 1 + 2 * x + level + rng.standard_normal(1000), "w": 1.0 + stratum % 3}
+    design = {"groups": cluster % 2, "strata": stratum}
+    fit = ordqr.qrem("y ~ x", data, weights="w").fit(cov_type="cluster", cov_kwds=design)
+    # From benchmarks.studies.survey, whose 500 replicates leave an error of about 4%.
+    for each in (fit, fit.bootstrap(1000, 0)):
+        np.testing.assert_allclose(each.bse, [0.120, 0.0932], rtol=0.12)
+
+
 @pytest.mark.parametrize("lags", [0, 1, 7])
 def test_newey_west_matches_statsmodels(lags):
     scores = np.random.default_rng(2).normal(size=(50, 3)).cumsum(axis=0)

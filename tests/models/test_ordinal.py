@@ -217,6 +217,7 @@ def test_a_missing_value_gives_a_missing_prediction(res):
         assert list(pd.DataFrame(res.predict(new, which)).isna().all(axis=1)) == [False, True]
 
 
+@pytest.mark.filterwarnings("ignore:.*fits clearly better")
 def test_the_soft_indicator_averages_q_and_exposes_a_missing_term():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 2000)
