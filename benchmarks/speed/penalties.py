@@ -1,6 +1,7 @@
 """The lasso against scikit-learn, the cost of a path, and the cost of choosing smoothness."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ def lasso(n: int, p: int) -> dict:
     y, exog = X[:, :10].sum(axis=1) + rng.standard_t(3, n), np.column_stack([np.ones(n), X])
     penalty = ordqr.LassoQuantReg(y, exog, penalty="cv").fit().penalty
 
-    def fit() -> ordqr.LassoResults:
+    def fit() -> Any:
         return ordqr.LassoQuantReg(y, exog, penalty=penalty).fit()
 
     peer = QuantileRegressor(alpha=penalty)
