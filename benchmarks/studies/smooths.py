@@ -71,7 +71,7 @@ def bands(entry: str, truth: str, error: str, rng: np.random.Generator) -> np.nd
     model = getattr(ordqr, entry)("y ~ s(x)", simulated(truth, error, rng), QUANTILES)
     x, rows = np.linspace(0.2, 9.8, 49), []
     for fit in model.fit(seed=rng, n_jobs=1, **options):
-        low, high = fit.get_prediction({"x": x}).conf_int().T
+        low, high = np.transpose(fit.get_prediction({"x": x}).conf_int().to_numpy())
         true = TRUTHS[truth](x) + ERRORS[error].ppf(fit.q)
         rows.append([100 * np.mean((low < true) & (true < high)), fit.smooths.iloc[0, 0]])
     return np.array(rows)
@@ -88,6 +88,7 @@ def main(sets: int) -> None:
         for name in ("mcycle", "GAGurine"):
             frames[name] = data("MASS", name).iloc[:, -2:].set_axis(["x", "y"], axis=1)
     losses, rows = pd.concat([prediction(*each) for each in frames.items()]), []
+    print(losses, flush=True)
     for truth, error, entry in product(TRUTHS, ERRORS, ("qrem", "bqr")):
         found = np.array(simulate(partial(bands, entry, truth, error), sets))
         rows.append({"truth": truth, "error": error, "model": entry})

@@ -11,8 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.interior import interior_vertex, smoothed_start
 from ordqr.engines.classical.rows import (
     DEPENDENT,
+    WIDE,
     WhitenedRows,
     count_strays,
     gather,
@@ -43,6 +45,8 @@ from ordqr.engines.numerics.parallel import checkpoint
 THINNING = 0.125
 # The band reaches this many standard errors of the start's fitted values to either side.
 REACH = 2.5
+# The smoothed start's distance from the minimiser, as a share of the latter's own variance.
+SMOOTHED = 0.2
 EVERY_ROW = 1e290
 MAX_STEPS = 10_000_000
 # To choose among minimisers, each row's quantile is lowered by about this much.
@@ -138,6 +142,8 @@ def _approach(band: Program, start: Array, cut: float) -> tuple[Vertex, int]:
     """
     rows, q, score = band
     p, m = rows.columns.shape
+    if p >= WIDE and m > p:
+        return interior_vertex(band, start), 0
     share = 3 * math.sqrt(p / max(m, 1))
     if share > 0.4 or not _tie(start) < cut < EVERY_ROW:
         return start_at(start, m), 0
@@ -266,7 +272,7 @@ class Problem:
         self.X, self.y = X, y
         self.rows, self.basis = whitened_rows(X, y, weights)
         self._samples = [self.rows]
-        while self._samples[0].y.size > max(1500, 200 * X.shape[1]):
+        while X.shape[1] < WIDE and self._samples[0].y.size > max(1500, 200 * X.shape[1]):
             self._samples.insert(0, sample(self._samples[0], THINNING))
         # How uncertain the fit to each sample is, as the start for the next.
         spreads = [float(part.weights @ part.weights) / len(y) ** 2 for part in self._samples[:-1]]
@@ -275,8 +281,10 @@ class Problem:
     def solve(self, q: float) -> Solution:
         """Return a minimiser of Σ wᵢρ(yᵢ − xᵢᵀβ) at the quantile q."""
         theta: Array = np.zeros(self.X.shape[1])
-        steps = 0
-        for rows, variance in zip(self._samples, self._variances, strict=True):
+        steps, stages = 0, list(zip(self._samples, self._variances, strict=True))
+        if theta.size >= WIDE:
+            theta, stages = smoothed_start(self.rows, q), [(self.rows, SMOOTHED / self.y.size)]
+        for rows, variance in stages:
             fit = solve_near(rows, q, theta, variance)
             theta, steps = fit.vertex.theta, steps + fit.steps
         if not fit.bounded:
@@ -298,7 +306,7 @@ class Problem:
         """
         n, p = self.X.shape
         out = np.full((len(counts), p), np.nan)
-        if len(self._samples) == 1 and brief_budget(p, n):
+        if len(self._samples) == 1 and p < WIDE and brief_budget(p, n):
             _refit_small(self.rows, q, theta, np.ascontiguousarray(counts, np.int64), out)
             return self.basis.to_user(out)
         for b, count in enumerate(counts):

@@ -18,6 +18,8 @@ from ordqr.engines.numerics.parallel import checkpoint
 from ordqr.intercept import find_intercept
 
 BLOCK = 256
+# From this many columns on, matrix products on BLAS beat passes over the rows.
+WIDE = 48
 # A kernel cannot be interrupted, so one call does about this many multiplications at most.
 SPELL = 300_000_000
 DEPENDENT = "The columns of the design matrix are linearly dependent. Remove one."
@@ -100,6 +102,19 @@ def _rotate(columns: Array, triangle: Array, norms: Array, first: int, end: int)
             lengths[i] = math.sqrt(lengths[i])
 
 
+def _transpose_wide(
+    X: Array, centre: Array, columns: Array, gram: Array, first: int, end: int
+) -> None:
+    block = X[first:end] - centre
+    columns[:, first:end] = block.T
+    gram += block.T @ block
+
+
+def _rotate_wide(columns: Array, triangle: Array, norms: Array, first: int, end: int) -> None:
+    columns[:, first:end] = block = triangle @ columns[:, first:end]
+    norms[first:end] = np.sqrt(np.einsum("ji,ji->i", block, block) + 1e-30)
+
+
 def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRows, Basis]:
     """Return rows with ZᵀZ = n·I and weights of mean 1, and the map from their θ to X's β."""
     n, p = X.shape
@@ -113,8 +128,9 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRo
     origin = level * intercept.combination
     matrix = np.eye(p) - np.outer(intercept.combination, centre)
     columns, norms, gram = np.empty((p, n)), np.empty(n), np.zeros((p, p))
+    transpose, rotate = (_transpose_wide, _rotate_wide) if p >= WIDE else (_transpose, _rotate)
     for first, end in spells(n, p * p, BLOCK):
-        _transpose(X, centre, columns, gram, first, end)
+        transpose(X, centre, columns, gram, first, end)
     lengths, rotation = np.sqrt(np.diag(gram) / n), np.eye(p)
     for _ in range(3):
         size = np.sqrt(np.diag(gram) / n)
@@ -125,7 +141,7 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRo
         inverse = np.tril(np.linalg.inv(np.tril(factor)))
         triangle = inverse / size
         for first, end in spells(n, p * p, BLOCK):
-            _rotate(columns, triangle, norms, first, end)
+            rotate(columns, triangle, norms, first, end)
         rotation = triangle @ rotation
         # The Gram matrix squares the condition number, so a bad one takes a second rotation.
         if np.abs(inverse).max() < 1e3:
