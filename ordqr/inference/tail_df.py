@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ordqr._typing import Array
+from ordqr.engines.numerics.basis import triangular_factor
 
 LEAST_DF = 1.5
 # Clusters and series keep their own degrees of freedom unless the tail has fewer than this.
@@ -41,10 +42,9 @@ class TailDf:
         self.tail, self.spare = min(q, 1 - q), spare
         # In these coordinates Σaaᵀ = I, so that a unit vector has Σa² = 1.
         rows = X * weights[:, None]
-        triangle: Any = np.linalg.qr(rows * np.sqrt(counts)[:, None], mode="r")
-        size = np.linalg.norm(triangle, axis=0)
-        self.to_unit = bread.T @ triangle.T
-        self.rows, self.counts = rows @ (np.linalg.inv(triangle / size) / size[:, None]), counts
+        triangle, size = triangular_factor(rows * np.sqrt(counts)[:, None])
+        self.to_unit = bread.T @ (triangle * size).T
+        self.rows, self.counts = rows @ (np.linalg.inv(triangle) / size[:, None]), counts
         n, p = X.shape
         if n > 2 * SAMPLE_ROWS and n * p**4 / 4 > MOST_PRODUCTS:
             self._thin(X / size, weights)

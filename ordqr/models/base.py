@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from ordqr._typing import Array, Fit, IntArray
+from ordqr.compile_notice import compile_notice
 from ordqr.design import arguments, build, checks, survey
 from ordqr.design.messages import listed
 from ordqr.design.namespace import caller_namespace
@@ -253,7 +254,7 @@ class QuantileModel(Model, Generic[Fit]):
 
     def _fit(self, options: RunOptions) -> Fit:
         several = isinstance(self.q, tuple)
-        with one_blas_thread():
+        with one_blas_thread(), compile_notice(options.progress):
             estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
             estimates = estimate(tuple(np.atleast_1d(self.q).tolist()), options)
             results = self._wrap(estimates, several)
@@ -331,7 +332,8 @@ class QuantileModel(Model, Generic[Fit]):
         """Return the degrees of freedom of an estimate that has ``extras["tail_df"]``."""
         design = self.design
         Z, basis = whiten_columns(design.X)
-        bread = basis.cov_to_user(np.linalg.inv(Z.T * design.relative_weights @ Z))
+        Z *= np.sqrt(design.relative_weights)[:, None]
+        bread = basis.cov_to_user(np.linalg.inv(Z.T @ Z))
         # Without the spare degree, intervals in the thinnest tails cover about 98%.
         return TailDf(design.X, design.sampling_weights, design.frequencies, bread, estimate.q, 1.0)
 

@@ -46,6 +46,18 @@ def spread(values: Array) -> float:
     return float(1.4826 * np.median(deviations) or deviations.mean() or 1.0)
 
 
+def triangular_factor(A: Array) -> tuple[Array, Array]:
+    """Return R of the QR decomposition of A's columns scaled to length 1, and their lengths."""
+    gram = A.T @ A
+    size = np.sqrt(np.diag(gram))
+    correlation = gram / np.outer(size, size)
+    if np.linalg.eigvalsh(correlation)[0] > 1e-7:
+        return np.linalg.cholesky(correlation).T, size
+    # The Gram matrix squares the condition number; QR does not.
+    triangle = np.linalg.qr(A / size, mode="r")
+    return triangle * np.sign(np.diag(triangle))[:, None], size
+
+
 def whiten_columns(X: Array) -> tuple[Array, Basis]:
     """Return Z = X·T with ZᵀZ/n = I, and the basis β = Tθ.
 
@@ -57,16 +69,9 @@ def whiten_columns(X: Array) -> tuple[Array, Basis]:
     centre = np.ones(n) @ X / n * bool(intercept)
     transform, Z = intercept.centring(centre), X - centre
     Z[:, ~intercept.slopes] = 1.0
-    gram = Z.T @ Z / n
-    size = np.sqrt(np.diag(gram))
+    triangle, size = triangular_factor(Z)
+    size /= np.sqrt(n)
     sd = size * ~intercept.columns if intercept else X.std(axis=0)
-    correlation = gram / np.outer(size, size)
-    if np.linalg.eigvalsh(correlation)[0] > 1e-7:
-        triangle = np.linalg.cholesky(correlation).T
-    else:
-        # The Gram matrix squares the condition number; QR does not.
-        triangle = np.linalg.qr(Z / size, mode="r") / np.sqrt(n)
-        triangle *= np.sign(np.diag(triangle))[:, None]
     rotation = np.linalg.inv(triangle) / size[:, None]
     for start in range(0, n, 8192):
         Z[start : start + 8192] = Z[start : start + 8192] @ rotation

@@ -99,14 +99,18 @@ def one_blas_thread() -> Iterator[None]:
             stack.close()
 
 
+def is_watched(progress: bool | None) -> bool:
+    """Tell whether to show progress: unless asked, only to a person, and not in a log file."""
+    if progress is not None:
+        return progress
+    return bool(sys.stderr and sys.stderr.isatty()) or _in_notebook()
+
+
 def _progress_bar(total: int, label: str, progress: bool | None) -> Any:
-    if progress is False:
+    if not is_watched(progress):
         return None
     from tqdm import tqdm
 
-    # Left to itself, the bar shows only to a person, not in a log file.
-    if progress is None and not (sys.stderr and sys.stderr.isatty()) and not _in_notebook():
-        return None
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     # The slack absorbs rounding in the sum of the shares.
     return tqdm(

@@ -111,6 +111,29 @@ def test_large_problems_meet_the_subgradient_condition(kind, q):
     np.testing.assert_allclose(X[fit.basis] @ fit.coef, y[fit.basis], rtol=1e-9, atol=1e-7)
 
 
+@pytest.mark.parametrize("q", [0.02, 0.5])
+@pytest.mark.parametrize("n", [70, 1500])
+@pytest.mark.parametrize("kind", ["plain", "factor", "ties", "heavy", "no intercept", "exact"])
+def test_wide_problems_equal_the_linear_program(kind, n, q):
+    rng, p = np.random.default_rng(2), exact.WIDE + 4
+    X, weights = np.column_stack([np.ones(n), rng.normal(size=(n, p - 1))]), np.ones(n)
+    if kind in ("factor", "ties"):
+        levels = np.r_[np.arange(p), rng.geometric(0.1, n - p) % p]
+        X[:, 1:] = levels[:, None] == np.arange(1, p)
+    if kind == "heavy":
+        X[:, 1:], weights = rng.standard_t(1.5, (n, p - 1)), rng.lognormal(0, 2, n)
+    if kind == "no intercept":
+        X[:, 0] = rng.normal(size=n)
+    y = X.sum(axis=1) + (kind != "exact") * np.exp(np.tanh(X[:, 1])) * rng.standard_cauchy(n)
+    assert_optimal(X, y.round() if kind == "ties" else y, q, weights)
+
+
+def test_the_interior_point_start_leaves_few_simplex_steps():
+    rng = np.random.default_rng(3)
+    X = np.column_stack([np.ones(6000), rng.normal(size=(6000, 99))])
+    assert exact.solve(X, X.sum(axis=1) + rng.standard_t(3, 6000), 0.3).steps < 50
+
+
 @pytest.mark.parametrize("q", [0.25, 0.5])
 def test_massive_ties_take_few_steps(q):
     rng = np.random.default_rng(2)
