@@ -74,8 +74,8 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             coef = Lasso(design, y, weights, scales, q).solve(float(self.alpha))
         else:
             coef = solve(design, y, q, weights).coef if design.size else np.zeros(0)
-        self.intercept_ = float(coef[0]) if self.fit_intercept else 0.0
-        self.coef_ = np.zeros(X.shape[1])
+        self.intercept_: float = float(coef[0]) if self.fit_intercept else 0.0
+        self.coef_: Array = np.zeros(X.shape[1])
         self.coef_[used] = coef[int(self.fit_intercept) :]
         return self
 

@@ -11,8 +11,8 @@ import ordqr
 from benchmarks.common import has_r_package, report, run_r, timed
 from ordqr.inference.convergence import diagnose
 
-# Rows, coefficients, MCMCpack's kept draws, and the least ratio that we promise.
-CASES = [(2_000, 5, 10_000, 150), (100_000, 10, 1_000, 1_000), (5_000, 50, 2_000, 10)]
+# Rows, coefficients, and MCMCpack's kept draws.
+CASES = [(2_000, 5, 10_000), (100_000, 10, 1_000), (5_000, 50, 2_000)]
 
 
 def simulated(n: int, p: int) -> tuple[str, pd.DataFrame]:
@@ -50,12 +50,12 @@ def our_rate(formula: str, data: pd.DataFrame) -> tuple[float, float]:
 def main() -> None:
     """Run the benchmark."""
     has_peer, rows = has_r_package("MCMCpack"), []
-    for n, p, draws, target in CASES:
+    for n, p, draws in CASES:
         formula, data = simulated(n, p)
         seconds, ours = our_rate(formula, data)
         peer = peer_rate(formula, data, draws) if has_peer else np.nan
-        rows.append([f"{n:,}", p, seconds, ours, peer, ours / peer, f"{target:,}"])
-    columns = ["n", "p", "seconds", "our ESS/s", "MCMCpack ESS/s", "ratio", "target"]
+        rows.append([f"{n:,}", p, seconds, ours, peer, ours / peer])
+    columns = ["n", "p", "seconds", "our ESS/s", "MCMCpack ESS/s", "ratio"]
 
     formula, data = simulated(1_000_000, 10)
     seconds, _ = timed(lambda: ordqr.bqr(formula, data).fit(seed=0))

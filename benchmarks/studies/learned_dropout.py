@@ -174,8 +174,9 @@ def main(trials: int = 300, normal_trials: int = 20, further_trials: int = 100) 
         f"{50 * normal_trials**-0.5:.0f} points.",
         f"Over all {ratio.size} coefficients below, learned errors have a bias of at most "
         f"{np.abs(ratio).max():.2f} SE and cover {cover.min():.1f}–{cover.max():.1f}% (mean "
-        f"{cover.mean():.1f}%). The target is 91–98%: {(cover < 91).sum()} fall below it, and "
-        f"{(cover.round(1) > 98).sum()} above. Among the rows in which the normal model covers a "
+        f"{cover.mean():.1f}%). Of them, {(cover < 91).sum()} are below 91% and "
+        f"{(cover.round(1) > 98).sum()} above 98%. Among the rows in which the normal model "
+        "covers a "
         "coefficient under 50% of the time, the least share of fits that warn is "
         f"{warned[normal_cover < 50].min():.0f}%.",
         "**Dropout at random.**",

@@ -265,22 +265,6 @@ class Design:
         checks.finite(values.to_numpy(float), [name])
         return values.astype(float), rows
 
-    def grid(self, name: str, points: int = 100) -> pd.DataFrame:
-        """Return new rows that run over one predictor, the others at their median or mode."""
-        values, _ = self.predictor(name)
-        if name not in self.predictors:
-            raise ValueError(
-                f"{name!r} is not in the model, whose predictors are {listed(self.predictors)}."
-            )
-        terms = self.fixed.terms
-        rows = pd.DataFrame(self.X, columns=self.names) if terms is None else terms.rows
-        steps = values.cat.categories if is_factor(values) else None
-        grid = {name: np.linspace(values.min(), values.max(), points) if steps is None else steps}
-        for other, column in rows.drop(columns=name).items():
-            numeric = column.dtype.kind in "fi" and (terms is None or other not in terms.factors)
-            grid[other] = column.quantile(0.5, "lower") if numeric else column.mode().iloc[0]
-        return pd.DataFrame(grid)
-
     def aligned(self, values: Any, argument: str) -> pd.Series:
         """Return the fitted rows of a column, given by name or as values."""
         if isinstance(values, str):

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.stats import norm
 
 from ordqr._typing import Array
-from ordqr.graphics.canvas import BLUE, GREY, RED, axes, text
+from ordqr.graphics.canvas import BLUE, GREY, RED, axes, legend_above, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,5 +37,5 @@ def draw(
     ax.set(xlabel=f"{text(response)} less its median, at the average spread", ylabel="Density")
     ax.set(xlim=(x[0], x[-1]), ylim=(0, None))
     ax.set_title("Error distribution", fontsize="medium")
-    ax.legend(fontsize="small")
+    legend_above(ax)
     return figure

@@ -93,7 +93,7 @@ def _maximise(name: str, X: Array, codes: IntArray, weights: Array, point: Array
         if not value > best:
             step = step / 3
             continue
-        point, best, found = trial, value, weights @ logs
+        point, best, found = trial, float(value), float(weights @ logs)
         gradient = scores @ weights - ridge * point
         step = np.linalg.solve(scores * weights @ scores.T + np.diag(ridge), gradient)
         if gradient @ step < 0.05:

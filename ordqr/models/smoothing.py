@@ -135,4 +135,4 @@ def smoothing_variances(design: Design, fits: Sequence[tuple[Array, Array]]) -> 
     )
     variances = 2500 * (variances + means.var(axis=0))
     variances[penalised] = sds**2
-    return variances, 1 + np.bincount(owner, kept)
+    return variances, 1.0 + np.bincount(owner, kept).astype(float)

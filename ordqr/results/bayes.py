@@ -92,6 +92,8 @@ class BayesResults(QuantileResults):
     @property
     def dic(self) -> float:
         """The deviance information criterion; lower is better, at one q on the same rows."""
+        if "dic" not in self._estimate.extras:
+            raise AttributeError("This model has no DIC. Compare fits with az.loo(res.to_arviz()).")
         return float(self._estimate.extras["dic"])
 
     @property

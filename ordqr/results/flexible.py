@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 PARTLY_EXTRAPOLATED, MOSTLY_EXTRAPOLATED = 0.5, 0.75
 
 
-class FlexibleResults(CategoryResults, WorkingDraws):
+class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
     """A fit of `FlexibleQuantReg` at one quantile.
 
     ``draws["coef"]`` holds each completed data set's estimate, with its sampling noise. The other
@@ -188,7 +188,8 @@ class FlexibleResults(CategoryResults, WorkingDraws):
         error, sigma = self._error(part), self._sigmas[part, None]
         if points is None:
             ends = np.median(sigma * error.from_normal(np.array([[-2.7, 2.7]])), axis=0)
-            points = np.linspace(*(ends + 0.05 * np.diff(ends) * [-1, 1]), 200)
+            low, high = ends + 0.05 * np.diff(ends) * [-1, 1]
+            points = np.linspace(low, high, 200)
         points = np.atleast_1d(np.asarray(points, dtype=float))
         if points.ndim != 1 or not np.isfinite(points).all():
             raise ValueError("points must be a list of finite numbers.")

@@ -211,7 +211,7 @@ class WorkingDraws(MixedBayesResults):
 
     def _log_likelihood(self) -> Array:
         terms, arrays, offset = self.model.design.random, self.model._arrays, np.zeros(1)
-        drawn = self.random_effect_draws() if terms else {}
+        drawn: Any = self.random_effect_draws() if terms else {}
         for term in terms:
             effects = pooled(drawn[term.name] if len(terms) > 1 else drawn)
             offset = offset + np.einsum("dik,ik->di", effects[:, term.codes], term.Z)

@@ -151,7 +151,8 @@ class LassoResults(LaplaceCriteria):
         return super()._curve(grid, None, level, visit)
 
     def _plot_fits(self, *arguments: Any, **options: Any) -> "Figure":
-        return super()._plot_fits(*arguments, **options | {"bands": False})
+        options["bands"] = False
+        return super()._plot_fits(*arguments, **options)
 
 
 class LassoProcessResults(QuantileProcessResults):

@@ -36,7 +36,8 @@ class Lasso:
         self.active: IntArray = np.empty(0, np.int64)
         # The basis lists rows of the data, and n + j for the penalty row of column j.
         self.basis: IntArray = np.full(len(self.fixed), -1)
-        self.theta, self.sides, self.signs = np.zeros(len(self.fixed)), np.ones(n), np.zeros(n)
+        self.theta: Array = np.zeros(len(self.fixed))
+        self.sides: Array = np.ones(n)
         self._solve_on_active(1.0)
         #: The least penalty that is known to leave every penalised coefficient at zero.
         self.largest = float(self.prices.max(initial=0.0))

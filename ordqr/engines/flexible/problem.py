@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -239,7 +239,7 @@ class Problem:
             powers = np.r_[powers, np.tile((means / means.mean()).round(12), r)]
             column, root = column + r, root + _root_entries(np.eye(r), term.structure).size
         columns = np.ascontiguousarray(np.vstack([np.empty((0, n)), *(t.Z.T for t in self.terms)]))
-        codes = np.array([term.codes for term in self.terms], np.uint32).reshape(-1, n)
+        codes: Any = np.array([term.codes for term in self.terms], np.uint32).reshape(-1, n)
         return Terms(layout, columns, codes, powers, priors)
 
     def shifts(self) -> Shifts:
@@ -306,7 +306,7 @@ class Problem:
         ):
             r = len(to_user)
             root = np.zeros((*positions.shape[:-1], r, r))
-            places = np.tril_indices(r) if term.structure == "full" else np.diag_indices(r)
+            places: Any = np.tril_indices(r) if term.structure == "full" else np.diag_indices(r)
             root[..., *places] = positions[
                 ..., first : first + _root_entries(np.eye(r), term.structure).size
             ]

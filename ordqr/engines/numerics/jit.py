@@ -40,7 +40,7 @@ class _Kernel:
 
     @cached_property
     def _inner(self) -> Any:
-        options = self.options | {"no_cpython_wrapper": True, "pipeline_class": CalleeCompiler}
+        options: Any = self.options | {"no_cpython_wrapper": True, "pipeline_class": CalleeCompiler}
         return numba.njit(self.py_func, **options)
 
     @property
@@ -96,7 +96,7 @@ def implements(generic: Callable[..., Any], record: type) -> Callable[[Function]
                 return lambda *arguments: chosen(*arguments)
             return None
 
-        options = {"error_model": "numpy", "pipeline_class": CalleeCompiler}
+        options: Any = {"error_model": "numpy", "pipeline_class": CalleeCompiler}
         overload(generic, options, strict=False)(choose)
         return chosen
 

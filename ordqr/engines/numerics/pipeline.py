@@ -24,7 +24,7 @@ class _Unfinished(codegen.JITCodeLibrary):
     def codegen(self) -> Any:
         # With no machine code there is no global variable in which to note the environment.
         unloaded = copy.copy(self._codegen)
-        unloaded.set_env = lambda name, env: None
+        unloaded.set_env = lambda name, env: None  # type: ignore[attr-defined]
         return unloaded
 
     def get_pointer_to_function(self, name: str) -> int:
