@@ -19,7 +19,7 @@ def arguments(function):
 
 
 def public_names():
-    page = (Path(ordqr.__file__).parents[1] / "docs" / "api.md").read_text(encoding="utf-8")
+    page = (Path(ordqr.__file__).parents[1] / "docs" / "reference.md").read_text(encoding="utf-8")
     paths = re.findall(r"\.\. auto\w+:: (\S+)", page) + [f"ordqr.{name}" for name in ordqr.__all__]
     paths += [f"ordqr.datasets.{name}" for name in ordqr.datasets.__all__]
     paths += [f"ordqr.config.{name}" for name in ordqr.config.__annotations__]

@@ -78,10 +78,10 @@ def laplace(
     ]
 
 
-def crq(setting: Setting, sets: int) -> np.ndarray:
+def crq(setting: Setting, sets: int, seed: int) -> np.ndarray:
     """Return the scores of quantreg's crq on the same data sets, NaN where it gave no answer."""
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-        frames = simulate(setting.simulate, sets)
+        frames = simulate(setting.simulate, sets, seed)
         pd.concat(frames, keys=range(sets), names=["set"]).to_csv(file.name)
         rows = np.genfromtxt(io.StringIO(run_r(CRQ.format(path=file.name)))).reshape(sets, 3, 3, 2)
     (value, low, high), truth = (
@@ -92,17 +92,19 @@ def crq(setting: Setting, sets: int) -> np.ndarray:
     return np.stack([value - truth, covers, high - low], axis=1)
 
 
-def cells(setting: Setting, sets: int) -> list[dict]:
-    """Return a row of the table for each quantile."""
+def cells(setting: Setting, sets: int, seed: int) -> list[dict]:
+    """Return a row for each quantile. Each setting has its own `seed`, so their errors average."""
     found, p_values, sds = map(
-        np.array, zip(*simulate(partial(learned, setting), sets), strict=True)
+        np.array, zip(*simulate(partial(learned, setting), sets, seed), strict=True)
     )
     peer, other, warned = "Laplace", np.full((1, *found.shape[1:]), np.nan), np.zeros((1, 3))
     if not setting.censored:
         count = MIXED_LAPLACE_SETS if setting.groups else sets
-        other, warned = map(np.array, zip(*simulate(partial(laplace, setting), count), strict=True))
+        other, warned = map(
+            np.array, zip(*simulate(partial(laplace, setting), count, seed), strict=True)
+        )
     elif has_r_package("quantreg"):
-        peer, other = "crq", crq(setting, CRQ_SETS)
+        peer, other = "crq", crq(setting, CRQ_SETS, seed)
     rows = []
     for k, q in enumerate(QUANTILES):
         row = {"error": setting.error, "spread": "changing" if setting.change else "constant"}
@@ -143,7 +145,7 @@ def false_alarms(sets: int) -> pd.DataFrame:
         error = stats.laplace_asymmetric(kappa, scale=(kappa**2 + kappa**-2) ** -0.5)
         task = partial(_warns, Setting("normal", 0.0, **shape), error, k)
         rows.append({"n": shape["rows"], "categories": shape["categories"], "q": q})
-        rows[-1]["warns"] = 100 * np.mean(simulate(task, sets))
+        rows[-1]["warns"] = 100 * np.mean(simulate(task, sets, len(rows)))
     return pd.DataFrame(rows)
 
 
@@ -160,7 +162,7 @@ def pooled(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
 
 def main(part: str, sets: int) -> None:
     settings = [Setting(e, c, **s) for s, e, c in product(SHAPES[part], ERRORS, (0.0, CHANGE))]
-    table = pd.DataFrame([row for setting in settings for row in cells(setting, sets)])
+    table = pd.DataFrame([row for k, each in enumerate(settings) for row in cells(each, sets, k)])
     by_error, count = pooled(table, ["error", "spread"]), sets * len(SHAPES[part])
     text = (
         f"Simulated: y* = x/2 + arm/2 + (1 + {CHANGE}·x or 1)·error, plus a N(0, 1) effect where "

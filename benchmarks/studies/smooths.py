@@ -25,8 +25,8 @@ for (q in c(0.1, 0.5, 0.9)) {{
     train <- d[d$fold != k, ]
     fits <- lapply(diff(range(d$x)) * 10^seq(-3, 0.5, 0.25), function(l)
       eval(bquote(rqss(y ~ qss(x, lambda = .(l)), tau = .(q), data = train))))
-    if (any(d$fold == k))
-      d$fit[d$fold == k] <- predict(fits[[which.min(sapply(fits, AIC))]], d[d$fold == k, ])
+    fits <- Filter(function(f) f$edf <= 25, fits)
+    d$fit[d$fold == k] <- predict(fits[[which.min(sapply(fits, AIC))]], d[d$fold == k, ])
   }}
   cat(d$fit[d$fold >= 0], "\\n")
 }}
@@ -90,7 +90,7 @@ def main(sets: int) -> None:
     losses, rows = pd.concat([prediction(*each) for each in frames.items()]), []
     print(losses, flush=True)
     for truth, error, entry in product(TRUTHS, ERRORS, ("qrem", "bqr")):
-        found = np.array(simulate(partial(bands, entry, truth, error), sets))
+        found = np.array(simulate(partial(bands, entry, truth, error), sets, len(rows) // 2))
         rows.append({"truth": truth, "error": error, "model": entry})
         rows[-1] |= {f"covers at {q}": found[:, k, 0].mean() for k, q in enumerate(QUANTILES)}
         rows[-1]["median df"] = np.median(found[:, :, 1])
@@ -99,7 +99,8 @@ def main(sets: int) -> None:
         "study_smooths",
         "Smooths: prediction and bands",
         f"Check loss in {FOLDS}-fold cross-validation, over that of the best `bs(x, df)` picked "
-        "with hindsight on the same folds. quantreg's `rqss` is tuned by AIC. The sine curve is "
+        "with hindsight on the same folds. quantreg's `rqss` is tuned by AIC, among fits with at "
+        "most 25 degrees of freedom, since AIC otherwise interpolates. The sine curve is "
         f"that of Bagwell et al. (2023), on {ROWS} rows. The means are "
         + ", ".join(f"{value:.3f} for `{name}`" for name, value in means.items())
         + ".",
