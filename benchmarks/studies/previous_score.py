@@ -15,12 +15,9 @@ FULL = "treatment + baseline + previous(score)"
 # Each setting's cause of dropout, formula of dropout, trials and draws.
 SETTINGS = [
     ("last score", FULL, 100, 2500),
-    ("last score", "treatment + previous(score)", 30, 600),
     ("last score", "treatment", 30, 600),
-    ("random slope", FULL, 100, 2500),
-    ("random slope", "treatment", 30, 600),
-    ("chance", FULL, 100, 2500),
-    ("chance", "treatment", 30, 600),
+    ("random slope", FULL, 60, 2500),
+    ("chance", FULL, 60, 2500),
 ]
 
 
@@ -51,9 +48,9 @@ def main() -> None:
         "The simulated trials of the [shared-parameter study](study_shared_parameter.md), which "
         "has the mixed model's figures, at q = 0.5. Under “last score”, subjects react to their "
         "score less 0.9 times their baseline. “Warned” counts the score tests for omitted terms. "
-        "Each fit is one chain with robust 95% intervals: 2,500 draws in the rows of 100 trials, "
-        "and 600 in the others. MCSE is the Monte Carlo standard error; that of a coverage near "
-        "95% is 2.2 points with 100 trials and 4.0 with 30.",
+        "Each fit is one chain with robust 95% intervals: 2,500 draws with all three terms, "
+        "and otherwise 600. MCSE is the Monte Carlo standard error; that of a coverage near "
+        "95% is 2.2 points with 100 trials, and 2.8 with 60.",
         pd.DataFrame(rows),
     )
 
