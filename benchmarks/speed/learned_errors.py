@@ -98,10 +98,9 @@ if __name__ == "__main__":
         "Learned errors: speed",
         "Simulated data, one chain, and CPU seconds. The ESS is the least over the working model's "
         "parameters. Our time includes the warm-up and the second stage. NumPyro's NUTS has the "
-        "same "
-        "model and parameterisation, with a dense mass matrix for all but the effects, and its "
-        "time "
-        "leaves out both compilation and warm-up.",
+        "same model and parameterisation, with a dense mass matrix for all but the effects, and "
+        "its "
+        "time leaves out both compilation and warm-up.",
         pd.DataFrame([compared(*item) for item in SETTINGS.items()]),
         "Three categories, with 175 steps of warm-up and 200 draws:",
         scaling(),

@@ -12,8 +12,7 @@ import ordqr
 from benchmarks.common import report
 
 QUANTILES = (0.1, 0.5, 0.9)
-RUN = {"chains": 1, "draws": 300, "warmup": 290, "seed": 0}
-ROWS = 4000
+RUN = {"chains": 1, "draws": 200, "warmup": 290, "seed": 0}
 
 
 def relative_errors(params: pd.DataFrame, exact: pd.DataFrame, X: np.ndarray) -> str:
@@ -24,14 +23,15 @@ def relative_errors(params: pd.DataFrame, exact: pd.DataFrame, X: np.ndarray) ->
 
 def hidden(name: str, data: pd.DataFrame, terms: str, rng: np.random.Generator) -> list[dict]:
     """Return a row of the table for each way of hiding the response `y`."""
-    data = data.sample(ROWS, random_state=rng).assign(id=np.arange(ROWS) // 4)
+    n = len(data) // 4 * 4
+    data = data.sample(n, random_state=rng).assign(id=np.arange(n) // 4)
     y, exact = data.y, ordqr.qrem(f"y ~ {terms}", data, QUANTILES).fit()
     cuts = y.quantile([0.2, 0.4, 0.6, 0.8]).to_numpy() + 1e-9
-    end = y.mean() + y.std() * rng.normal(0.8, 1.0, ROWS)
+    end = y.mean() + y.std() * rng.normal(0.8, 1.0, n)
     bands = pd.Categorical(np.digitize(y, cuts), ordered=True)
     ways = {
         "effects added, 4 rows a group": (
-            y + rng.normal(0, y.std() / 2, ROWS // 4)[data.id],
+            y + rng.normal(0, y.std() / 2, n // 4)[data.id],
             " + (1 | id)",
             {},
         ),
@@ -90,15 +90,15 @@ def main() -> None:
     report(
         "study_learned_real_data",
         "Learned errors: real data with a known answer",
-        f"Each is one sample of {ROWS:,} real rows, whose response is then hidden; the effects "
-        "and the "
-        "censoring times are simulated. The entries are the slopes' error against `qrem` on the "
-        "original rows, at q = 0.1, 0.5 and 0.9: the SD over the rows of the error in the fitted "
-        "quantile, as a share of the SD of that quantile. Part of it is sampling noise.",
+        "The rows are real, and their response is then hidden; the effects and the censoring "
+        "times are simulated. The entries are the slopes' error against `qrem` on the original "
+        "rows, at q = 0.1, 0.5 and 0.9: the SD over the rows of the error in the fitted quantile, "
+        "as a share of the SD of that quantile. Part of it is sampling noise. Each band holds a "
+        "fifth of the rows, so the outer quantiles lie mostly in open bands and are extrapolated. "
+        "That goes badly for the test scores, which have a floor and a ceiling.",
         pd.DataFrame(rows),
         "The bias of the Laplace model with weak predictors: ten sets of responses simulated "
-        "from an "
-        "ordered logit fitted to the marriage ratings in statsmodels' `fair`.",
+        "from an ordered logit fitted to the marriage ratings in statsmodels' `fair`.",
         fair(),
     )
 
