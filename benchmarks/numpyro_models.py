@@ -27,7 +27,7 @@ def nuts(
     """Return the least ESS among `names` and its CPU seconds, without compilation or warm-up."""
     dense = [tuple(name for name in start if name != "eta")]
     sampler = NUTS(model, dense_mass=dense, init_strategy=init_to_value(values=start))
-    run = MCMC(sampler, num_warmup=500, num_samples=0, progress_bar=False)
+    run = MCMC(sampler, num_warmup=500, num_samples=2, progress_bar=False)
     run.warmup(jax.random.PRNGKey(0))
 
     def step(state: Any, _: None) -> tuple[Any, Any]:

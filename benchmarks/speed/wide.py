@@ -17,7 +17,7 @@ cat(sum(system.time(rq(y ~ x + g, data = d, method = "sfn"))[1:2]))
 """
 CONQUER = """
 data <- matrix(readBin("{path}", "double", {size}), ncol = {width}, byrow = TRUE)
-cat(sum(system.time(conquer::conquer(data[, -(1:2)], data[, 1], ci = "asymptotic"))[1:2]))
+cat(sum(system.time(conquer::conquer(data[, -(1:2)], data[, 1]))[1:2]))
 """
 
 
@@ -67,7 +67,7 @@ if __name__ == "__main__":
     report(
         "speed_wide",
         "qrem: many columns, and large factors",
-        "Processor seconds for the median of simulated data, with standard errors except in `sfn`. "
+        "Processor seconds for the median of simulated data, with standard errors except in R. "
         "A ratio above 1 favours ordqr. It stores a factor's columns in full, where `sfn` does "
         "not.",
         table,

@@ -11,6 +11,7 @@ from ordqr.design.record import Design
 from ordqr.engines.classical import exact, folds, smoothing
 from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.inference.density import hall_sheather
 from ordqr.priors import NormalPrior
 from ordqr.results.estimate import Estimate
 
@@ -23,6 +24,24 @@ def _blocks(design: Design) -> list[IntArray]:
     return [np.arange(start + 1, stop) for _, start, stop in design.smooths]
 
 
+def _sparsity_ratio(design: Design, residuals: Array, bread: Array, q: float) -> float:
+    """Return the mean density at the quantile that `bread` implies, over that of the residuals."""
+    weights, free = design.relative_weights, np.abs(residuals) > 1e-9 * np.abs(residuals).mean()
+    share = min(hall_sheather(design.nobs, q), 0.9 * min(q, 1 - q))
+    ones = design.fixed.intercept.combination
+    if not (free.any() and ones.any()):
+        return 1.0
+    order = np.argsort(residuals[free])
+    mass = np.cumsum(weights[free][order])
+    levels = (mass - weights[free][order] / 2) / mass[-1]
+    low, high = np.interp([q - share, q + share], levels, residuals[free][order])
+    size = np.sqrt(np.diag(bread))
+    density = (
+        ones / size @ np.linalg.solve(bread / np.outer(size, size), ones / size) / len(weights)
+    )
+    return float(density * (high - low) / (2 * share))
+
+
 def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
     """Return the penalised fit, with a covariance from the `plain` one's."""
     (problem, held, units), q, blocks = data, plain.q, _blocks(design)
@@ -33,6 +52,9 @@ def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
     bread, cov, penalised = plain.extras["bread"], np.asarray(plain.cov), np.concatenate(blocks)
     shrink, bias = np.eye(len(bread)), np.zeros(bread.shape)
     if bread.any():
+        # The unpenalised fit chases the few rows of a tail, which makes them look dense.
+        thinning = max(_sparsity_ratio(design, design.y - design.X @ fit.coef, bread, q), 1.0)
+        bread, cov = thinning * bread, thinning**2 * cov
         # Against the loss over `scale`, the penalty is a Laplace prior. A normal one of the same
         # variance gives the fit's response to noise, and the bias that is to be expected.
         size = np.sqrt(np.diag(bread))
@@ -40,6 +62,9 @@ def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
             np.linalg.solve(bread / np.outer(size, size), cov / np.outer(size, size))
         ) / len(bread)
         variances = 2 * (scale * per_row / fit.penalties) ** 2
+        # A curve that was taken as straight may still bend as much as the data allow.
+        allowed = smoothing_variances(design, [(plain.params, cov)])[0][penalised]
+        variances = np.maximum(variances, allowed)
         gain = bread[:, penalised] @ np.linalg.inv(
             bread[np.ix_(penalised, penalised)] + np.diag(variances / scale)
         )

@@ -77,6 +77,7 @@ def test_housing_equals_the_repeated_rows(housing, prior):
     assert short.dic == pytest.approx(long.dic, abs=10 * error)
 
 
+@pytest.mark.filterwarnings("ignore:.*fits clearly better")
 def test_a_billion_observations_shrink_the_errors_by_the_root(housing):
     few, many = (
         ordqr.oqr(SATISFACTION, housing, levels=LEVELS, freq_weights=k * housing.Freq).fit(seed=1)

@@ -13,6 +13,8 @@ from ordqr.datasets import load_anes96, load_puberty, simulate_puberty
 
 FORMULA = "puberty ~ bmi + income"
 STAGES = ["none", "barely", "definite"]
+# The simulated errors are normal, and away from the median the fit rightly says so.
+not_laplace = pytest.mark.filterwarnings("ignore:.*fits clearly better")
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +37,7 @@ def test_the_shipped_data_is_the_generators(data):
     pd.testing.assert_frame_equal(data, simulate_puberty(seed=0))
 
 
+@not_laplace
 def test_the_true_slopes_are_covered(data):
     ends = ordqr.bqr(FORMULA, data, q=[0.25, 0.5, 0.75]).fit(seed=0).conf_int(0.01)
     truth = ends.index.get_level_values(1).map({"bmi": 0.48, "income": -0.08}).to_numpy(float)
@@ -92,6 +95,7 @@ def test_each_scale_is_a_transformation_of_the_same_draws(data, res):
         assert pytest.approx(res.G) == other.G
 
 
+@not_laplace
 def test_the_borps_ratio_flips_sign_where_the_effect_does_not(data):
     fits = ordqr.oqr(FORMULA, data, q=[0.25, 0.5, 0.75, 0.9]).fit(seed=0)
     assert fits.params.loc["bmi"].between(0.38, 0.58).all()
@@ -103,15 +107,17 @@ def test_the_borps_ratio_flips_sign_where_the_effect_does_not(data):
         ordqr.oqr(FORMULA, data, q=0.85, scale="borps").fit(seed=0)
 
 
+@not_laplace
 def test_a_quantile_that_never_changes_category_warns(data):
     with pytest.warns(ordqr.ModelWarning, match="'none' for every row.*0.44, 0.81"):
         ordqr.oqr("puberty ~ income", data, q=0.1).fit(seed=0)
     assert ordqr.oqr("puberty ~ 1", data, q=0.1).fit(seed=0).notes == []
 
 
+@not_laplace
 def test_a_quantile_that_hardly_changes_category_gets_a_remark(data):
-    (note,) = ordqr.oqr(FORMULA, data, q=0.02).fit(seed=0).notes
-    assert "'none' for all but" in note
+    notes = ordqr.oqr(FORMULA, data, q=0.02).fit(seed=0).notes
+    assert sum("'none' for all but" in note for note in notes) == 1
 
 
 def test_a_nearly_empty_middle_category_warns_on_the_span_scale_only(data):
@@ -129,7 +135,8 @@ def test_separation_warns_and_stays_finite(data, kind):
     with pytest.warns(ordqr.ModelWarning, match="Separation.* by 'flag'\\.") as caught:
         res = ordqr.oqr("puberty ~ income + bmi + flag", data.assign(flag=flag)).fit(seed=0)
     assert len(caught) == 1
-    assert np.isfinite(res.summary_frame()).all(axis=None) and res.params["flag"] > 0
+    assert np.isfinite(res.summary_frame().drop(columns="df")).all(axis=None)
+    assert res.params["flag"] > 0
 
 
 def test_a_strong_effect_is_not_called_separation():
@@ -165,6 +172,7 @@ def test_weights_act_as_repeated_rows(data):
     np.testing.assert_allclose(weighted.bse, clustered.bse, rtol=0.1)
 
 
+@not_laplace
 def test_robust_errors_are_hubers_for_the_maximum_likelihood_estimate():
     data, q = simulate_puberty(4000, seed=1), 0.25
     distribution = stats.laplace_asymmetric(np.sqrt(q / (1 - q)), scale=1 / np.sqrt(q * (1 - q)))

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from every_model import BAYESIAN, CASES, study
+from scipy import stats
 from statsmodels.iolib.summary2 import summary_col
 
 import ordqr
@@ -34,8 +35,11 @@ def test_statsmodels_tests_and_tables(name):
     res = fitted(name)
     j = len(res.params) - 1
     coefficient = res.model.param_names[j]
-    assert res.t_test(f"{coefficient} = 0").pvalue == pytest.approx(res.pvalues.iloc[j])
-    assert res.wald_test(f"{coefficient} = 0").pvalue == pytest.approx(res.pvalues.iloc[j])
+    # With learned errors `pvalues` count draws, to match the percentile intervals.
+    wald = 2 * stats.norm.sf(abs(res.tvalues.iloc[j]))
+    expected = pytest.approx(wald if "flexible" in name else res.pvalues.iloc[j])
+    assert res.t_test(f"{coefficient} = 0").pvalue == expected
+    assert res.wald_test(f"{coefficient} = 0").pvalue == expected
     both = np.eye(j + 1)[[1, j]]
     effect, cov = both @ res.params.to_numpy(), both @ res.cov_params().to_numpy() @ both.T
     statistic = res.wald_test(both, use_f=False).statistic

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import binom, norm
+from scipy.stats import binom, t
 
 from ordqr._typing import Array
 from ordqr.design.messages import listed
@@ -52,7 +52,9 @@ def disagreement(design: Design, ours: Sequence[Estimate], exact: Sequence[Estim
         np.array([np.diag(contrasts @ np.asarray(fit.cov) @ contrasts.T) for fit in fits])
         for fits in (ours, exact)
     )
-    allowed = norm.isf(0.025 / own.size) * np.sqrt(np.maximum(other - own, 0.36 * other))
+    # qrem's variance rests on the rows beyond the quantile, which may be few.
+    df = np.array([[design.nobs * min(fit.q, 1 - fit.q) / len(names)] for fit in exact])
+    allowed = t.isf(0.025 / own.size, df) * np.sqrt(np.maximum(other - own, 0.36 * other))
     excess = np.abs(values[0] - values[1]) / np.maximum(allowed, 3 * np.sqrt(own) + 1e-300)
     if excess.max() <= 1:
         return []
