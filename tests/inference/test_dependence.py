@@ -65,7 +65,13 @@ def test_a_series_gets_its_long_run_variance_in_any_row_order():
     assert again.bse.item() == pytest.approx(fit.bse.item(), rel=0.01)
 
 
-@pytest.mark.parametrize("name", WEIGHTED)
+@pytest.mark.parametrize("name", ["flexible", "mixed_flexible"])
+def test_learned_errors_refuse_clusters_and_point_to_the_bootstrap(name):
+    with pytest.raises(ValueError, match="bootstrap"):
+        CASES[name].fit(study(), options={"cov_type": "cluster", "cov_kwds": {"groups": "id"}})
+
+
+@pytest.mark.parametrize("name", [name for name in WEIGHTED if "flexible" not in name])
 def test_cluster_labels_count_within_their_stratum(name, tmp_path):
     data = study().assign(stratum=lambda d: d.id % 5, psu=lambda d: d.id // 5 % 4)
     fits = [
