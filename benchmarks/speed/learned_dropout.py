@@ -36,10 +36,10 @@ def ratios(data: pd.DataFrame) -> pd.DataFrame:
     table = cost(partial(res.sensitivity, shift=range(7), only={"treatment": "BtheB"}))[0]
     theirs = cost(partial(shared.fit, **RUN))[0]
     rows = [
-        ("a default fit", fit, "a default shared-parameter fit of `load_trial()`", theirs, "≤ 5"),
-        ("a tipping table of 7 values", table, "7 default fits", 7 * fit, "< 1"),
+        ("a default fit", fit, "a default shared-parameter fit of `load_trial()`", theirs),
+        ("a tipping table of 7 values", table, "7 default fits", 7 * fit),
     ]
-    found = pd.DataFrame(rows, columns=["work", "seconds", "against", "its seconds", "target"])
+    found = pd.DataFrame(rows, columns=["work", "seconds", "against", "its seconds"])
     return found.assign(ratio=found.seconds / found["its seconds"])
 
 

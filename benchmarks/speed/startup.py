@@ -35,13 +35,13 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as cache:
             runs.append([seconds(code, cache) for code in (BASELINE, EXAMPLE, EXAMPLE)])
     baseline, cold, warm = np.median(runs, axis=0)
-    rows = [["warm", warm, warm / baseline, 2.5], ["cold", cold, cold / baseline, 12.0]]
+    rows = [["warm", warm, warm / baseline], ["cold", cold, cold / baseline]]
     report(
         "speed_startup",
         "Start-up",
         f"The README's example as a whole process, against `{BASELINE}` ({baseline:.2f} s); "
         "medians of five.",
-        pd.DataFrame(rows, columns=["numba's cache", "seconds", "ratio", "at most"]),
+        pd.DataFrame(rows, columns=["numba's cache", "seconds", "ratio"]),
     )
 
 
