@@ -53,7 +53,7 @@ def test_files_of_format_1_need_no_sampler(name, monkeypatch):
     monkeypatch.delattr("ordqr.engines.mcmc.chains._run_chain")
     pointwise = res.to_arviz().log_likelihood["y"].to_numpy()
     assert pointwise.shape == (2, 30, res.nobs) and np.isfinite(pointwise).all()
-    if hasattr(res, "random_effect_draws"):
+    if res.model.design.random:
         means = res.random_effect_draws().mean(axis=(0, 1))
         assert np.corrcoef(means[:, 0], res.random_effects.iloc[:, 0])[0, 1] > 0.9
 
