@@ -28,7 +28,7 @@ PATH_LENGTH, FOLDS = 50, 5
 
 
 class LassoQuantReg(QuantileModel[Fit]):
-    """The exact minimiser of the mean check loss plus `penalty`·Σ sd(xⱼ)·|βⱼ|.
+    """The exact minimiser of the mean check loss plus ``penalty·Σ sd(xⱼ)·|βⱼ|``.
 
     There may be more columns than rows. Since the slopes are standardised, the penalty has no
     units; one of about max(q, 1 − q) or more leaves no slope.
