@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 import ordqr
-from benchmarks.studies.bqr_coverage import covers
 from ordqr.engines.errors.laplace import ald_logpdf
 
 
@@ -75,9 +74,17 @@ def test_auto_converges_on_hard_cases(name):
     assert table.ess_bulk.min() > 400
 
 
+def covers(n, q, rng):
+    x = rng.uniform(0, 2, n)
+    model = ordqr.BayesQuantReg(1 + 2 * x + rng.normal(size=n), np.column_stack([np.ones(n), x]), q)
+    res = model.fit(seed=rng, n_jobs=1)
+    ends = np.asarray(res.conf_int())[1], np.quantile(res.draws["coef"][..., 1], [0.025, 0.975])
+    return [low <= 2 <= high for low, high in ends]
+
+
 def test_default_intervals_cover_where_posterior_ones_do_not():
     rng = np.random.default_rng(0)
-    robust, posterior = np.sum([covers(200, "normal", 0.1, rng) for _ in range(300)], axis=0)
+    robust, posterior = np.sum([covers(200, 0.1, rng) for _ in range(300)], axis=0)
     assert stats.binom.ppf(0.001, 300, 0.90) < robust < stats.binom.ppf(0.999, 300, 0.97)
     assert posterior < stats.binom.ppf(0.001, 300, 0.90)
 

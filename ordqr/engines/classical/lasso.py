@@ -14,7 +14,7 @@ from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.numerics.parallel import checkpoint
 
 # Columns whose score is within this share of its bound join early, which saves rounds.
-NEARLY = 0.95
+NEARLY = 0.8
 
 
 class Lasso:

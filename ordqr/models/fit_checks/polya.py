@@ -54,7 +54,9 @@ def disagreement(design: Design, ours: Sequence[Estimate], exact: Sequence[Estim
     )
     # qrem's variance rests on the rows beyond the quantile, which may be few.
     df = np.array([[design.nobs * min(fit.q, 1 - fit.q) / len(names)] for fit in exact])
-    allowed = t.isf(0.025 / own.size, df) * np.sqrt(np.maximum(other - own, 0.36 * other))
+    # A difference of variances has fewer degrees of freedom (Satterthwaite's).
+    tail, share = 0.025 / own.size, np.maximum(1 - own / (other + 1e-300), 0.36)
+    allowed = np.sqrt(other) * np.minimum(t.isf(tail, df * share**2) * share**0.5, t.isf(tail, df))
     excess = np.abs(values[0] - values[1]) / np.maximum(allowed, 3 * np.sqrt(own) + 1e-300)
     if excess.max() <= 1:
         return []
