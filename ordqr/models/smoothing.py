@@ -9,6 +9,7 @@ import numpy as np
 from ordqr._typing import Array, IntArray
 from ordqr.design.record import Design
 from ordqr.engines.classical import exact, folds, smoothing
+from ordqr.engines.numerics import counted
 from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.density import hall_sheather
@@ -31,14 +32,9 @@ def _sparsity_ratio(design: Design, residuals: Array, bread: Array, q: float) ->
     ones = design.fixed.intercept.combination
     if not (free.any() and ones.any()):
         return 1.0
-    order = np.argsort(residuals[free])
-    mass = np.cumsum(weights[free][order])
-    levels = (mass - weights[free][order] / 2) / mass[-1]
-    low, high = np.interp([q - share, q + share], levels, residuals[free][order])
+    low, high = counted.quantile(residuals[free], [q - share, q + share], weights[free])
     size = np.sqrt(np.diag(bread))
-    density = (
-        ones / size @ np.linalg.solve(bread / np.outer(size, size), ones / size) / len(weights)
-    )
+    density = ones / size @ np.linalg.solve(bread / np.outer(size, size), ones / size) / design.nobs
     return float(density * (high - low) / (2 * share))
 
 

@@ -119,3 +119,11 @@ def test_a_function_of_the_users_named_s_wins():
 def test_refusals(terms, cause):
     with pytest.raises(ValueError, match=cause):
         ordqr.bqr(f"y ~ {terms}", wave())
+
+
+def test_counts_give_the_bands_of_repeated_rows():
+    data = wave(150)
+    counted = ordqr.qrem("y ~ s(x)", data, freq_weights=np.full(150, 4)).fit()
+    copies = ordqr.qrem("y ~ s(x)", data.loc[data.index.repeat(4)]).fit()
+    errors = [fit.get_prediction(GRID).summary_frame().se for fit in (counted, copies)]
+    np.testing.assert_allclose(*errors, rtol=1e-6)
