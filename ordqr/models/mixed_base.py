@@ -18,7 +18,7 @@ from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.exceptions import Note
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit
-from ordqr.models.base import BayesianModel
+from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import groups as group_checks
 from ordqr.priors import InverseGamma, check_priors
 from ordqr.results.estimate import Estimate, StoredDraws

@@ -19,7 +19,8 @@ from ordqr.exceptions import Note
 from ordqr.inference import convergence, fit_measures, sandwich
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing
-from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.models.base import cluster_df
+from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.em import exact_fits
 from ordqr.models.fit_checks import polya as polya_checks
 from ordqr.models.fit_checks import tails, ties
