@@ -14,6 +14,7 @@ SEPARATION = 2**9
 # In data with few exact ties, only errors below this share of the values are believed.
 DOUBLE_ERROR = 1e-12
 FEW_VARIANTS = 8
+SAMPLE = 20_000
 
 
 def _is_short(values: Array) -> BoolArray:
@@ -66,9 +67,21 @@ def _simplest(values: Array, error: Array | float) -> Array:
     return simplest
 
 
+def _hardly_tied(values: Array) -> bool:
+    """Tell from a sample, which saves sorting a long column, that it has next to no exact ties."""
+    if (run := values.size // SAMPLE) < 10:
+        return False
+    picked = np.random.default_rng(0).integers(run, size=SAMPLE) + run * np.arange(SAMPLE)
+    sample = np.sort(values[picked])
+    # The sample has one row from each run, so it misses the ties of sorted data.
+    return bool((sample[1:] > sample[:-1]).all() and (values[1:] != values[:-1]).all())
+
+
 @np.errstate(all="ignore")
 def merged(values: Array) -> Array:
     """Return `values` with those that differ only by rounding error made equal. NaN stays."""
+    if _hardly_tied(values):
+        return values
     ordered = np.sort(values)
     ordered = ordered[: np.searchsorted(ordered, np.nan)]
     differs = ordered[1:] != ordered[:-1]

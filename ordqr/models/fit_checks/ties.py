@@ -51,7 +51,7 @@ def tied_at_quantile(design: Design, params: Array) -> list[Note]:
 
 def tied_on_fit(design: Design, count: int, window: float) -> list[Note]:
     """Warn when the `count` rows on an exact fit fill the share `window` that gives its density."""
-    n, p = len(design.y) if design.counts is None else int(design.counts.sum()), design.X.shape[1]
+    n, p = len(design.y) if design.counts is None else int(design.counts.sum()), len(design.names)
     if count - p <= max(p, 4, n * window) or looks_ordinal(design):
         return []
     text = (
@@ -77,7 +77,7 @@ def untied(design: Design, residual_spread: float, depth: int) -> tuple[Array, l
         text = (
             f"The response {name!r} is heavily tied: {heaps.max():,} of {len(y):,} rows are "
             f"{values[heaps.argmax()]:g}. The tree takes that for a spike in the density, which "
-            "can pull slopes to zero and make intervals far too narrow. Use ordqr.qrem."
+            "can draw slopes to zero and make intervals far too narrow. Use ordqr.qrem."
         )
         notes.append(Note(text))
     if tied.mean() >= 0.2:
