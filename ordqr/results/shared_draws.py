@@ -8,6 +8,7 @@ import numpy as np
 from ordqr.exceptions import Note
 from ordqr.inference.sandwich import draws_cov
 from ordqr.results.base import QuantileResults
+from ordqr.results.estimate import Extras
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import QuantileSummary, frame_table
 
@@ -38,7 +39,10 @@ class SharedDrawsResults(QuantileProcessResults):
         """Bootstrap every quantile from one chain a resample; see `QuantileResults.bootstrap`."""
         estimates = [fit._estimate for fit in self._fits]
         params = np.concatenate([estimate.params for estimate in estimates])
-        stacked = replace(estimates[0], params=params, extras={"quantiles": self.q})
+        shared: Extras = {"quantiles": self.q}
+        if "smooth_prior" in estimates[0].extras:
+            shared["smooth_prior"] = estimates[0].extras["smooth_prior"]
+        stacked = replace(estimates[0], params=params, extras=shared)
         done = (
             QuantileResults(self.model, stacked).bootstrap(reps, seed, n_jobs, **options)._estimate
         )
