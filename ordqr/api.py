@@ -1,20 +1,14 @@
-"""The five entry points, each choosing a model class for the data, and `load`."""
+"""The five entry points and `load`: their signatures and documentation."""
 
-import inspect
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import ordqr
 from ordqr import keywords as kw
-from ordqr.design import build, checks
-from ordqr.design.namespace import caller_namespace
-from ordqr.design.record import Design
 from ordqr.keywords import (
     Column,
     Errors,
-    KeywordError,
     Limit,
     Missing,
     OrdinalScale,
@@ -28,6 +22,7 @@ from ordqr.models.base import QuantileModel
 from ordqr.priors import InverseGamma, Prior
 from ordqr.results import storage
 from ordqr.results.process import QuantileProcessResults
+from ordqr.routing import Call
 from ordqr.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -36,54 +31,6 @@ if TYPE_CHECKING:
     from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
     from ordqr.results.pattern_mixture import PatternMixtureProcessResults, PatternMixtureResults
     from ordqr.results.polya_tree import PolyaTreeProcessResults, PolyaTreeResults
-
-# What a keyword needs, for the error when the model that the data call for does not take it.
-NEEDS = {
-    "unpenalized": "penalty=",
-    "re_cov": "random effects: add (1 | id) or groups=",
-    "re_var": "random effects: add (1 | id) or groups=",
-    "scale": "an ordinal response: pass levels=, or use ordqr.oqr",
-}
-
-
-def _given(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Return the keywords among an entry point's `arguments` that were given a value."""
-    positional = ("formula", "data", "q")
-    return {k: v for k, v in arguments.items() if v is not None and k not in positional}
-
-
-def _is_flexible(keywords: dict[str, Any]) -> bool:
-    """Tell whether `keywords` ask for learned or normal errors, and refuse those that clash."""
-    implied = keywords.keys() & {"cutpoints", "status", "limits"}
-    errors = keywords.pop("errors", "learned" if implied else "laplace")
-    if checks.choice("errors", errors, ("laplace", "learned", "normal")) == "laplace":
-        for key in sorted(implied | keywords.keys() & {"scale_formula"}):
-            raise KeywordError(f"{key} needs errors='learned' or errors='normal'.")
-        return False
-    for key in sorted(keywords.keys() & {"sigma", "time", "dropout"}):
-        other = "" if key == "sigma" else " For dropout with learned errors, use ordqr.pmqr."
-        raise KeywordError(f"{key} belongs to the Laplace models, not to errors={errors!r}.{other}")
-    keywords["errors"] = errors
-    return True
-
-
-def _read(
-    formula: str, data: Table, q: Any, response: Any, keywords: dict[str, Any], wide: bool = False
-) -> Design:
-    """Build the design, taking the keywords that it absorbs out of `keywords`."""
-    checks.quantiles(q)
-    namespace = caller_namespace(keywords.pop("eval_env", None))
-    levels = keywords.pop("levels", None)
-    reading = replace(QuantileModel._reading(keywords), response=response, levels=levels, wide=wide)
-    return build.from_formula(formula, data, reading, namespace)
-
-
-def _make(name: str, design: Design, q: Any, keywords: dict[str, Any]) -> QuantileModel[Any]:
-    """Return the model `name`, or its mixed form if the design has random effects."""
-    model = getattr(ordqr, f"Mixed{name}" if design.random else name)
-    for key in keywords.keys() & NEEDS.keys() - inspect.signature(model).parameters.keys():
-        raise KeywordError(f"{key} needs {NEEDS[key]}.")
-    return model(design, q=q, **keywords)
 
 
 @overload
@@ -126,7 +73,7 @@ def bqr(
     ----------
     formula : str
         Such as ``"y ~ x"``, ``"y ~ s(x)"`` for a smooth curve, or ``"y ~ week + (1 + week | id)"``
-        with random effects.
+        with random effects. ``"y ~ ."`` takes every column that has no other role.
     data : DataFrame, dict of columns or polars frame
         It is never changed.
     q : float or sequence of float
@@ -195,15 +142,7 @@ def bqr(
     --------
     >>> res = ordqr.bqr("foodexp ~ income", ordqr.datasets.load_engel(), q=0.25).fit()
     """
-    keywords = _given(locals())
-    if _is_flexible(keywords):
-        return ordqr.FlexibleQuantReg._from_formula(formula, data, q, "detect", keywords)
-    if dropout is not None or time is not None:
-        return ordqr.SharedParameterQuantReg.from_formula(formula, data, q, **keywords)
-    design = _read(formula, data, q, "detect", keywords)
-    return _make(
-        "BayesQuantReg" if design.levels is None else "OrdinalQuantReg", design, q, keywords
-    )
+    return Call.of(locals()).bqr()
 
 
 @overload
@@ -295,10 +234,7 @@ def oqr(
     --------
     >>> res = ordqr.oqr("puberty ~ bmi", ordqr.datasets.load_puberty()).fit()
     """
-    keywords = _given(locals())
-    if _is_flexible(keywords):
-        return ordqr.FlexibleQuantReg._from_formula(formula, data, q, "ordinal", keywords)
-    return _make("OrdinalQuantReg", _read(formula, data, q, "ordinal", keywords), q, keywords)
+    return Call.of(locals()).oqr()
 
 
 @overload
@@ -368,11 +304,7 @@ def qrem(
     --------
     >>> res = ordqr.qrem("foodexp ~ income", ordqr.datasets.load_engel(), q=[0.1, 0.9]).fit()
     """
-    keywords = _given(locals())
-    if penalty is not None:
-        design = _read(formula, data, q, "continuous", keywords, wide=True)
-        return ordqr.LassoQuantReg(design, q=q, **keywords)
-    return _make("EMQuantReg", _read(formula, data, q, "continuous", keywords), q, keywords)
+    return Call.of(locals()).qrem()
 
 
 @overload
@@ -432,7 +364,7 @@ def ptqr(
     --------
     >>> res = ordqr.ptqr("foodexp ~ income", ordqr.datasets.load_engel(), q=[0.1, 0.9]).fit()
     """
-    return ordqr.PolyaTreeQuantReg.from_formula(formula, data, q, **_given(locals()))
+    return Call.of(locals()).model(ordqr.PolyaTreeQuantReg)
 
 
 @overload
@@ -495,7 +427,7 @@ def pmqr(
     >>> trial = ordqr.datasets.load_trial()
     >>> model = ordqr.pmqr("score ~ treatment", trial, groups="id", time="week")
     """
-    return ordqr.PatternMixtureQuantReg.from_formula(formula, data, q, **_given(locals()))
+    return Call.of(locals()).model(ordqr.PatternMixtureQuantReg)
 
 
 def load(path: str | os.PathLike, namespace: Mapping[str, Any] | None = None) -> Any:

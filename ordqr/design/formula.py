@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from keyword import iskeyword
 from typing import Any, NamedTuple
 
-STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'""")
+STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]+`""")
 
 R_SPELLINGS = {
     "as.factor": "C(x)",
@@ -32,14 +32,15 @@ class Formula(NamedTuple):
     bars: tuple[Bar, ...]
 
 
-def _without_strings(text: str) -> str:
+def without_strings(text: str) -> str:
+    """Blank out strings and names in backticks, keeping each character's position."""
     return STRING.sub(lambda match: "_" * len(match[0]), text)
 
 
 def _outline(text: str) -> str:
     """Blank out strings and everything in brackets, keeping each character's position."""
     outline, depth = [], 0
-    for character in _without_strings(text):
+    for character in without_strings(text):
         depth -= character in ")]}"
         outline.append(character if depth == 0 else "_")
         depth += character in "([{"
@@ -57,7 +58,7 @@ def split(text: str, separator: str) -> list[str]:
 
 def refuse_unquoted(text: str, columns: Iterable[Any]) -> None:
     """Refuse a formula that spells out a column whose name Python cannot read."""
-    code = _without_strings(text)
+    code = without_strings(text)
     for name in columns:
         if not isinstance(name, str) or name != name.strip() or not re.search(r"[^\W\d]", name):
             continue
@@ -71,7 +72,7 @@ def refuse_unquoted(text: str, columns: Iterable[Any]) -> None:
 
 def refuse_r_syntax(text: str, columns: Iterable[Any]) -> None:
     """Refuse R's spellings, which Python would misread or report obscurely."""
-    code = _without_strings(text)
+    code = without_strings(text)
     if power := re.search(r"([\w.]*)\)?\s*\^\s*([\w.]*)", code):
         base, exponent = power[1] or "x", power[2] or "2"
         raise ValueError(
@@ -84,19 +85,22 @@ def refuse_r_syntax(text: str, columns: Iterable[Any]) -> None:
     if "%in%" in code:
         raise ValueError("Formulas do not take R's %in%. Write x.isin([1, 2]), or a/b for nesting.")
     if "`" in code:
-        raise ValueError('Formulas do not take backticks. Write Q("my name") for `my name`.')
+        raise ValueError(f"A backtick in the formula {text!r} is not closed.")
     refuse_unquoted(text, [c for c in columns if re.fullmatch(r"\w*\.[\w.]*|\d\w+", str(c))])
     if re.search(r"(^|[~+])\s*\.\s*($|[-+])", code):
-        raise ValueError("Formulas do not take '.' for all other columns. List them by name.")
+        raise ValueError(
+            "Only the main formula of an entry point, such as ordqr.qrem, takes '.' for all other "
+            "columns. List them by name."
+        )
 
 
 def column_name(text: str) -> str:
-    """Read a column's name, bare or wrapped in Q("...") or C(...)."""
+    """Read a column's name, bare, in backticks, or wrapped in Q("...") or C(...)."""
     text = text.strip()
     if wrapped := re.fullmatch(r"C\((.*)\)", text):
         return column_name(wrapped[1])
     quoted = re.fullmatch(r"""Q\(\s*(["'])(.*)\1\s*\)""", text)
-    return quoted[2] if quoted else text
+    return quoted[2] if quoted else re.sub(r"^`([^`]+)`$", r"\1", text)
 
 
 def _is_bar(term: str) -> bool:
@@ -138,8 +142,8 @@ def parse(text: Any) -> Formula:
     """Cut a two-sided formula up."""
     if not isinstance(text, str):
         raise ValueError(
-            f"formula must be text such as 'y ~ x', not {type(text).__name__}. "
-            "For arrays, call the model class: EMQuantReg(endog, exog)."
+            f"formula must be text such as 'y ~ x', not {type(text).__name__}, and comes before "
+            "the data. For arrays, call the model class: EMQuantReg(endog, exog)."
         )
     sides = split(" ".join(text.splitlines()), "~")
     if len(sides) != 2 or not all(sides):

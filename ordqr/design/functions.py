@@ -167,6 +167,7 @@ INSTEAD = {
     "pmax": "np.maximum(a, b)",
     "sd": "np.std(x, ddof=1)",
     "interaction": "C(a):C(b)",
+    "Surv": "time ~ x, and pass status='status' to ordqr.bqr",
     "cbind": "y1 + y2 ~ x, for ordqr.pmqr",
 }
 

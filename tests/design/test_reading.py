@@ -281,8 +281,8 @@ def test_many_numbers_with_a_unit_are_refused(data):
 
 
 def test_a_keyword_as_a_name_is_explained(data):
-    with pytest.raises(ValueError, match=r'Q\("class"\)'):
-        read("y ~ class", data.rename(columns={"g": "class"}))
+    with pytest.raises(ValueError, match=r'Q\("lambda"\)'):
+        read("y ~ lambda", data.rename(columns={"g": "lambda"}))
 
 
 def test_new_rows_in_every_usual_form(data):

@@ -141,7 +141,6 @@ REFUSED = {
         "'x' holds dates",
     ),
     "caret": (lambda d: d, "k^2", r"I\(k\*\*2\)"),
-    "dotted name": (lambda d: d.rename(columns={"x": "bdi.pre"}), "bdi.pre", r'Q\("bdi.pre"\)'),
     "spaced name": (lambda d: d.rename(columns={"x": "my dose"}), "my dose", r'Q\("my dose"\)'),
     "duplicate": (lambda d: d.rename(columns={"k": "x"}), "x", "2 columns.*'x'.*Rename"),
     "unknown": (lambda d: d, "xx", "Did you mean 'x'"),

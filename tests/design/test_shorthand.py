@@ -1,0 +1,53 @@
+"""Formulas as R users write them: '.' for the other columns, and names that Python cannot read."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from every_model import CASES, study
+
+import ordqr
+from ordqr.design.shorthand import expand_dot, quote_names
+
+
+@pytest.mark.parametrize(
+    ("formula", "expanded"),
+    [
+        ("y ~ .", 'y ~ a + b.c + Q("d e") + id'),
+        ("np.log(y + 0.5) ~ . - a + (1 | id)", 'np.log(y + 0.5) ~ b.c + Q("d e") - a + (1 | id)'),
+        ("b.c ~ . - `d e` - id", "b.c ~ y + a - `d e` - id"),
+        ("Q('d e') ~ a * .", "Q('d e') ~ a * (y + a + b.c + id)"),
+        ("y ~ I(a * 2.) + I(a - .5) + Q('.')", "y ~ I(a * 2.) + I(a - .5) + Q('.')"),
+    ],
+)
+def test_a_dot_is_every_column_without_another_role(formula, expanded):
+    data = pd.DataFrame(np.eye(6), columns=["y", "a", "b.c", "d e", "id", "w"])
+    assert expand_dot(formula, data, ["w", None, np.ones(6)]) == expanded
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_dot_in_every_model(name):
+    case = CASES[name]
+    roles = [case.keywords[key] for key in ("groups", "time") if key in case.keywords]
+    data = study()[[case.response, "x", "g", *roles]]
+    assert case.model(data, ".").param_names == case.model(data, "x + g").param_names
+
+
+def test_a_dot_refuses_the_names_of_rows():
+    data = study()[["y", "x"]].assign(name=lambda d: "row " + d.index.astype(str))
+    with pytest.raises(ValueError, match=r"y ~ \. - name"):
+        ordqr.qrem("y ~ .", data, penalty="cv")
+    assert ordqr.qrem("y ~ . - name", data).param_names == ["Intercept", "x"]
+
+
+@pytest.mark.parametrize(
+    ("text", "quoted"),
+    [
+        ("a.b + a.b.c + a.b.", 'Q("a.b") + Q("a.b.c") + Q("a.b.")'),
+        ("np.log(2m):class + `d e`", 'np.log(Q("2m")):Q("class") + Q("d e")'),
+        ("I(a.b - a.b.mean())", 'I(Q("a.b") - Q("a.b").mean())'),
+        ("Q('a.b') + I(0.5 * 1e3) + x.a.b", "Q('a.b') + I(0.5 * 1e3) + x.a.b"),
+    ],
+)
+def test_only_whole_names_of_columns_are_quoted(text, quoted):
+    columns = ["a.b", "a.b.c", "a.b.", "2m", "class", "d e", "0.5", "1e3", "np.log", 7]
+    assert quote_names(text, columns)[0] == quoted
