@@ -7,6 +7,8 @@ author = "The ordqr developers"
 release = ordqr.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "numpydoc"]
+# The toctrees have their own page, since GitHub would show them as code in index.md.
+root_doc = "contents"
 exclude_patterns = ["_build"]
 myst_heading_anchors = 3
 
