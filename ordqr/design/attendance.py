@@ -230,6 +230,13 @@ def _assemble(
     )
 
 
+def _changing(names: list[str], frame: pd.DataFrame, design: Design) -> list[str]:
+    """Return the response's columns, less any that is fixed for each subject, as a baseline is."""
+    codes = design.random[0].codes
+    sizes = {name: frame[name].iloc[design.kept].groupby(codes).nunique().max() for name in names}
+    return [name for name in names if sizes[name] > 1] or names
+
+
 def _check_arguments(time: Any, grouped: bool, missing: str) -> None:
     checks.choice("missing", missing, ("drop", "raise"))
     if time is None:
@@ -272,7 +279,7 @@ def from_formula(
     with_previous = ChainMap({"previous": previous}, namespace)  # type: ignore[arg-type]
     terms = Terms.read(syntax.one_sided(dropout or "1", "dropout"), frame, with_previous)
     smooths.refuse(terms)
-    responses = Terms.read(parsed.response, frame, namespace).columns
+    responses = _changing(Terms.read(parsed.response, frame, namespace).columns, frame, design)
     lagged = lagged_columns(terms, responses)
     columns = pd.DataFrame({n: frame[n].array for n in terms.columns}, pd.RangeIndex(len(frame)))
     course = _steps(design, _schedule(design, subject, when), columns, lagged)

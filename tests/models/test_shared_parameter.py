@@ -193,6 +193,20 @@ def test_previous_refuses_what_it_cannot_know(gappy, dropout, message):
         steps_of(gappy.assign(mood=gappy.score.where(gappy.week > 2)), dropout)
 
 
+def test_a_change_from_baseline_can_have_the_baseline_in_the_dropout_model(gappy):
+    def covariates(response, data):
+        model = ordqr.bqr(
+            f"{response} ~ week + (1 | id)", data, time="week", dropout="baseline + previous(score)"
+        )
+        return model.design.extra["dropout"].values
+
+    np.testing.assert_array_equal(
+        covariates("I(score - baseline)", gappy), covariates("score", gappy)
+    )
+    with pytest.raises(ValueError, match="cannot use the response 'score'"):
+        ordqr.bqr("I(score - baseline) ~ week + (1 | id)", gappy, time="week", dropout="score")
+
+
 @brief_run
 def test_leaving_after_a_bad_score_is_warned_of_and_can_be_modelled(tmp_path):
     data, rng = simulate_trial(1000, dropout=False, seed=0), np.random.default_rng(1)
