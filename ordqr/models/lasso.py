@@ -19,6 +19,7 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.keywords import Missing
+from ordqr.models import cross_validation
 from ordqr.models.base import QuantileModel
 from ordqr.models.fit_checks import ties
 from ordqr.results.estimate import Estimate, Extras
@@ -127,7 +128,8 @@ class LassoQuantReg(QuantileModel[Fit]):
             As for `EMQuantReg.fit`. This fit draws no random numbers.
         cov_type, cov_kwds
             ``"cluster"`` with ``{"groups": name or array}`` keeps clusters whole, in the folds of
-            cross-validation and in the bootstrap.
+            cross-validation and in the bootstrap. If each has an unpenalised term of its own, the
+            folds are of rows.
 
         Returns
         -------
@@ -148,7 +150,7 @@ class LassoQuantReg(QuantileModel[Fit]):
 
     def _path(self, q: float) -> tuple[Array, Array]:
         """Return falling penalties, from the one that drops every slope, and their coefficients."""
-        solver, (n, p) = Lasso(*self._data, q), self.design.X.shape
+        solver, n, p = Lasso(*self._data, q), self.design.nobs, len(self.design.names)
         penalties = (solver.largest or 1.0) * np.geomspace(
             1 + 1e-9, 0.01 if n > 2 * p else 0.1, PATH_LENGTH
         )
@@ -178,7 +180,8 @@ class LassoQuantReg(QuantileModel[Fit]):
                 scores = self._bic(q, path)
             else:
                 clusters = None if options.clusters is None else options.clusters[self._order]
-                held = folds.held_out(self.design.frequencies[self._order], clusters, FOLDS)
+                free, counts = self._data[0][:, self._scales == 0], self.design.frequencies
+                held = cross_validation.held_out(free, counts[self._order], clusters, FOLDS).held
                 scores = validation_losses(*self._data, q, penalties, held)
             best = int(np.argmax(scores <= scores.min() + 1e-10 * abs(scores.min())))
             extras["path"] = np.column_stack([penalties, scores, path])

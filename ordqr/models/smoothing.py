@@ -7,12 +7,14 @@ from functools import partial
 import numpy as np
 
 from ordqr._typing import Array, IntArray
+from ordqr.design import checks
 from ordqr.design.record import Design
 from ordqr.engines.classical import exact, folds, smoothing
 from ordqr.engines.numerics import counted
 from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.density import hall_sheather
+from ordqr.models import cross_validation
 from ordqr.priors import NormalPrior
 from ordqr.results.estimate import Estimate
 
@@ -90,7 +92,10 @@ def exact_estimates(design: Design, plain: Sequence[Estimate]) -> list[Estimate]
         if options.clusters is None or options.cov_type != "cluster"
         else options.clusters[order]
     )
-    held = folds.held_out(design.frequencies[order], clusters, 10 if design.nobs < 2000 else 5)
+    free, counts = design.X[:, ~design.bends][order], design.frequencies[order]
+    held, clusters = cross_validation.held_out(
+        free, counts, clusters, 10 if design.nobs < 2000 else 5
+    )
     units = np.arange(order.size) if clusters is None else clusters
     data = exact.Problem(design.X[order], design.y[order], weights[order]), held, units
     task, seconds = partial(_smoothed, design, data), len(plain) * 2e-6 * design.X.size
@@ -106,6 +111,11 @@ def _replicate(
     _: object,
 ) -> Array:
     shares = counts / design.frequencies if units is None else counts[units].astype(float)
+    free = ~design.bends
+    drawn = np.repeat(
+        design.X[:, free], np.minimum(counts if units is None else counts[units], 2), axis=0
+    )
+    checks.full_rank(drawn, np.array(design.names)[free].tolist())
     start, penalised = problem.basis.from_user(estimate.params), np.concatenate(_blocks(design))
     return smoothing.refit(
         problem, shares, penalised, estimate.q, start, estimate.extras["smooth_penalties"]

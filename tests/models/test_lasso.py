@@ -141,3 +141,35 @@ def test_alpha_means_what_it_does_in_scikit_learn(data):
     ours = QuantileRegressor(q=0.3, alpha=0.2).fit(X, data.y, weights)
     np.testing.assert_allclose(ours.coef_, theirs.coef_, atol=1e-8)
     assert ours.intercept_ == pytest.approx(theirs.intercept_)
+
+
+@pytest.mark.parametrize("rule", ["cv", "bic"])
+def test_a_short_table_has_the_path_of_its_repeated_rows(data, rule):
+    table = data[:20].assign(n=np.arange(20) % 7 + 3)
+    counted = ordqr.qrem(FORMULA, table, q=0.43, penalty=rule, freq_weights="n").fit()
+    copies = ordqr.qrem(FORMULA, table.loc[table.index.repeat(table.n)], q=0.43, penalty=rule).fit()
+    np.testing.assert_allclose(counted.path.index, copies.path.index)
+    np.testing.assert_allclose(counted.params, copies.params, atol=1e-9)
+
+
+@pytest.mark.parametrize("level", [-1, 9])
+def test_an_unpenalised_level_with_one_row_does_not_steer_the_penalty(data, level):
+    sites = data.assign(site=np.r_[level, np.arange(149) % 3])
+    res = ordqr.qrem(f"{FORMULA} + C(site)", sites, penalty="cv", unpenalized=["C(site)"]).fit()
+    # The check loss of a standard normal at its median is 0.4.
+    assert 0.3 < res._path[:, 1].min() < 0.5
+
+
+def test_folds_are_of_rows_when_each_cluster_has_an_unpenalised_term(data):
+    sites = data.assign(site=np.arange(150) % 10)
+    model = ordqr.qrem(f"{FORMULA} + C(site)", sites, penalty="cv", unpenalized=["C(site)"])
+    assert model.fit(cov_type="cluster", cov_kwds={"groups": "site"}).penalty == model.fit().penalty
+
+
+def test_the_clusters_labels_do_not_matter(data):
+    model, site = ordqr.qrem(FORMULA, data, penalty="cv"), np.arange(150) // 5
+    fits = [
+        model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+        for groups in (site, np.random.default_rng(0).permutation(30)[site])
+    ]
+    np.testing.assert_allclose(fits[0]._path, fits[1]._path)

@@ -7,6 +7,7 @@ from scipy.optimize import linprog
 
 import ordqr
 from ordqr.engines.errors.laplace import check_loss
+from ordqr.models import cross_validation
 
 TAKE = ["bayes", "em", "ordinal", "mixed_bayes", "mixed_ordinal", "flexible", "mixed_flexible"]
 GRID = pd.DataFrame({"x": np.linspace(0.3, 5.7, 30)})
@@ -127,3 +128,53 @@ def test_counts_give_the_bands_of_repeated_rows():
     copies = ordqr.qrem("y ~ s(x)", data.loc[data.index.repeat(4)]).fit()
     errors = [fit.get_prediction(GRID).summary_frame().se for fit in (counted, copies)]
     np.testing.assert_allclose(*errors, rtol=1e-6)
+
+
+def in_clusters(size):
+    data = wave(240)
+    rng, site = np.random.default_rng(1), np.arange(240) // size
+    shifts, weights = 0.3 * rng.normal(size=240)[site], rng.lognormal(0, 0.7, 240)
+    return data.assign(site=site, y=data.y + shifts, w=weights)
+
+
+def clustered(formula, data, **keywords):
+    return ordqr.qrem(formula, data, **keywords).fit(
+        cov_type="cluster", cov_kwds={"groups": "site"}
+    )
+
+
+def test_clusters_and_weights_ignore_labels_order_and_the_weights_unit():
+    data = in_clusters(6)
+    other = data.assign(site=np.random.default_rng(2).permutation(40)[data.site], w=1e4 * data.w)
+    fits = [clustered("y ~ s(x)", each, weights="w") for each in (data, other[::-1])]
+    np.testing.assert_allclose(*(f.get_prediction(GRID).summary_frame() for f in fits), rtol=1e-6)
+
+
+def test_sampling_weights_undo_selection_on_the_response():
+    data = wave(6000)
+    chance = np.where(data.y > np.sin(data.x), 0.1, 0.4)
+    sample = data.assign(w=1 / chance)[np.random.default_rng(1).random(6000) < chance]
+    table = ordqr.qrem("y ~ s(x)", sample, weights="w").fit().get_prediction(GRID).summary_frame()
+    errors = table.predicted - np.sin(GRID.x)
+    # Unweighted, the curve is 0.3·Φ⁻¹(0.3125) = −0.15 off.
+    assert abs(errors.mean()) < 0.05
+    assert 0.4 < np.sqrt(np.mean((errors / table.se) ** 2)) < 1.6
+
+
+def test_folds_are_of_rows_when_each_cluster_has_a_term():
+    data, formula = in_clusters(48), "y ~ C(site) + s(x)"
+    np.testing.assert_allclose(
+        clustered(formula, data).params, ordqr.qrem(formula, data).fit().params
+    )
+
+
+def test_a_row_that_is_alone_in_its_level_is_never_held_out():
+    free = np.column_stack([np.ones(40), np.arange(40) != 7, 1e6 + np.arange(40)])
+    held = cross_validation.held_out(free, np.ones(40), None, 5).held
+    np.testing.assert_array_equal(held.sum(axis=0), np.arange(40) != 7)
+
+
+def test_a_resample_that_lacks_a_level_counts_as_failed():
+    res = ordqr.qrem("y ~ rare + s(x)", wave(150).assign(rare=np.arange(150) < 2)).fit()
+    with pytest.warns(ordqr.ModelWarning, match=r"replicates failed.*rare"):
+        res.bootstrap(40, seed=0, n_jobs=1)
