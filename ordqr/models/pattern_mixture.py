@@ -27,7 +27,8 @@ from ordqr.inference import fit_measures, sandwich
 from ordqr.inference.bootstrap import Refit
 from ordqr.keywords import Errors, KeywordError, Missing
 from ordqr.models import imputed
-from ordqr.models.base import BayesianModel, cluster_df
+from ordqr.models.base import cluster_df
+from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import pattern as pattern_checks
 from ordqr.models.fit_checks import ties
 from ordqr.results.estimate import Estimate, Extras, Settings, StoredDraws
@@ -240,7 +241,8 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
             sampling = [
                 f"{key}=" for key in ("draws", "chains", "warmup", "thin") if key in options
             ]
-            sampling += ["cov_type='posterior'"] * (cov_type == "posterior")
+            if cov_type == "posterior":
+                sampling.append("cov_type='posterior'")
             if sampling:
                 raise ValueError(f"{sampling[0]} is for sampling. Pass method='bayes' as well.")
         return super().fit(method, cov_type=cov_type, cov_kwds=cov_kwds, **options)
@@ -313,7 +315,7 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         }
         params = problem.coefficients(mode.point)
         notes = (
-            *pattern_checks.small_patterns(problem, names),
+            *pattern_checks.small_patterns(problem, self.visits),
             *pattern_checks.dropout_depends_on_covariates(problem),
             *pattern_checks.off_quantile(fitted, names),
             *pattern_checks.not_normal(fitted, self.design),

@@ -10,6 +10,7 @@ from scipy import stats
 import ordqr
 from benchmarks.pattern_reference import covariates, example, formula
 from ordqr import ModelWarning, NormalPrior, Sensitivity
+from ordqr.models.fit_checks.pattern import _shape_p_value
 
 
 def simulated(visits=2, q=0.5, n=300, seed=0, **departure):
@@ -222,3 +223,10 @@ def test_beat_the_blues(shared):
     assert table.query(
         "visit == 'bdi_8m' and coefficient == 'Intercept'"
     ).coef.is_monotonic_increasing
+
+
+def test_the_check_of_shape_ignores_the_order_of_many_subjects():
+    rng = np.random.default_rng(0)
+    alternating = np.column_stack([rng.normal(size=3000), rng.exponential(size=3000) - 1]).ravel()
+    p_values = [_shape_p_value(each, 0.5) for each in (alternating, alternating[::-1])]
+    assert p_values[0] == p_values[1] < 1e-6

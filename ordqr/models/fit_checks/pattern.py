@@ -22,13 +22,13 @@ LEAST_GAP, LEAST_VARIATION = 0.08, 0.05
 LEARNED = "Pass errors='learned', which assumes no distribution."
 
 
-def small_patterns(problem: PatternMixture, visits: Sequence[str]) -> list[Note]:
+def small_patterns(problem: PatternMixture, visits: Sequence[object]) -> list[Note]:
     """Remark on the patterns that borrow their first-visit slopes and SD."""
     small = [visits[last] for last in problem.panel.last[~problem.large]]
     if not small or len(problem.counts) == 1:
         return []
     text = (
-        f"Those last seen at {listed(small)} are too few (under "
+        f"Those last seen at visit {listed(small)} are too few (under "
         f"{fewest_subjects(problem.origin.shape[1])}) or too alike for first-visit slopes of their "
         "own. Such a pattern keeps an intercept only, and shares a pooled SD."
     )
@@ -80,7 +80,9 @@ def _shape_p_value(residuals: Array, q: float) -> float:
     gaps = np.quantile(stats.zscore(residuals), levels) - stats.norm.ppf(levels)
     if np.abs(gaps).max() < LEAST_GAP:
         return 1.0
-    return float(stats.shapiro(residuals[:: 1 + len(residuals) // 5000]).pvalue)
+    # The test takes 5,000 values at most. Thinned in sorted order, the rows' own does not matter.
+    step = 1 + len(residuals) // 5000
+    return float(stats.shapiro(np.sort(residuals)[step // 2 :: step]).pvalue)
 
 
 def _spread_p_value(residuals: Array, X: Array) -> float:
