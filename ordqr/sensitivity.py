@@ -214,5 +214,6 @@ def unknowns(settings: Sequence[Setting], visits: Sequence[Any]) -> tuple[list[s
         rows = rows[:1] if shared else rows
         names += [each.label if shared else f"{each.label} at {visits[j + 1]}" for j in rows]
         means += each.mean[rows].tolist()
-        roots += [each.root[rows]] * bool(rows)
+        if rows:
+            roots.append(each.root[rows])
     return names, np.array(means), block_diag(*roots)

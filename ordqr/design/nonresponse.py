@@ -86,8 +86,8 @@ def likely_nonresponse(
     """Warn of categories that are no step of the scale. `by_hand`: the user listed the levels."""
     text = [folded(level).replace("’", "'").replace("_", " ") for level in levels]
     suspect = _by_code(levels, counts) | [bool(NO_ANSWER.search(each)) for each in text]
-    doubtful = suspect | [bool(UNDECIDED.search(each)) for each in text]
-    at_ends = np.logical_and.accumulate(doubtful) | np.logical_and.accumulate(doubtful[::-1])[::-1]
+    unclear = suspect | [bool(UNDECIDED.search(each)) for each in text]
+    at_ends = np.logical_and.accumulate(unclear) | np.logical_and.accumulate(unclear[::-1])[::-1]
     suspect = at_ends if by_hand else suspect | at_ends
     if not suspect.any():
         return []

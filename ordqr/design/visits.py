@@ -134,9 +134,12 @@ def _widen(
 
 
 def _starters(
-    y: Array, responses: Sequence[str], index: pd.Index, gaps: bool
+    y: Array, responses: Sequence[str], index: pd.Index, gaps: bool, has_ids: bool = False
 ) -> tuple[IntArray, list[Note]]:
-    """Return the subjects who attended the first visit, or with `gaps` any; and a note."""
+    """Return the subjects who attended the first visit, or with `gaps` any; and a note.
+
+    `index` holds the subjects' ids, or else the labels of their rows.
+    """
     if len(responses) < 2:
         raise ValueError(
             f"A pattern mixture needs two or more visits, but there is only {responses[0]!r}. "
@@ -148,6 +151,8 @@ def _starters(
         return np.arange(len(y)), []
     lack = "response at any visit" if gaps else f"first visit, {responses[0]!r}"
     who = listed(index[absent], 4)
+    if not has_ids:
+        who = f"{'rows' if absent.sum() > 1 else 'row'} {who}"
     text = f"Dropped {counted(int(absent.sum()), 'subject')} with no {lack} ({who})."
     if later := int(np.isfinite(y[absent]).any(axis=1).sum()):
         text += f" {later:,} of them had later responses, which were not used."
@@ -215,7 +220,9 @@ def from_formula(
         needed = [name for side in terms for name in side.columns]
         subjects = _widen(frame, response, groups, time, needed, missing)
 
-    starters, notes = _starters(subjects.y, subjects.responses, subjects.frame.index, gaps)
+    starters, notes = _starters(
+        subjects.y, subjects.responses, subjects.frame.index, gaps, groups is not None
+    )
     first = "first_visit"
     while first in subjects.frame.columns or first in formula:
         first += "_"

@@ -138,12 +138,13 @@ class LassoResults(LaplaceCriteria):
         rule = self.model.settings["penalty"]
         return [
             *facts,
-            ("Columns", len(self.params)),
             ("Penalty from", rule if isinstance(rule, str) else "the user"),
         ]
 
     def _fit_facts(self) -> Facts:
-        return [("Penalty", self.penalty), ("Selected", self._size), *super()._fit_facts()]
+        slopes = len(self.params) - bool(self.model.design.fixed.intercept)
+        selected = "Slopes selected", f"{self.df_model:,} of {slopes:,}"
+        return [("Penalty", self.penalty), selected, *super()._fit_facts()]
 
     def _curve(
         self, grid: pd.DataFrame, alpha: float | None, level: str, visit: int | None

@@ -40,7 +40,9 @@ class SensitivityTable(pd.DataFrame):
             ``"above"`` that point, or, with no point in the range, ``"throughout"`` or
             ``"nowhere"``.
         """
-        keys = ["q"] * (self["q"].nunique() > 1) + ["visit", "coefficient"]
+        keys = (
+            ["q", "visit", "coefficient"] if self["q"].nunique() > 1 else ["visit", "coefficient"]
+        )
         rows = [
             (*key, *_tipping_point(*part[[self.columns[0], "ci_lower", "ci_upper"]].to_numpy().T))
             for key, part in self.groupby(keys, sort=False)
