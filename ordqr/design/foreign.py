@@ -95,7 +95,7 @@ def from_mapping(data: Mapping[Any, Any], what: str) -> pd.DataFrame:
     return pd.DataFrame(columns if sizes else [columns])
 
 
-def mend_storage(frame: pd.DataFrame) -> None:
+def fix_storage(frame: pd.DataFrame) -> None:
     """Replace, in place, the columns from which pandas cannot take rows."""
     for j, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, np.dtype) and not dtype.isnative:

@@ -39,7 +39,7 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         raise ValueError(f"{what} has several rows of column names. Flatten them to one.")
     if any(isinstance(name, bytes) for name in frame.columns):
         frame.columns = as_index(map(foreign.decoded, frame.columns))
-    foreign.mend_storage(frame)
+    foreign.fix_storage(frame)
     return frame
 
 

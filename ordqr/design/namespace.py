@@ -28,8 +28,8 @@ BUILT_IN = {
 
 def is_own_function(name: str, value: Any) -> bool:
     """Tell whether `value` is the caller's, and not what a star import left under our name."""
-    stand_ins = (getattr(patsy.builtins, name, None), getattr(np, name, None))
-    return callable(value) and not (name in FUNCTIONS and any(value is s for s in stand_ins))
+    namesakes = (getattr(patsy.builtins, name, None), getattr(np, name, None))
+    return callable(value) and not (name in FUNCTIONS and any(value is s for s in namesakes))
 
 
 class Names(NamedTuple):

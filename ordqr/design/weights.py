@@ -11,7 +11,7 @@ from ordqr.design.frame import as_numbers, column_or_values
 from ordqr.design.messages import counted
 from ordqr.exceptions import Note
 
-# A weight is zero but for rounding below this share of the largest, or below SAS's stand-in for it.
+# A weight is zero but for rounding below this share of the largest, or as small as SAS's zero.
 ROUNDING, TINY = 1e-14, 1e-70
 
 
