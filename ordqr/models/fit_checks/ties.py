@@ -22,13 +22,17 @@ def looks_ordinal(design: Design) -> list[Note]:
     return [
         Note(
             f"The response {design.responses[0]!r} has only {len(values)} distinct whole values, "
-            "and was fitted as continuous. If they are ordered categories, use ordqr.oqr."
+            "and was fitted as continuous. So many ties can draw slopes to zero and put standard "
+            "errors far off. If the values are ordered categories, use ordqr.oqr."
         )
     ]
 
 
 def tied_at_quantile(design: Design, params: Array) -> list[Note]:
     """Warn when the fit has settled on one much-repeated value of the response."""
+    if design.random and len(params) == 1:
+        # The groups' lines scatter about a lone intercept, so it ties no rows to the fit.
+        return []
     y, frequencies = design.y, np.ones(len(design.y)) if design.counts is None else design.counts
     distance, total = np.abs(y - design.X @ params), frequencies.sum()
     window = min(max(0.05, (10 + 2 * len(params)) / total), 1.0)
