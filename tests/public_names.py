@@ -28,7 +28,7 @@ def public_names():
         found[path] = thing = resolve_name(path)
         for owner in getattr(thing, "__mro__", ()):
             if owner.__module__.startswith("ordqr."):
-                names = [name for name in vars(owner) if not name.startswith("_")]
+                names = [name for name in vars(owner) if name[0] != "_" and hasattr(thing, name)]
                 found |= {f"{path}.{name}": getattr(thing, name) for name in names}
     return {
         path: arguments(thing)

@@ -1,4 +1,4 @@
-"""The plot of coefficients against the quantile."""
+"""Plots of coefficients: against the quantile, or at one quantile."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +7,7 @@ import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.graphics import canvas
-from ordqr.graphics.canvas import GREY, text
+from ordqr.graphics.canvas import BLUE, GREY, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -60,6 +60,19 @@ def draw(
         figure.legend(*entries, loc="outside lower center", ncols=columns, frameon=False)
     else:
         canvas.legend_above(axes[0], *entries)
+    return figure
+
+
+def forest(table: pd.DataFrame, title: str, ax: Any) -> "Figure":
+    """Draw a row for each coefficient of `table`, with the first at the top."""
+    figure, ax = canvas.axes(ax, 6.4, min(1.4 + 0.3 * len(table), 40))
+    rows = np.arange(len(table))
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.hlines(rows, table.ci_lower, table.ci_upper, color=BLUE)
+    ax.plot(table.coef, rows, "o", color=BLUE, markersize=5)
+    ax.set_yticks(rows, [text(name) for name in table.index])
+    ax.set(xlabel="Coefficient", ylim=(len(table) - 0.5, -0.5))
+    ax.set_title(title, fontsize="medium")
     return figure
 
 

@@ -22,12 +22,16 @@ DASHES = ("-", "--", ":", "-.")
 
 
 class Points(NamedTuple):
-    """The data: each row's place, its curve (−1 for none), and whether it has the held levels."""
+    """The data: each row's place, its curve (−1 for none), and whether it has the held levels.
+
+    `censored` is 1 where the response lies above `y`, −1 where it lies below, and otherwise 0.
+    """
 
     x: Array
     y: Array
     group: IntArray | None
     alike: BoolArray
+    censored: IntArray
 
 
 class Chart(NamedTuple):
@@ -90,18 +94,22 @@ def draw(chart: Chart, points: Points, title: Sequence[str], ax: Any) -> "Figure
 
 def _data(points: Points, colours: dict[int, Any], alone: bool, ax: "Axes") -> None:
     """Draw the rows of these groups in their colours, and the rest paler unless `alone`."""
+
+    def scatter(rows: BoolArray, colour: Any, total: int, pale: bool) -> None:
+        for side, marker in ((0, "o"), (1, "^"), (-1, "v")):
+            shown = rows & (points.censored == side)
+            dots(points.x[shown], points.y[shown], ax, colour, total, pale, marker)
+
     if points.group is None:
         masks = [(np.ones(len(points.x), bool), GREY)]
     else:
         masks = [(points.group == k, colour) for k, colour in colours.items()]
         if not alone:
-            others = ~np.isin(points.group, list(colours))
-            dots(points.x[others], points.y[others], ax, GREY, len(points.x), pale=True)
+            scatter(~np.isin(points.group, list(colours)), GREY, len(points.x), True)
     total = sum(int(mask.sum()) for mask, _ in masks)
     for pale in (True, False):
         for mask, colour in masks:
-            rows = mask & (points.alike != pale)
-            dots(points.x[rows], points.y[rows], ax, colour, total, pale)
+            scatter(mask & (points.alike != pale), colour, total, pale)
 
 
 def _curves(chart: Chart, groups: list[str], ax: "Axes") -> dict[str, Any]:

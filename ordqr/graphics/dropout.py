@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from ordqr._typing import Array
-from ordqr.graphics.canvas import BLUE, GREY, RED, axes, panels, text
+from ordqr.graphics.canvas import BLUE, GREY, RED, axes, legend_above, panels, text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,8 @@ def tipping(curves: Sequence[Curve], parameter: str, band: str, ax: Any, fig: An
             ax.axvline(point, color=RED, linestyle="--", label=f"Tipping point, {point:.3g}")
         ax.set(xlabel=f"Dropouts' {text(parameter)}", ylabel="Coefficient")
         ax.set_title(text(curve.title), fontsize="medium")
-        ax.legend(fontsize="small")
+        if ax is all_axes[0] or np.isfinite(point):
+            legend_above(ax)
     return figure
 
 

@@ -29,11 +29,16 @@ def even_sample(counts: Array) -> IntArray:
     return np.searchsorted(ends, places[places < total], "right")
 
 
-def dots(x: Array, y: Array, ax: "Axes", colour: Any, total: int, pale: bool = False) -> None:
+def dots(
+    x: Array, y: Array, ax: "Axes", colour: Any, total: int, pale: bool = False, marker: str = "o"
+) -> None:
     """Draw some of a panel's `total` rows, the fainter the more there are."""
     if len(x):
-        opacity = float(np.clip(12 / np.sqrt(max(total, 1)), 0.12, 0.55)) * (0.3 if pale else 1)
-        ax.scatter(x, y, s=12, color=colour, alpha=opacity, linewidths=0, rasterized=total > 2000)
+        opacity = float(np.clip(12 / np.sqrt(max(total, 1)), 0.12, 0.55)) * (0.4 if pale else 1)
+        style: dict[str, Any] = {"s": 12 if marker == "o" else 36, "marker": marker}
+        ax.scatter(
+            x, y, color=colour, alpha=opacity, linewidths=0, rasterized=total > 2000, **style
+        )
 
 
 def residuals(fitted: Array, values: Array, sides: Sides, running: bool, ax: "Axes") -> None:

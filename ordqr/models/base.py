@@ -37,6 +37,7 @@ from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import label
 
 READING_KEYWORDS = ("missing", "weights", "freq_weights", "levels", "groups", "re_formula")
+FIT_FIRST = "This is the model. Call its fit(), and use the results that it returns."
 
 
 class QuantileModel(Model, Generic[Fit]):
@@ -93,9 +94,8 @@ class QuantileModel(Model, Generic[Fit]):
         if design.smooths and not self._takes_smooths:
             raise ValueError(
                 f"{name} cannot take a smooth such as {design.smooths[0][0]}. Use a spline of "
-                "fixed "
-                "size, such as bs(x, df=5). ordqr.bqr, ordqr.oqr, and ordqr.qrem without random "
-                "effects or a penalty, do take s()."
+                "fixed size, such as bs(x, df=5). ordqr.bqr, ordqr.oqr, and ordqr.qrem without "
+                "random effects or a penalty, do take s()."
             )
         if design.smooths and not isinstance(settings.get("prior"), SmoothPrior | None):
             raise ValueError(
@@ -153,7 +153,9 @@ class QuantileModel(Model, Generic[Fit]):
         return f"<{type(self).__name__}: {self.description}, q={self.q}; call .fit()>"
 
     # Predictions need a fit's scale, effects or visits, so they belong to the results.
-    predict = Absent()
+    predict = Absent(FIT_FIRST)
+    summary = Absent(FIT_FIRST)
+    params = Absent(FIT_FIRST)
 
     def __dir__(self) -> list[str]:
         return Absent.visible(self)

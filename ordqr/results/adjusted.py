@@ -109,7 +109,8 @@ class AdjustedResults(TermTests):
         design, name = self.model.design, self.model.endog_names
         if self._visit_index is not None:
             stems = {response.rsplit("[", 1)[0] for response in design.responses}
-            name = stems.pop() if len(stems) == 1 else "the response"
+            first, last = design.responses[0], design.responses[-1]
+            name = stems.pop() if len(stems) == 1 else f"{first} to {last}"
         if design.levels is not None and target.which == "latent":
             name = f"latent {name}"
         return transformed_name(name, target.transform)

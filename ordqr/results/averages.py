@@ -93,7 +93,8 @@ class Sums(NamedTuple):
 
 def aligned_sample(fit: Any) -> Array | None:
     """Return a fit's `_sample`, with NaN for a failed replicate so that fits line up."""
-    return fit._complete.replicates if fit.cov_type == "bootstrap" else fit._sample
+    is_bootstrap = fit.cov_type == "bootstrap" and fit._sample is not None
+    return fit._complete.replicates if is_bootstrap else fit._sample
 
 
 def linear_sums(fit: Any, X: Array, weights: Array, transform: Transform | None) -> Sums:
@@ -132,6 +133,9 @@ def deviation_sums(evaluate: Evaluator, weights: Array, transform: Transform | N
 
 def joint_cov(fits: Sequence[Any]) -> Array:
     """Return the covariance of the coefficients of one model's fits, one after another."""
+    if not fits[0]._has_errors:
+        # A lasso has none, even after a bootstrap, whose replicates only show what is selected.
+        return np.full((len(fits) * len(fits[0].params),) * 2, np.nan)
     if fits[0].cov_type != "bootstrap":
         return fits[0].model._joint_cov([fit._estimate for fit in fits])
     replicates = np.hstack([fit._complete.replicates for fit in fits])

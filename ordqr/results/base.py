@@ -20,12 +20,20 @@ from ordqr.inference import fit_measures
 from ordqr.inference.bootstrap import bootstrap
 from ordqr.inference.dependence import Dependence
 from ordqr.results import error_check, storage
+from ordqr.results.coefficients import Absent
 from ordqr.results.estimate import BootstrapRecord
 from ordqr.results.plots import FitPlots
 from ordqr.results.prediction import Prediction
-from ordqr.results.summary import QuantileSummary, facts_table, frame_table
+from ordqr.results.summary import (
+    QuantileSummary,
+    disagreement,
+    facts_table,
+    frame_table,
+    interval_labels,
+)
 
 FEW_CLUSTERS = 15
+SEVERAL = "It needs a fit at several quantiles, such as q=[0.25, 0.5, 0.75]."
 
 Facts = list[tuple[str, Any]]
 Blocks = list[tuple[str, pd.DataFrame]]
@@ -39,6 +47,11 @@ class QuantileResults(FitPlots):
     model : QuantileModel
         The model that was fitted.
     """
+
+    test_equal_slopes = Absent(SEVERAL)
+    centile = Absent(SEVERAL)
+    flat_qq = Absent(SEVERAL)
+    plot_flat_qq = Absent(SEVERAL)
 
     def _rows(self, newdata: Any) -> tuple[Array, pd.Index]:
         """Return the design matrix and index of `newdata`, or of the fitted rows for None."""
@@ -261,15 +274,15 @@ class QuantileResults(FitPlots):
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the summary, which has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
-        coefficients = frame_table(self._coefficient_table(alpha)[self._shown()])
+        coefficients = self._coefficient_table(alpha)[self._shown()]
         response, *others = self._model_facts()
         facts = [response, ("Quantile", f"{self.q:g}"), *others, *self._fit_facts()]
         blocks = [
             frame_table(table, title) for title, table in self._all_blocks(alpha) if len(table)
         ]
         return QuantileSummary(
-            [facts_table(facts, self.model.title), coefficients, *blocks],
-            self._interval_text(alpha) + printed(self._notes()),
+            [facts_table(facts, self.model.title), frame_table(coefficients), *blocks],
+            self._interval_text(alpha) + disagreement(coefficients, alpha) + printed(self._notes()),
         )
 
     def check_errors(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
@@ -329,11 +342,6 @@ class LaplaceCriteria(QuantileResults):
     def bic(self) -> float:
         """Schwarz's criterion from `llf`."""
         return -2 * self.llf + float(np.log(self.nobs)) * self._size
-
-
-def interval_labels(alpha: float) -> list[str]:
-    """Return the headings of an interval's two columns."""
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def printed(notes: list[Note]) -> list[str]:

@@ -204,7 +204,9 @@ class CategoryResults(QuantileResults):
                 key = ", ".join(filter(None, [*parts, layout.heading(label)]))
                 tables[key] = found[shown].to_numpy().T.reshape(len(shown), len(grid), -1)
         title = "Category probabilities"
-        title += f" from the fit at q = {self.q:g}" if len(fits) == 1 else ""
+        title += (
+            f" from the fit at q = {self.q:g}" if len(fits) == 1 and not self._shares_draws else ""
+        )
         title += f", with {100 * (1 - alpha):g}% intervals" if bands else ""
         lines = [title, layout.held_text]
         lines += ["Averaged over the random effects"] if self.model.design.random else []

@@ -1,5 +1,6 @@
 """Coefficients, their uncertainty and tests on them: the part of a result that is statsmodels'."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from inspect import getattr_static
 from typing import Any
@@ -11,6 +12,7 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from ordqr._typing import Array
 from ordqr.design.arguments import restriction
+from ordqr.design.grid import as_list, suggestion
 from ordqr.inference.tail_df import THIN_DF, TailDf
 from ordqr.results.estimate import Estimate
 from ordqr.results.prediction import Prediction
@@ -18,13 +20,17 @@ from ordqr.results.protocols import Model
 
 
 class Absent:
-    """Hides an inherited member that has no meaning here."""
+    """Hides a member that has no meaning here; `advice` says what to use instead."""
+
+    def __init__(self, advice: str = "") -> None:
+        self.advice = advice
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
     def __get__(self, instance: Any, owner: type) -> Any:
-        raise AttributeError(f"{owner.__name__!r} object has no attribute {self.name!r}")
+        text = f"{owner.__name__!r} object has no attribute {self.name!r}"
+        raise AttributeError(f"{text}. {self.advice}" if self.advice else text)
 
     @staticmethod
     def visible(instance: Any) -> list[str]:
@@ -116,6 +122,11 @@ class CoefficientResults(Results):
     def bse(self) -> pd.Series:
         """The standard errors."""
         return self._series(np.sqrt(np.diag(self.cov_params_default)))
+
+    @property
+    def _has_errors(self) -> bool:
+        """Whether there are standard errors, which a lasso lacks."""
+        return not np.isnan(np.diag(self.cov_params_default)).all()
 
     @property
     def tvalues(self) -> pd.Series:
@@ -232,19 +243,60 @@ class CoefficientResults(Results):
         """Return `wald_test` as an F test."""
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
-    def wald_test_terms(self) -> Any:
-        """Test each term of the formula, taking all the columns of a factor or spline together."""
-        design, size = self.model.design, len(self._estimate.params)
+    def _on_coefficients(self, rows: Array) -> Array:
+        """Return combinations of the design's columns as those of `params`, visit after visit."""
+        return np.kron(np.eye(len(self._estimate.params) // rows.shape[1]), rows)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = None,
+    ) -> Any:
+        """Test each term of the formula, taking all the columns of a factor or spline together.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (str, restriction), optional
+            Further tests, each a name and what `wald_test` takes.
+        combine_terms : list of str, optional
+            For each, a joint test of all the terms whose names contain it.
+        scalar : bool, optional
+            Taken for statsmodels' sake. The statistics are always plain numbers.
+
+        Returns
+        -------
+        statsmodels' WaldTestResults
+            Its ``table`` is a DataFrame.
+        """
+        design = self.model.design
         single = {name: (j, j + 1) for j, name in enumerate(design.names)}
         slices = single if design.fixed.terms is None else design.fixed.terms.slices
-        # With several visits, the coefficients repeat the design's columns for each.
-        column = np.arange(size) % len(design.names)
+        columns = np.eye(len(design.names))
+        terms = {name: self._on_coefficients(columns[a:b]) for name, (a, b) in slices.items()}
+        tests: list[tuple[str, Any]] = [
+            (name, rows) for name, rows in terms.items() if len(rows) > int(skip_single)
+        ]
+        for part in as_list(combine_terms):
+            if not (chosen := [rows for name, rows in terms.items() if part in name]):
+                raise ValueError(f"No term contains {part!r}. {suggestion(part, terms, 'terms')}")
+            tests.append((part, np.vstack(chosen)))
+        for extra in extra_constraints or ():
+            if isinstance(extra, str) or len(extra) != 2:
+                raise ValueError(
+                    "extra_constraints must list (name, restriction) pairs, such as "
+                    "[('equal', 'x1 = x2')]."
+                )
+            tests.append(extra)
         rows = []
-        for start, stop in slices.values():
-            matrix = np.eye(size)[(start <= column) & (column < stop)]
-            test = self.wald_test(matrix)
-            row = [test.statistic, float(test.pvalue), len(matrix)]
-            rows.append(row + [self._joint_df(matrix)] * self.use_t)
-        names = ["statistic", "pvalue", "df_constraint"] + ["df_denom"] * self.use_t
-        table = pd.DataFrame(rows, list(slices), names)
+        for _, restrictions in tests:
+            test = self.wald_test(restrictions)
+            size = len(restriction(restrictions, self.model.param_names)[0])
+            row = [test.statistic, float(test.pvalue), size]
+            rows.append([*row, test.df_denom] if self.use_t else row)
+        names = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
+        table = pd.DataFrame(rows, [name for name, _ in tests], names)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)

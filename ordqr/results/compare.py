@@ -1,5 +1,6 @@
 """A table that compares fits."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,15 @@ def _measure(fit: QuantileResults, name: str) -> float:
     return getattr(fit, name, np.nan)
 
 
+def _labels(fits: Sequence[QuantileResults]) -> list[str]:
+    """Name fits by their formulas, and by their models as well if that tells them apart."""
+    formulas = [fit.model.description for fit in fits]
+    both = [f"{fit.model.title}: {fit.model.description}" for fit in fits]
+    if len(set(both)) == len(set(formulas)):
+        return formulas
+    return [fit.model.title for fit in fits] if len(set(formulas)) == 1 else both
+
+
 def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
     """Tabulate G and the information criteria of fits to the same rows at the same quantiles.
 
@@ -32,14 +42,15 @@ def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
     *fits : results
         Two or more fits, all at one quantile or all at the same several.
     names : list of str, optional
-        Row labels. The default is each fit's formula.
+        Row labels. The default is each fit's formula, and its model where formulas repeat.
 
     Returns
     -------
     DataFrame
         One row for each fit, or for each quantile and fit. Lower ``G``, ``aic``, ``bic`` and
         ``dic`` are better. G never rises when a term is added; the criteria charge for it. A
-        criterion that does not apply is NaN.
+        criterion that does not apply is NaN. ``coefficients`` counts those that a lasso selects,
+        and a smooth's effective number.
     """
     kinds = (QuantileResults, QuantileProcessResults)
     if len(fits) < 2 or not any(all(isinstance(fit, kind) for fit in fits) for kind in kinds):
@@ -55,18 +66,24 @@ def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
     if isinstance(fits[0], QuantileProcessResults):
         tables = [compare(*each, names=names) for each in zip(*fits, strict=True)]
         return fits[0]._gather(tables, axis=0)
+    if len({fit.model.design.levels is None for fit in fits}) > 1:
+        raise ValueError(
+            "Some fits take the response as categories and some as a number. A probability cannot "
+            "be compared with a density, so compare fits of one kind."
+        )
     if any(not np.array_equal(_rows(fit), _rows(fits[0])) for fit in fits[1:]):
         raise ValueError(
             f"The fits have different rows, responses or weights (rows: "
             f"{[fit.nobs for fit in fits]}), so their losses cannot be compared. If missing values "
             "are the cause, drop those rows from the data before fitting."
         )
-    labels = [fit.model.description for fit in fits] if names is None else list(names)
+    labels = _labels(fits) if names is None else list(names)
     if len(labels) != len(fits):
         raise ValueError(f"names has {len(labels)} entries for {len(fits)} fits.")
     if len(set(labels)) < len(labels):
         labels = [f"{label} ({k + 1})" for k, label in enumerate(labels)]
     measures = ["G", "mean_check_loss", "prsquared", "aic", "bic", "dic"]
     table = pd.DataFrame([[_measure(f, m) for m in measures] for f in fits], labels, measures)
-    table.insert(0, "coefficients", [len(fit.params) for fit in fits])
+    sizes = np.array([fit._size for fit in fits], float)
+    table.insert(0, "coefficients", sizes if (sizes % 1).any() else sizes.astype(int))
     return table.dropna(axis=1, how="all")

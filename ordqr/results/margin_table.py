@@ -16,23 +16,28 @@ from ordqr.design.grid import as_list, find_level, suggestion
 from ordqr.graphics import margins as margin_plots
 from ordqr.graphics.canvas import short
 from ordqr.results.averages import Estimates, Source
-from ordqr.results.summary import QuantileSummary, Table, frame_table
+from ordqr.results.summary import QuantileSummary, Table, disagreement, frame_table, interval_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 ADJUSTMENTS = {"holm": "Holm's", "bonferroni": "Bonferroni's"}
+OTHER_DRAWS = "the fit's draws"
 # A variable with one of these names gains an underscore in the table.
 RESERVED = ("q", "estimate", "se", "ci_lower", "ci_upper", "statistic", "p_value", "p_adjusted")
 
 
 def for_printing(estimates: Estimates, alpha: float, ends: Any, tests: bool) -> pd.DataFrame:
     """Return the columns of a printed table, under the headings of a summary."""
-    table = pd.DataFrame({"estimate": estimates.values, "std err": estimates.se})
+    table = pd.DataFrame({"estimate": estimates.values})
+    if np.isnan(estimates.se).all():
+        return table
+    table["std err"] = estimates.se
     if tests:
         letter = "z" if np.isinf(estimates.df).all() else "t"
         table[letter], table[f"P>|{letter}|"] = estimates.statistic, estimates.pvalues
-    table[f"[{alpha / 2:g}"], table[f"{1 - alpha / 2:g}]"] = ends
+    lower, upper = interval_labels(alpha)
+    table[lower], table[upper] = ends
     return table
 
 
@@ -50,10 +55,12 @@ def labelled_table(labels: pd.DataFrame, numbers: pd.DataFrame, title: str) -> T
 
 def interval_note(estimates: Estimates, cov_type: str) -> str:
     """Say which kind of standard errors and intervals a table has."""
+    if np.isnan(estimates.se).all():
+        return "There are no intervals, since the fit has no standard errors."
     if estimates.sample is None:
         return f"The intervals rest on {cov_type} standard errors."
-    source = "posterior" if cov_type == "posterior" else "bootstrap replicates"
-    return f"The intervals are percentiles of the {source}."
+    sources = {"posterior": "the posterior", "bootstrap": "the bootstrap replicates"}
+    return f"The intervals are percentiles of {sources.get(cov_type, OTHER_DRAWS)}."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,8 +175,8 @@ class Margins:
         frame, found = self.summary_frame(alpha), self._estimates
         tests = bool(self._contrasted) and (self._cov_type != "posterior" or bool(self._adjust))
         numbers = for_printing(found, alpha, (frame.ci_lower, frame.ci_upper), tests)
-        notes = [*self._notes, interval_note(found, self._cov_type)]
-        if self._adjust is not None:
+        notes = [*self._notes, interval_note(found, self._cov_type), *disagreement(numbers, alpha)]
+        if self._adjust is not None and "std err" in numbers:
             numbers.insert(4, "P>adj", frame.p_adjusted)
             notes.append(
                 f"P>adj has {ADJUSTMENTS[self._adjust]} adjustment for all the tests in this "
@@ -186,8 +193,8 @@ class Margins:
         ----------
         x : str, optional
             The variable along the axis. The default is the last one that is a number, or else
-            the first. Each combination of the others is a series. With more than six series,
-            the first of those variables makes panels instead, unless `ax` is one Axes.
+            the visit or the first. Each combination of the others is a series. With more than six
+            series, the first of those variables makes panels instead, unless `ax` is one Axes.
         ax : Axes or sequence of Axes, optional
         alpha : float
         """
@@ -196,7 +203,8 @@ class Margins:
         if x is None:
             named = [name for name in varying if name not in ("q", "category")] or varying
             numeric = [n for n in named if frame[n].dtype.kind in "fi" and frame[n].nunique() > 2]
-            x = (numeric[-1:] or named or list(self._labels)[-1:])[0]
+            visits = ["visit"] if "visit" in named else []
+            x = (numeric[-1:] or visits or named or list(self._labels)[-1:])[0]
         others = [name for name in varying if name != self._variable(x)]
         fixed = [f"{n} = {short(frame[n][0])}" for n in self._labels if n not in [x, *varying]]
         details = [*fixed, f"{100 * (1 - alpha):g}% intervals"]

@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
+from ordqr.design.formula import column_name
 from ordqr.design.grid import Predictors
+from ordqr.design.namespace import names_in
 from ordqr.exceptions import Note, warn
 from ordqr.results.averages import Estimates
 from ordqr.results.margin_table import for_printing, interval_note, labelled_table
-from ordqr.results.summary import QuantileSummary
+from ordqr.results.summary import QuantileSummary, disagreement
 
 
 class Change(NamedTuple):
@@ -22,6 +25,14 @@ class Change(NamedTuple):
     low: pd.DataFrame
     high: pd.DataFrame
     weights: Array
+
+
+def _enters_linearly(terms: Any, name: str) -> bool:
+    """Tell whether a column is in the formula only as itself, so that no term can jump in it."""
+    if terms is None:
+        return True
+    uses = [code for code in terms.codes if name in chain(*names_in(code))]
+    return all(column_name(code) == name and code[:2] != "C(" for code in uses)
 
 
 def _derivative(predictors: Predictors, name: str, held: dict[str, Any]) -> Iterator[Change]:
@@ -38,6 +49,9 @@ def _derivative(predictors: Predictors, name: str, held: dict[str, Any]) -> Iter
         return Change(name, next(moved), next(moved), weights / width)
 
     step = 1e-5 * np.nanmedian(np.abs(fitted - fitted.mean())) or 1e-5 * fitted.std()
+    if _enters_linearly(fixed.terms, name):
+        yield difference(step)
+        return
     fine, coarse = difference(step), difference(1000 * step)
     slopes = [c.weights @ np.abs(fixed.new(c.high) - fixed.new(c.low)) for c in (fine, coarse)]
     flat = not slopes[0].any() and not held and name in predictors.design.predictors
@@ -150,7 +164,7 @@ class MarginalEffects:
         numbers = numbers.rename(columns={"estimate": "effect"})
         labels = pd.DataFrame(index.tolist(), columns=[name or "" for name in index.names])
         table = labelled_table(labels, numbers, self._title)
-        return QuantileSummary([table], [self._caption])
+        return QuantileSummary([table], [self._caption, *disagreement(numbers, alpha)])
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -328,7 +328,7 @@ class OrdinalProcessResults(QuantileProcessResults):
             "difference between quantiles is no evidence of a changing effect, even if it is "
             "significant. errors='learned' does not assume one."
         )
-        return super()._notes() + [Note(text, "remark")] * (len(self) > 1)
+        return super()._notes() + ([Note(text, "remark")] if len(self) > 1 else [])
 
     def _test_equal(self, slopes: Array) -> Any:
         test = super()._test_equal(slopes)

@@ -1,6 +1,6 @@
 """The plots that every fit at one quantile offers."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -8,9 +8,10 @@ import pandas as pd
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
-from ordqr.design.grid import Predictors, as_settings, find_level
-from ordqr.design.messages import listed
+from ordqr.design.grid import Predictors, as_list, as_settings, find_level, suggestion
+from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
+from ordqr.graphics import coefficients as coefficient_plots
 from ordqr.graphics import curves as curve_plots
 from ordqr.graphics import fit as fit_plots
 from ordqr.graphics import qq as qq_plots
@@ -18,15 +19,19 @@ from ordqr.graphics.canvas import panels, short
 from ordqr.inference import qq
 from ordqr.results.adjusted import AdjustedResults, Target, transformed_name
 from ordqr.results.averages import Transform, transformed, with_slope
+from ordqr.results.summary import label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_CURVES = 12
+MOST_HELD = 6
 
 
 class Layout:
     """The new rows along which a plot draws its curves.
+
+    A predictor in `idle`, whose coefficient is zero, is the last choice for the axis.
 
     Attributes
     ----------
@@ -40,7 +45,15 @@ class Layout:
         The rows for each level of `by`; without it, one table under None.
     """
 
-    def __init__(self, design: Design, name: str | None, by: Any, at: Any, points: int) -> None:
+    def __init__(
+        self,
+        design: Design,
+        name: str | None,
+        by: Any,
+        at: Any,
+        points: int,
+        idle: Collection[str] = (),
+    ) -> None:
         self.predictors = predictors = Predictors(design)
         if by is not None:
             predictors.known(by)
@@ -50,6 +63,7 @@ class Layout:
         }
         if name is None:
             free = [n for n in predictors.names if n != by and n not in given and design.varies(n)]
+            free.sort(key=lambda n: n in idle)
             name = free[0] if free else design.default_predictor()
         self.name = predictors.known(name)
         if by == name:
@@ -64,6 +78,7 @@ class Layout:
             by = key if len(values) > 1 else by
         self.by = by
         others = [other for other in predictors.names if other not in (name, by)]
+        self._given = list(given)
         self.held = {n: given[n][0] if n in given else predictors.typical(n) for n in others}
         along = self.steps.tolist()
         self.grids = {
@@ -97,8 +112,13 @@ class Layout:
     @property
     def held_text(self) -> str:
         """The values at which the other predictors are held."""
-        values = ", ".join(f"{name} = {short(value, 4)}" for name, value in self.held.items())
-        return f"Held at {values}" if values else ""
+        names = list(self.held)
+        if len(names) > MOST_HELD:
+            names = [name for name in names if name in self._given]
+        values = [f"{name} = {short(self.held[name], 4)}" for name in names]
+        if rest := len(self.held) - len(names):
+            values.append(f"the median or commonest level of {counted(rest, 'other predictor')}")
+        return f"Held at {', '.join(values)}" if values else ""
 
     def points(self, y: Array) -> curve_plots.Points:
         """Return the data to draw, with each row as often as its frequency weight."""
@@ -119,7 +139,17 @@ class Layout:
         group: IntArray | None = None
         if self.by is not None and predictors.is_discrete(self.by):
             group = pd.Index(list(self.grids)).get_indexer(rows[self.by])
-        return curve_plots.Points(places[chosen], y[self.filled[chosen]], group, alike)
+        drawn = self.filled[chosen]
+        sides = _censored_sides(predictors.design)[drawn]
+        return curve_plots.Points(places[chosen], y[drawn], group, alike, sides)
+
+
+def _censored_sides(design: Design) -> IntArray:
+    """Return 1 for a row whose response lies above its recorded value, −1 below, and else 0."""
+    if "censoring" not in design.extra:
+        return np.zeros(len(design.y), np.int64)
+    below, above = np.isinf(design.extra["censoring"].values[:, :2]).T
+    return above.astype(np.int64) - below
 
 
 class FitPlots(AdjustedResults):
@@ -190,7 +220,7 @@ class FitPlots(AdjustedResults):
         Parameters
         ----------
         name : str, optional
-            The default is the first predictor.
+            The default is the first predictor whose coefficient is not zero.
         ax : Axes or sequence of Axes, optional
             A sequence has one for each level of `by`.
         alpha : float
@@ -240,7 +270,9 @@ class FitPlots(AdjustedResults):
             visit = visits[-1] if visit is None else find_level("visit", visit, visits.tolist())
             j = visits.get_loc(visit)
             y, response = y[:, j], design.responses[j]
-        layout = Layout(design, name, by, at, 100 if design.levels is None else 400)
+        is_zero = np.all([fit.params == 0 for fit in fits], axis=0)
+        idle = set(self.model.param_index[is_zero])
+        layout = Layout(design, name, by, at, 100 if design.levels is None else 400, idle)
         bands = len(fits) < curve_plots.MANY if bands is None else bands
         band = checks.significance(alpha) if bands else None
         curves = {
@@ -261,6 +293,8 @@ class FitPlots(AdjustedResults):
         held = layout.held_text + ("" if points.alike.all() else " (other rows are paler)")
         lines = [title, self._whose(target), held]
         lines += [] if j is None else ["The dots are those still observed"]
+        if points.censored.any():
+            lines.append("A triangle is a censored row, and points to where its response lies")
         chart = curve_plots.Chart(
             layout.steps, curves, layout.by, transformed_name(response, transform), design.levels
         )
@@ -273,6 +307,33 @@ class FitPlots(AdjustedResults):
         if target.level == "marginal":
             return f"Over all groups of {groups}"
         return f"For a typical {groups} (random effects zero), not for all rows together"
+
+    def _intervals(self, alpha: float) -> pd.DataFrame:
+        """Return the coefficients and their intervals, by name."""
+        table = np.column_stack([self.params, self.conf_int(alpha)])
+        return pd.DataFrame(table, self.model.param_names, ["coef", "ci_lower", "ci_upper"])
+
+    def _interval_key(self, alpha: float) -> str:
+        """Say what a plot of the coefficients shows."""
+        level = f"{100 * (1 - checks.significance(alpha)):g}%"
+        return f"Estimate and {level} {self.cov_type} interval" if self._has_errors else "Estimate"
+
+    def plot_coefficients(
+        self, names: str | Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Draw the coefficients and their 1 − `alpha` intervals, one above another.
+
+        The default `names` are the summary's, less the intercept. They share one axis, so choose
+        those whose units are alike.
+        """
+        chosen, bare = (
+            chosen_coefficients([self], names),
+            self.model.param_index.get_level_values(-1),
+        )
+        if names is None:
+            chosen = [j for j in chosen if bare[j] not in ("Intercept", "const")] or chosen
+        title = f"{self._interval_key(alpha)} at q = {self.q:g}"
+        return coefficient_plots.forest(self._intervals(alpha).iloc[chosen], title, ax)
 
     def plot_diagnostics(self, fig: Any = None) -> "Figure":
         """Draw the residuals against the fit, and the QQ plots of up to five predictors.
@@ -298,6 +359,24 @@ class FitPlots(AdjustedResults):
         for name, ax in zip(names, axes[1:], strict=True):
             self.plot_qq(name, ax)
         return figure
+
+
+def chosen_coefficients(fits: Sequence[Any], names: Any) -> list[int]:
+    """Return the positions of these coefficients, or for None of those that a summary lists."""
+    model = fits[0].model
+    index = model.param_index
+    if names is None:
+        return np.flatnonzero(np.any([fit._shown() for fit in fits], axis=0)).tolist()
+    full, bare = model.param_names, list(index.get_level_values(-1))
+    chosen = []
+    for name in map(label, as_list(names)):
+        if not (found := [j for j in range(len(index)) if name in (full[j], bare[j])]):
+            choices = suggestion(name, bare, "coefficients")
+            raise ValueError(f"There is no coefficient {name!r}. {choices}")
+        chosen += found
+    if not chosen:
+        raise ValueError("names is empty. Name a coefficient, or leave it out for all.")
+    return list(dict.fromkeys(chosen))
 
 
 def _on_scale(table: pd.DataFrame, transform: Transform | None) -> pd.DataFrame:

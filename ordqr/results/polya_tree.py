@@ -83,7 +83,7 @@ class PolyaTreeResults(BayesResults):
                 "narrow. Transform the response, use bootstrap(), or use ordqr.qrem."
             )
             return [*notes, Note(text)]
-        text = "With a concentration below 1, this model's intervals tend to be somewhat narrow."
+        text = "The median concentration is below 1, so the intervals tend to be somewhat narrow."
         return [*notes, Note(text, "remark")] if c < 1 else notes
 
     def _model_facts(self) -> Facts:

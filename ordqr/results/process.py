@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,16 @@ from ordqr.design.messages import counted, listed
 from ordqr.exceptions import Note, warn
 from ordqr.results import centiles, error_check, storage
 from ordqr.results.averages import joint_cov
-from ordqr.results.base import interval_labels, printed
+from ordqr.results.base import printed
 from ordqr.results.process_plots import ProcessPlots
-from ordqr.results.summary import QuantileSummary, Table, facts_table, label, number
+from ordqr.results.summary import (
+    QuantileSummary,
+    Table,
+    facts_table,
+    interval_labels,
+    label,
+    number,
+)
 
 SIDE_BY_SIDE = 5
 
@@ -36,6 +43,17 @@ class QuantileProcessResults(ProcessPlots):
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            is_public = not name.startswith("_") and not hasattr(type(self), name)
+            if is_public and "_fits" in vars(self) and hasattr(type(self._fits[0]), name):
+                raise AttributeError(
+                    f"{name} belongs to the fit at one quantile. Pick one, as in "
+                    f"res[{self.q[len(self) // 2]:g}].{name}."
+                )
+            return object.__getattribute__(self, name)
 
     params = property(lambda self: self._each("params"), doc="A column for each quantile.")
     bse = property(lambda self: self._each("bse"), doc="A column for each quantile.")

@@ -3,18 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from ordqr.design import checks
-from ordqr.design.grid import as_list, suggestion
 from ordqr.design.messages import listed
 from ordqr.graphics import coefficients as coefficient_plots
 from ordqr.graphics import qq as qq_plots
 from ordqr.inference import qq
 from ordqr.results.averages import Transform
+from ordqr.results.plots import chosen_coefficients
 from ordqr.results.process_effects import ProcessEffects
-from ordqr.results.summary import label
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,11 +105,12 @@ class ProcessPlots(ProcessEffects):
             For the legend: this fit's name, and then the others'.
         """
         index, fits = self.model.param_index, [self, *_fits_in(other)]
-        chosen = self._chosen_coefficients(names)
+        chosen = chosen_coefficients(self._fits, names)
         shown = [self.model.param_names[j] for j in chosen]
-        band = f"{100 * (1 - checks.significance(alpha)):g}% {self._fits[0].cov_type} interval"
         if labels is None:
-            labels = _distinct_labels(fits) if len(fits) > 1 else [f"Estimate and {band}"]
+            labels = (
+                _distinct_labels(fits) if len(fits) > 1 else [self._fits[0]._interval_key(alpha)]
+            )
         if isinstance(labels, str) or len(set(labels)) != len(fits) or len(labels) != len(fits):
             raise ValueError(f"labels needs {len(fits)} different names, one for each fit.")
         tables = {}
@@ -119,7 +118,7 @@ class ProcessPlots(ProcessEffects):
             if not set(shown) & set(fit.model.param_names):
                 raise ValueError(f"The other fit has none of the coefficients {listed(shown)}.")
             tables[name] = {
-                each.q: each.summary_frame(alpha).set_axis(fit.model.param_names).reindex(shown)
+                each.q: each._intervals(alpha).reindex(shown)
                 for each in (fit if isinstance(fit, ProcessEffects) else [fit])
             }
         places = None
@@ -131,21 +130,6 @@ class ProcessPlots(ProcessEffects):
         return coefficient_plots.draw(
             tables, shown, None if reference is None else reference[chosen], places, fig
         )
-
-    def _chosen_coefficients(self, names: Any) -> list[int]:
-        index = self.model.param_index
-        if names is None:
-            return np.flatnonzero(np.any([fit._shown() for fit in self._fits], axis=0)).tolist()
-        full, bare = self.model.param_names, list(index.get_level_values(-1))
-        chosen = []
-        for name in map(label, as_list(names)):
-            if not (found := [j for j in range(len(index)) if name in (full[j], bare[j])]):
-                choices = suggestion(name, bare, "coefficients")
-                raise ValueError(f"There is no coefficient {name!r}. {choices}")
-            chosen += found
-        if not chosen:
-            raise ValueError("names is empty. Name a coefficient, or leave it out for all.")
-        return list(dict.fromkeys(chosen))
 
     def plot_fit(
         self,

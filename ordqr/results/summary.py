@@ -52,13 +52,13 @@ def number(value: Any, error: float = math.nan) -> str:
         return f"{value:,}" if isinstance(value, int | np.integer) else str(value)
     value = float(value)
     if not math.isfinite(value) or value == 0:
-        return "" if math.isnan(value) else f"{value:g}"
+        return "" if math.isnan(value) else f"{value:zg}"
     size = math.floor(math.log10(abs(value)))
     last = size - 3
     if 1e-10 * abs(value) < error < math.inf:
         last = math.floor(math.log10(error)) - 2
     if last >= -6 and size < 7:
-        return f"{value:.{max(-last, 0)}f}"
+        return f"{value:z.{max(-last, 0)}f}"
     return f"{value:.{max(size - last, 1)}e}"
 
 
@@ -67,8 +67,8 @@ def _cell(column: str, value: Any, error: float) -> str:
         if column == "ESS":
             return f"{value:.0f}"
         if column in ("z", "t"):
-            return f"{value:.2f}" if abs(value) < 1e5 else f"{value:.1e}"
-        if column in ("R-hat", "P(slab)") or column.startswith("P>"):
+            return f"{value:z.2f}" if abs(value) < 1e5 else f"{value:.1e}"
+        if column == "R-hat" or column.startswith(("P>", "P(")):
             return f"{value:.3f}"
     return number(value, error)
 
@@ -76,6 +76,24 @@ def _cell(column: str, value: Any, error: float) -> str:
 def label(key: Any) -> str:
     """Write a row's label; the parts of a tuple are joined by colons."""
     return ":".join(map(str, key)) if isinstance(key, tuple) else str(key)
+
+
+def disagreement(table: pd.DataFrame, alpha: float) -> list[str]:
+    """Explain a printed table in which a Wald test and a percentile interval disagree on zero."""
+    if not (tests := [name for name in table if name.startswith("P>|")]):
+        return []
+    p_value, lower, upper = table[[tests[0], *interval_labels(alpha)]].dropna().to_numpy().T
+    if ((p_value < alpha) == ((lower > 0) | (upper < 0))).all():
+        return []
+    return [
+        "A p-value and its interval disagree on zero, since the p-values use the standard errors "
+        "and the intervals are percentiles. Take such an effect as borderline."
+    ]
+
+
+def interval_labels(alpha: float) -> list[str]:
+    """Return the headings of an interval's two columns."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 class Table(SimpleTable):
@@ -87,9 +105,11 @@ class Table(SimpleTable):
         header: list[str] | None,
         title: str,
         left: Sequence[int] = (0,),
+        widths: list[int] | None = None,
     ) -> None:
         self.rows, self.header, self.caption, self.left = rows, header, title, left
-        widths = [max(map(len, column)) for column in zip(*rows, *[header or rows[0]], strict=True)]
+        columns = zip(*rows, header or rows[0], strict=True)
+        self.widths = widths = widths or [max(map(len, column)) for column in columns]
         spare = max(WIDTH - sum(widths) - 2 * (len(widths) - 1), 0)
         widths = [width + spare // len(widths) for width in widths]
         widths[0] += spare % len(widths)
@@ -100,6 +120,11 @@ class Table(SimpleTable):
             "data_aligns": "".join(aligns[1:]),
         }
         style |= {"header_align": "r", "table_dec_below": None, "title_align": "l"}
+        if len(widths) == 2 and spare > 2:
+            # At the far edge of the page, a lone column is hard to match with its labels.
+            packed = [self.widths[0] + 2, sum(widths) - self.widths[0] - 2]
+            style |= {"data_aligns": "l", "header_align": "l", "colwidths": packed}
+            style |= {"data_fmts": [f"%{self.widths[1]}s"], "header": f"%{self.widths[1]}s"}
         super().__init__(*self._parts(str), title=title, txt_fmt=style)
 
     def _parts(self, escape: Callable[[str], str]) -> tuple[list, list | None, list]:
@@ -120,11 +145,11 @@ class Table(SimpleTable):
 
     def as_csv(self) -> str:
         """Return the table as CSV."""
-        lines = [[self.caption]] * bool(self.caption) + [self.header or []] + self.rows
+        lines = [[self.caption] if self.caption else [], self.header or [], *self.rows]
         return "\n".join(",".join(map(_csv, line)) for line in lines if line)
 
     def __reduce__(self) -> tuple[type, tuple]:
-        return Table, (self.rows, self.header, self.caption, self.left)
+        return Table, (self.rows, self.header, self.caption, self.left, self.widths)
 
 
 def frame_table(frame: pd.DataFrame, title: str = "") -> Table:
@@ -142,10 +167,25 @@ def frame_table(frame: pd.DataFrame, title: str = "") -> Table:
 
 def facts_table(facts: Sequence[tuple[str, Any]], title: str) -> Table:
     """Lay (name, value) pairs out in two columns."""
-    cells = [[f"{name}:", number(value)] for name, value in facts] + [["", ""]] * (len(facts) % 2)
+    cells = [[f"{name}:", number(value)] for name, value in facts]
+    if len(cells) % 2:
+        cells.append(["", ""])
     half = len(cells) // 2
     rows = [a + b for a, b in zip(cells[:half], cells[half:], strict=True)]
     return Table(rows, None, title, left=(0, 1, 2, 3))
+
+
+def aligned(tables: Sequence[Table]) -> list[Table]:
+    """Give tables with the same headings the same columns, unless that would widen the page."""
+    result = []
+    for table in tables:
+        alike = [other.widths for other in tables if other.header == table.header]
+        widths = np.max(alike, axis=0).tolist() if table.header else table.widths
+        fits = sum(widths) <= max(WIDTH - 2 * (len(widths) - 1), *map(sum, alike))
+        if fits and widths != table.widths:
+            table = Table(table.rows, table.header, table.caption, table.left, widths)
+        result.append(table)
+    return result
 
 
 class QuantileSummary(Summary):
@@ -153,7 +193,7 @@ class QuantileSummary(Summary):
 
     def __init__(self, tables: list[Table], notes: Sequence[str]) -> None:
         super().__init__()
-        self.tables = tables
+        self.tables = aligned(tables)
         self.extra_txt = "\n".join(" ".join(note.splitlines()) for note in notes)
 
     def _join(self, tables: list[str], note: Callable[[str], str]) -> str:
