@@ -1,4 +1,4 @@
-"""Rubin's rule by simulation: each draw's estimate, plus noise from its sandwich."""
+"""Draws of a coefficient from its fits to many completed data sets, and their sandwich."""
 
 import numpy as np
 
@@ -17,8 +17,11 @@ def score_noise(rng: np.random.Generator, shape: tuple[int, ...], quantiles: Arr
     """
     orders = np.arange(1, WAVES + 1)
     loadings = np.sin(np.pi * np.outer(quantiles, orders)) / orders
-    loadings /= np.linalg.norm(loadings, axis=1, keepdims=True)
-    noise = np.zeros((len(loadings), *shape))
+    loadings *= np.sqrt(2 / (quantiles * (1 - quantiles)))[:, None] / np.pi
+    # What the series leaves out is nearly independent between quantiles.
+    seed, rest = rng.integers(2**32), np.sqrt(1 - np.sum(loadings**2, axis=1))
+    own = [np.random.default_rng([seed, round(1e12 * q)]) for q in quantiles]
+    noise = np.array([sd * each.standard_normal(shape) for sd, each in zip(rest, own, strict=True)])
     for column in loadings.T:
         noise += np.multiply.outer(column, rng.standard_normal(shape))
     return noise - noise.mean(axis=(1, 2), keepdims=True)
@@ -28,6 +31,26 @@ def symmetric_root(cov: Array) -> Array:
     """Return the symmetric square root, which keeps the correlations between quantiles' noise."""
     values, vectors = np.linalg.eigh(cov)
     return vectors * np.sqrt(np.maximum(values, 0.0)) @ vectors.T
+
+
+def noise_root(estimates: Array, own: Array, within: Array) -> Array:
+    """Return what multiplies standard noise, from the right, before it is added to `estimates`.
+
+    Those are each completed data set's θ, as (chain, draw, p); `own` is the working model's own
+    coefficient m in the same draw, and `within` the sandwich W. The sum has variance W + cov(θ, m).
+
+    Rubin's W + var(θ) is too wide, because θ is less efficient than the model that completes the
+    data (Meng, 1994). Were that model exactly right, the variance would be W + 2·cov(θ, m) −
+    var(θ). It never is, so we take the mean of the two.
+    """
+    root = symmetric_root(within)
+    inverse = np.linalg.pinv(root, hermitian=True)
+    theta, gaps = (
+        (each - each.mean(axis=(0, 1))).reshape(-1, len(root)) @ inverse
+        for each in (estimates, estimates - own)
+    )
+    excess = theta.T @ gaps / len(theta)
+    return symmetric_root(np.eye(len(root)) - (excess + excess.T) / 2) @ root
 
 
 def with_prior(

@@ -16,6 +16,7 @@ from ordqr.engines.effects.covariance import STRUCTURES
 from ordqr.engines.flexible.problem import Data, Problem
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference import sandwich
+from ordqr.inference.bootstrap import Refit
 from ordqr.keywords import Missing, OrdinalScale, Structure
 from ordqr.models import flexible_report
 from ordqr.models.base import BayesianModel
@@ -36,7 +37,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     A working model, y* = xᵀβ + Σzᵀα + (1 + wᵀγ)·error, is sampled once for all quantiles. Each of
     its draws fills in what was not seen: the value within a category, a censored time, a group's
     effects. The estimate is the mean exact quantile regression on the data so completed, and its
-    intervals combine the variation between draws with each fit's sandwich, by Rubin's rule.
+    intervals combine the variation between draws with each fit's sandwich.
 
     Parameters
     ----------
@@ -334,7 +335,18 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
         if "bread" in estimates[0].extras:
             return exact_model(self.design)._joint_cov(estimates)
-        return sandwich.draws_cov(np.concatenate([e.draws["coef"] for e in estimates], axis=2))
+        return sandwich.draws_cov(np.dstack([e.draws["coef"] for e in estimates]))
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        for term in self.design.random if units is not None else ():
+            if np.unique(np.column_stack([term.codes, units]), axis=0).shape[0] > len(term.labels):
+                raise ValueError(
+                    f"The groups of '{term.name}' cross the units that would be resampled, so "
+                    "those "
+                    "are not independent and the bootstrap's intervals would be too narrow. Use "
+                    "the fit's own intervals."
+                )
+        return super()._refitter(estimate, units)
 
     def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
         """Return the coefficients of each of ``extras["quantiles"]`` in turn, or of `estimate`."""

@@ -51,11 +51,12 @@ def _working_draws(problem: Problem, output: ChainOutput) -> StoredDraws:
     if form.cuts:
         theta[..., 0] -= scales[..., 1]
         draws["_working_cutpoints"] = scales[..., 1 : 1 + form.cuts] - scales[..., 1:2]
-    draws["_working_beta"] = basis.to_user(theta)
+    draws["_working_beta"] = basis.to_user(_widened(problem, theta))
     ends = LearnedError(pooled(heights), 0.0).from_normal(np.array([[-1.0, 1.0]]))
     draws["_working_spread"] = draws["_working_sigma"] * np.diff(ends).reshape(theta.shape[:2]) / 2
     if form.k:
-        draws["gamma"] = positions[..., form.p : form.p + form.k] @ problem.to_gamma.T
+        gamma = _widened(problem, positions[..., form.p : form.p + form.k])
+        draws["gamma"] = gamma @ problem.to_gamma.T
     if form.shapes:
         skew = ends.sum(axis=1) / np.diff(ends)[:, 0]
         draws["skewness"] = skew.reshape(theta.shape[:2])
@@ -67,7 +68,7 @@ def _working_draws(problem: Problem, output: ChainOutput) -> StoredDraws:
             upper = np.triu_indices(sd.shape[2], 1)
             correlations.append((cov / (sd[..., None] * sd[..., None, :]))[:, :, *upper])
     if sds:
-        draws["_working_re_sd"] = np.concatenate(sds, axis=2)
+        draws["_working_re_sd"] = np.abs(_widened(problem, np.concatenate(sds, axis=2)))
     if correlations:
         draws["re_corr"] = np.concatenate(correlations, axis=2)
     if "effects" in output.draws:
@@ -89,10 +90,8 @@ def _effects(
 ) -> list[dict[str, Array]]:
     """Return each term's `Effects` but for Ψ, with slopes on quantile k's draws `sample` of θ."""
     layout, means, p = problem.target.terms.layout, output.means, sample.shape[2]
-    with_theta = means["with_theta"][:, k * p : (k + 1) * p]
-    with_theta = with_theta - np.outer(
-        means["effects"], output.draws["theta"][:, :, k].mean(axis=(0, 1))
-    )
+    theta = output.draws["theta"][:, :, k, 0].mean(axis=(0, 1))
+    with_theta = means["with_theta"][:, k * p : (k + 1) * p] - np.outer(means["effects"], theta)
     precision, to_theta = (
         np.linalg.pinv(sandwich.draws_cov(sample)),
         np.linalg.inv(problem.basis.matrix),
@@ -115,10 +114,12 @@ def _effects(
     return found
 
 
-def _design_effect(problem: Problem) -> float:
-    """Return Kish's factor, by which unequal weights make a weighted posterior too narrow."""
-    weights, counts = problem.data.weights, problem.data.counts
-    return float((counts @ weights**2) * counts.sum() / (counts @ weights) ** 2)
+def _widened(problem: Problem, draws: Array) -> Array:
+    """Allow for the weights' design effect, where the first stage could not."""
+    if not problem.terms:
+        return draws
+    centre = draws.mean(axis=(0, 1))
+    return centre + problem.data.design_effect**0.5 * (draws - centre)
 
 
 def estimates(
@@ -134,25 +135,26 @@ def estimates(
     if problem.data.is_complete:
         bases = exact_fits(design, quantiles, options)
         covs = np.array([fit.cov for fit in bases])
-        thetas = np.array([np.broadcast_to(basis.from_user(fit.params), shape) for fit in bases])
+        sizes = (*shape[:2], 2, form.p)
+        pairs = np.array([np.broadcast_to(basis.from_user(fit.params), sizes) for fit in bases])
     else:
         bases = [
             Estimate(q, np.empty(0), None, options, notes=tuple(tails.thin_tail(design, q)))
             for q in quantiles
         ]
         covs = _within_covs(design, problem, output, quantiles, options)
-        thetas = np.moveaxis(output.draws["theta"], 2, 0).copy()
-        if not np.isfinite(thetas).all():
+        pairs = np.moveaxis(output.draws["theta"], 2, 0).copy()
+        if not np.isfinite(pairs).all():
             raise ValueError("The completed data could not be fitted. Check for miscoded values.")
         if form.cuts:
-            thetas[..., 0] -= output.draws["scales"][..., 1]
-        centres = thetas.mean(axis=(1, 2), keepdims=True)
-        thetas = centres + _design_effect(problem) ** 0.5 * (thetas - centres)
+            pairs[..., 0] -= output.draws["scales"][..., 1:2]
     noises, found = completed_data.score_noise(options.rng(5), shape, np.array(quantiles)), []
-    for k, (base, theta, noise) in enumerate(zip(bases, thetas, noises, strict=True)):
+    for k, (base, pair, noise) in enumerate(zip(bases, pairs, noises, strict=True)):
         cov, extras = inverse @ covs[k] @ inverse.T, Extras()
+        theta = _widened(problem, pair[:, :, 0])
         if problem.prior.kind == priors.FLAT:
-            sample, extras = theta + noise @ completed_data.symmetric_root(cov), base.extras
+            root = completed_data.noise_root(pair[:, :, 0], pair[:, :, 1], cov)
+            sample, extras = theta + noise @ root, base.extras
         else:
             sample = completed_data.with_prior(options.rng(6), problem.prior, theta, cov, noise)
             base = Estimate(base.q, base.params, None, options, notes=base.notes)

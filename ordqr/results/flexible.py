@@ -312,8 +312,8 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
         lines = super()._interval_text(alpha)
         if self._sample is not None and self.cov_type != "bootstrap":
             lines[0] = (
-                f"The coefficients have {100 * (1 - alpha):g}% intervals that add each completed "
-                "data set's sandwich to the variation between them."
+                f"The coefficients have {100 * (1 - alpha):g}% intervals that combine the "
+                "completed data sets' sandwich with the variation between them."
             )
         return lines
 

@@ -238,6 +238,46 @@ def test_subject_weights_remove_selection_bias():
     )
 
 
+def test_reversing_the_categories_mirrors_the_fit():
+    # Uneven categories and a weak slope leave the error's shape to its prior, which has no side.
+    data = simulated("normal", 0.0, 400).assign(y=lambda d: np.digitize(d.y - 0.3 * d.x, [-2, 0.5]))
+    up, down = (
+        ordqr.oqr("y ~ x", data.assign(y=y), errors="learned") for y in (data.y, 2 - data.y)
+    )
+    up, down = (model.fit(**SHORT).draws["skewness"] for model in (up, down))
+    assert abs(up.mean() + down.mean()) < 4 * up.std() * (2 / 200) ** 0.5
+
+
+def test_weights_widen_the_probabilities_too():
+    data = simulated("normal", 0.0, 400, 3)
+    weights = np.random.default_rng(1).lognormal(size=400)
+    plain, weighted = (
+        ordqr.oqr("y ~ x", data, weights=w, **NORMAL)
+        .fit(**SHORT)
+        .get_prediction(data[:5], which="prob")
+        for w in (None, weights)
+    )
+    ratio = np.mean(weighted.summary_frame().se / plain.summary_frame().se)
+    assert ratio == pytest.approx(np.mean(weights**2) ** 0.5 / weights.mean(), rel=0.15)
+
+
+def test_a_useless_predictor_leaves_a_mostly_censored_fit_alone():
+    rng = np.random.default_rng(0)
+    y, x = np.maximum(rng.normal(-0.45, 1, 600), 0), rng.normal(size=600)
+    x -= np.polyval(np.polyfit(y, x, 1), y) - 1e-4 * y
+    data = pd.DataFrame({"y": y, "x": x})
+    res = ordqr.bqr("y ~ x", data, 0.8, limits=(0, None), **NORMAL).fit(**SHORT)
+    censored = stats.CensoredData(uncensored=y[y > 0], left=y[y == 0])
+    assert res.working_params.iloc[0] == pytest.approx(stats.norm.fit(censored)[0], abs=0.03)
+
+
+def test_crossed_factors_have_no_bootstrap():
+    data = simulated("normal", 0.0, 120, groups=30).assign(item=np.arange(120) // 30)
+    res = ordqr.bqr("y ~ x + (1 | id) + (1 | item)", data, **NORMAL).fit(**SHORT)
+    with pytest.raises(ValueError, match="groups of 'id' cross"):
+        res.bootstrap(5)
+
+
 def test_priors_act_on_each_quantile():
     data = simulated("normal", 0.0, 300, censored=True).assign(idle=np.cos(np.arange(300)))
     tight = ordqr.NormalPrior([0, 0, 2], [100, 100, 1e-6])

@@ -37,8 +37,8 @@ class Completion(NamedTuple):
     counts : ndarray
         How many observations row i stands for. If it has fewer rows than that, they are at evenly
         spaced levels of its interval, and share its weight as a multinomial draw would.
-    spread : ndarray
-        Maps γ to the coefficients on x of wᵀγ, to guess each solution.
+    projection : ndarray
+        Maps a value for each row of the first stage to its least-squares coefficients on x.
     """
 
     rows: WhitenedRows
@@ -46,7 +46,7 @@ class Completion(NamedTuple):
     counts: Array
     quantiles: Array
     normal_points: Array
-    spread: Array
+    projection: Array
 
 
 @fast_kernel
@@ -111,13 +111,13 @@ def complete_and_solve(
     scales: Array,
     effects: Array,
 ) -> None:
-    """For each of `positions`, fill `thetas` (draw, quantile, p), `scales` and `effects`.
+    """For each of `positions`, fill `thetas` (draw, quantile, 2, p), `scales` and `effects`.
 
-    `guesses` carries, for each quantile, the solution's usual gap from the working model's own
-    quantile, and last the usual distance that is left.
+    Each solution is followed by the working model's own coefficients at that quantile. `guesses`
+    carries, for each quantile, the usual gap between the two, and last the usual distance left.
     """
-    p, k = target.form.p, target.form.k
-    start = np.empty(p)
+    p, precision = target.form.p, target.work[1]
+    start, spread, row_scales = np.empty(p), np.empty(p), np.empty(precision.size)
     for d in range(len(positions)):
         position = positions[d]
         set_state(target, position)
@@ -127,14 +127,15 @@ def complete_and_solve(
             effects[d, e] = target.effects[e]
         if data.quantiles.size:
             _complete(rng, target, position, data)
-        for m in range(data.quantiles.size):
-            error, theta = (
-                target.scales[0] * transform(target.table, data.normal_points[m]),
-                thetas[d, m],
-            )
+            for i in range(precision.size):
+                row_scales[i] = 1.0 / precision[i]
             for j in range(p):
-                own = error * ((j == 0) + dot(data.spread[j], position[p : p + k]))
-                start[j] = theta[j] = position[j] + own + guesses[m, j]
+                spread[j] = dot(data.projection[j], row_scales)
+        for m in range(data.quantiles.size):
+            error, theta = transform(target.table, data.normal_points[m]), thetas[d, m, 0]
+            for j in range(p):
+                thetas[d, m, 1, j] = position[j] + error * spread[j]
+                start[j] = theta[j] = thetas[d, m, 1, j] + guesses[m, j]
             solve_from(data.rows, data.quantiles[m], 1.3 * guesses[m, p], theta)
             distance = 0.0
             for j in range(p):
@@ -160,21 +161,24 @@ def unweighted(target: Target) -> Target | None:
 class CompletingChain(WorkingChain):
     """A chain that takes every kept draw through the second stage.
 
-    Its draws are ``"position"``, without the effects; ``"theta"``, as (quantile, p); ``"scales"``;
-    and, if asked, ``"effects"``. Its summaries are the means ``"effects"``, ``"products"`` (of each
-    group's effects, term after term) and ``"with_theta"``; and the ``"completed"`` responses.
+    Its draws are ``"position"``, without the effects; ``"theta"``, as `complete_and_solve` fills
+    it; ``"scales"``; and, if asked, ``"effects"``. Its summaries are the ``"completed"`` responses,
+    and the means ``"effects"``, ``"products"`` (of each group's effects) and ``"with_theta"``.
+    `whole` is the model's target before its equal rows were merged.
     """
 
     def __init__(
         self,
         model: tuple[Target, Shifts, Start],
+        whole: Target,
         data: Completion,
         draws: int,
         keep_effects: bool,
         rng: np.random.Generator,
     ) -> None:
         super().__init__(*model, rng)
-        rows, size = data.rows, self.target.effects.size
+        rows, size, self.whole = data.rows, self.target.effects.size, sampler.private(whole)
+        self.step_seconds += 1e-7 * rows.y.size * data.quantiles.size
         self.data = data._replace(rows=rows._replace(y=rows.y.copy(), weights=rows.weights.copy()))
         self.guesses = np.zeros((data.quantiles.size, self.target.form.p + 1))
         self.guesses[:, -1] = 0.3
@@ -199,10 +203,10 @@ class CompletingChain(WorkingChain):
         return moved[1:]
 
     def _keep(self, positions: Array) -> Draws:
-        target, count = self.target, len(positions)
+        target, count = self.whole, len(positions)
         if self.plain is not None:
             positions = self._unweight(self.plain, positions)
-        thetas = np.empty((count, self.data.quantiles.size, target.form.p))
+        thetas = np.empty((count, self.data.quantiles.size, 2, target.form.p))
         scales, effects = (
             np.empty((count, target.scales.size)),
             np.empty((count, target.effects.size)),
@@ -215,7 +219,7 @@ class CompletingChain(WorkingChain):
             if (self.kept + stop - 1) % self.spacing == 0:
                 self.completed.append(self.data.rows.y.copy())
         self.kept += count
-        self._add_totals(effects, thetas.reshape(count, -1))
+        self._add_totals(effects, thetas[:, :, 0].reshape(count, -1))
         kept = {"position": positions[:, : self.dense].copy(), "theta": thetas, "scales": scales}
         return kept | {"effects": effects} if self.keep_effects else kept
 
@@ -252,8 +256,11 @@ def completion(target: Target, counts: Array, quantiles: tuple[float, ...]) -> C
     columns = np.ascontiguousarray(np.repeat(target.columns[: form.p], sizes, axis=1))
     weights = np.repeat(target.rows.weights / sizes, sizes)
     rows = WhitenedRows(columns, np.zeros(weights.size), weights, np.linalg.norm(columns, axis=0))
-    spread = target.columns[: form.p] @ target.columns[form.p :].T / len(counts)
+    weighted = target.columns[: form.p] * target.rows.weights
+    projection = np.ascontiguousarray(
+        np.linalg.solve(weighted @ target.columns[: form.p].T, weighted)
+    )
     levels = np.array(quantiles, float)
     return Completion(
-        rows, np.r_[0, sizes.cumsum()], counts.astype(float), levels, ndtri(levels), spread
+        rows, np.r_[0, sizes.cumsum()], counts.astype(float), levels, ndtri(levels), projection
     )

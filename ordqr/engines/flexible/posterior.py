@@ -28,7 +28,8 @@ class Form(NamedTuple):
 
     The data fix the share of rows in each category far better than T. So a cutpoint is sampled as
     the c that it would be under a normal error, and is σT(share·c) + (1 − share)·c, where `share`
-    is about the error's share of the latent variance. The first c is held at `first_cut`.
+    is about the error's share of the latent variance. A weighted mean of the c is held at `centre`.
+    Holding an outer one instead would tie the intercept to T's tail, and tilt the prior on T.
 
     Attributes
     ----------
@@ -36,6 +37,8 @@ class Form(NamedTuple):
         The number of unknown cutpoints; 0 if the rows' bounds are known.
     shapes : int
         The number of T's parameters; 0 for normal errors.
+    above : ndarray
+        For each gap, the weight in that mean of the cutpoints above it.
     focus : ndarray
         Weights on the knots. σ has the factor exp(−focusᵀg), so that a change of T leaves the
         spread about the same where the data see it.
@@ -48,7 +51,8 @@ class Form(NamedTuple):
     gamma_sd: float
     sigma_scale: float
     share: float
-    first_cut: float
+    centre: float
+    above: Array
     focus: Array
 
 
@@ -76,9 +80,32 @@ class Target(NamedTuple):
     table: Array
 
 
+def merge_equal_rows(target: Target) -> Target:
+    """Return the same posterior with equal rows as one, as discrete predictors often allow."""
+    columns, (bounds, weights, runs) = target.columns, target.rows
+    if target.effects.size:
+        return target
+    values = np.vstack([np.repeat(np.arange(len(runs)), runs[:, 1] - runs[:, 0]), columns, bounds])
+    order = np.lexsort(values[::-1])
+    starts = np.flatnonzero(np.r_[True, (values[:, order[1:]] != values[:, order[:-1]]).any(0)])
+    kept, runs = order[starts], np.column_stack([np.searchsorted(starts, runs[:, :2]), runs[:, 2]])
+    rows = Observations(bounds.take(kept, axis=1), np.add.reduceat(weights[order], starts), runs)
+    return target._replace(
+        columns=columns.take(kept, axis=1), rows=rows, work=np.zeros((5, kept.size))
+    )
+
+
 @kernel
 def _scale_count(form: Form) -> int:
     return form.cuts - 1 if form.cuts else 1
+
+
+@kernel
+def _first_cut(form: Form, position: Array) -> float:
+    c = form.centre
+    for j in range(form.cuts - 1):
+        c -= form.above[j] * math.exp(position[form.p + form.k + j])
+    return c
 
 
 @kernel
@@ -89,7 +116,7 @@ def fill_scales(form: Form, position: Array, scales: Array, table: Array) -> Non
     learned.fill_heights(position[shape_at : shape_at + form.shapes], heights)
     learned.fill_table(heights, 1.0 if form.shapes else 0.0, table)
     scales[0] = math.exp((0.0 if form.cuts else position[at]) - dot(form.focus, heights))
-    c = form.first_cut
+    c = _first_cut(form, position)
     for j in range(form.cuts):
         c += math.exp(position[at + j - 1]) if j else 0.0
         scales[1 + j] = (
@@ -160,7 +187,7 @@ def _add_scale_gradient(
 ) -> float:
     """Carry derivatives in log σ, the cutpoints and T back to the position; return its prior."""
     form, scales, table = target.form, target.scales, target.table
-    at, value, c = form.p + form.k, 0.0, form.first_cut
+    at, value, c = form.p + form.k, 0.0, _first_cut(form, position)
     if not form.cuts:
         # A half-t(3) prior on σ, with the Jacobian of its logarithm.
         square = (math.exp(position[at]) / form.sigma_scale) ** 2 / 3.0
@@ -170,13 +197,13 @@ def _add_scale_gradient(
         if j:
             gap = math.exp(position[at + j - 1])
             c, value = c + gap, value + position[at + j - 1] - 0.5 * (gap / GAP_SD) ** 2
-            gradient[at + j - 1] = 1.0 - (gap / GAP_SD) ** 2
+            gradient[at + j - 1] += 1.0 - (gap / GAP_SD) ** 2
         weight = on_cuts[j] * scales[0]
         slope = learned.add_transform_gradient(table, form.share * c, weight, on_table)
         on_sigma += on_cuts[j] * (scales[1 + j] - (1.0 - form.share) * c)
         on_c = weight * slope * form.share + on_cuts[j] * (1.0 - form.share)
-        for below in range(j):
-            gradient[at + below] += on_c * math.exp(position[at + below])
+        for m in range(form.cuts - 1):
+            gradient[at + m] += on_c * ((m < j) - form.above[m]) * math.exp(position[at + m])
     at, on_heights = at + _scale_count(form), np.empty(form.focus.size)
     for k in range(on_heights.size):
         on_heights[k] = -on_sigma * form.focus[k]

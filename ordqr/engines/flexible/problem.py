@@ -13,13 +13,14 @@ from ordqr._typing import Array, IntArray
 from ordqr.engines.effects.covariance import STRUCTURES, covariance_prior, standardise_effects
 from ordqr.engines.errors import learned
 from ordqr.engines.flexible import completion
-from ordqr.engines.flexible.posterior import Form, Target
+from ordqr.engines.flexible.posterior import Form, Target, merge_equal_rows
 from ordqr.engines.flexible.rows import BOTH, EXACT, LOWER, UPPER, Observations
 from ordqr.engines.flexible.start import GaussianFit, Term, find_start, gaussian_fit, group_products
 from ordqr.engines.flexible.terms import ROOT, Shifts, Terms
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions, run_chains
 from ordqr.engines.mcmc.priors import NORMAL, CoefPrior, coef_prior
-from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly, whiten, whiten_columns
+from ordqr.engines.numerics import counted
+from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly
 from ordqr.intercept import find_intercept
 from ordqr.priors import InverseGamma, NormalPrior, Prior
 
@@ -53,6 +54,12 @@ class Data(NamedTuple):
     def is_complete(self) -> bool:
         """Whether nothing is unobserved."""
         return not self.terms and self.bounds is not None and not np.ptp(self.bounds, axis=1).any()
+
+    @property
+    def design_effect(self) -> float:
+        """Kish's factor, by which unequal weights understate a weighted posterior's variance."""
+        weights, counts = self.weights, self.counts
+        return float((counts @ weights**2) * counts.sum() / (counts @ weights) ** 2)
 
 
 def _typical_values(bounds: Array) -> Array:
@@ -112,6 +119,9 @@ class Problem:
         self.weights = weights / np.mean(
             np.bincount(finest, weights) / np.bincount(finest, data.counts)
         )
+        if not data.terms:
+            # With groups this would also change how far each group's effects shrink.
+            self.weights /= data.design_effect
         X, y, bounds = self._whiten()
         standardised = [standardise_effects(term.Z, term.structure) for term in data.terms]
         self.to_effects = [transform * self.basis.unit for _, transform in standardised]
@@ -138,7 +148,7 @@ class Problem:
             if data.bounds is not None
             else ORDINAL_HALF_T
         )
-        form = Form(*sizes, spread, 1.0, 0.0, _focus(np.zeros(1), 1.0, np.ones(1)))
+        form = Form(*sizes, spread, 1.0, 0.0, np.empty(0), _focus(np.zeros(1), 1.0, np.ones(1)))
         scale_start = np.log([fit.sigma])
         if data.bounds is None:
             form, fit, scale_start = self._ordinal_start(form, fit, y, weights)
@@ -161,21 +171,27 @@ class Problem:
     def _whiten(self) -> tuple[Array, Array, Array]:
         """Set `basis` and `order`; return x with ones first, a rough response, and the bounds."""
         data = self.data
+        counts = None if (data.counts == 1).all() else data.counts
         if data.bounds is None:
             codes = np.asarray(data.categories)
             shares = np.bincount(codes, self.weights) / self.weights.sum()
             self._normal_cuts = ndtri(shares.cumsum()[:-1])
             y = (-np.diff(norm.pdf(self._normal_cuts), prepend=0.0, append=0.0) / shares)[codes]
-            X, basis = whiten_columns(data.X)
+            X, basis = counted.whiten_columns(data.X, counts)
             bounds, keys = np.zeros((len(y), 2)), codes
             kinds = np.where(codes == 0, UPPER, np.where(codes == codes.max(), LOWER, BOTH))
         else:
             values = _typical_values(data.bounds)
-            X, y, basis = whiten(data.X, values)
+            X, y, basis = counted.whiten(data.X, values, counts)
             if fits_exactly(y * basis.unit, values):
                 if not np.ptp(data.bounds, axis=1).any():
                     raise ExactFit
                 basis, y = _with_unit(basis, float(values.std())), 0.5 * np.sign(y + 1e-300)
+            elif np.ptp(data.bounds, axis=1).any():
+                # Where most rows are tied, the residuals' median distance is only the slopes' size.
+                distances = np.abs(y - counted.quantile(y, [0.5], counts))
+                growth = max(0.5 * float(np.average(distances, weights=counts)), 1.0)
+                basis, y = _with_unit(basis, growth * basis.unit), y / growth
             bounds = (data.bounds - (data.X @ basis.origin)[:, None]) / basis.unit
             has = np.isfinite(data.bounds) @ np.array([LOWER, UPPER])
             keys = kinds = np.where(data.bounds[:, 0] == data.bounds[:, 1], EXACT, has)
@@ -200,8 +216,14 @@ class Problem:
         kept = float(np.average(scores**2, weights=weights))
         share = float(np.clip(1 - (kept - fit.sigma**2) / kept**2, 0.08, 1.0))
         cuts, growth = self._normal_cuts / share**0.5, 1 / (kept * share**0.5)
-        focus = _focus(share * cuts, 1.1 - share, norm.pdf(self._normal_cuts))
-        form = form._replace(cuts=cuts.size, share=share, first_cut=float(cuts[0]), focus=focus)
+        density = norm.pdf(self._normal_cuts) / norm.pdf(self._normal_cuts).sum()
+        form = form._replace(
+            cuts=cuts.size,
+            share=share,
+            centre=float(density @ cuts),
+            above=1 - density.cumsum()[:-1],
+            focus=_focus(share * cuts, 1.1 - share, density),
+        )
         covs, effects = [growth**2 * c for c in fit.covs], [growth * e for e in fit.effects]
         return (
             form,
@@ -289,14 +311,13 @@ class Problem:
             gram = group_products(term, self.target.rows.weights, term.Z)
             information.append(np.einsum("kj,gkl,lj->jg", root, gram, root).ravel() / fit.sigma**2)
         precision = self.target.terms.weights + np.concatenate([np.empty(0), *information])
-        start = find_start(self.target, np.concatenate([position, *standard]), precision, fit.sigma)
+        merged = merge_equal_rows(self.target)
+        start = find_start(merged, np.concatenate([position, *standard]), precision, fit.sigma)
         self.second = completion.completion(
             self.target, self.data.counts[self.order], () if self.data.is_complete else quantiles
         )
-        model = self.target, self.shifts(), start
-        return run_chains(
-            partial(completion.CompletingChain, model, self.second, run.draws, keep_effects), run
-        )
+        parts = (merged, self.shifts(), start), self.target, self.second, run.draws, keep_effects
+        return run_chains(partial(completion.CompletingChain, *parts), run)
 
     def covariances(self, positions: Array) -> list[Array]:
         """Return each term's Ψ in the user's units, for positions along the last axis."""

@@ -13,7 +13,7 @@ from ordqr.engines.classical.warm_start import solve_from
 from ordqr.engines.effects.covariance import CovariancePrior
 from ordqr.engines.errors.learned import LearnedError
 from ordqr.engines.flexible import sampler
-from ordqr.engines.flexible.posterior import GAP_SD, evaluate
+from ordqr.engines.flexible.posterior import GAP_SD, evaluate, merge_equal_rows
 from ordqr.engines.flexible.problem import Data, Problem, _root_entries
 from ordqr.engines.flexible.rows import EXACT, LOWER, UPPER
 from ordqr.engines.mcmc.hamiltonian import Metric
@@ -65,6 +65,21 @@ def test_the_gradient_matches_finite_differences(kind, structure, prior, re_var)
         for h in 1e-6 * np.eye(point.size)
     ]
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-4)
+
+
+@pytest.mark.parametrize("kind", ["censored", "ordinal"])
+def test_merging_equal_rows_leaves_the_density(kind):
+    rng = np.random.default_rng(0)
+    X, y = np.column_stack([np.ones(900), rng.integers(5, size=900)]), rng.integers(4, size=900)
+    bounds = np.column_stack([np.where(y == 0, -np.inf, y), y + (y == 2)])
+    response = (bounds, None) if kind == "censored" else (None, y)
+    data = Data(X, X[:, 1:], *response, rng.uniform(0.3, 2, 900), np.ones(900), [])
+    whole = Problem(data, True, None, None, ("a", "b")).target
+    merged, point = merge_equal_rows(whole), rng.normal(0, 0.5, 14 + (kind == "ordinal"))
+    one, other = np.empty((2, point.size))
+    assert merged.rows.weights.size == 20
+    assert evaluate(merged, point, one) == pytest.approx(evaluate(whole, point, other), rel=1e-10)
+    np.testing.assert_allclose(one, other, rtol=1e-8)
 
 
 def drift(kind, structure, re_var=None, spoil=0.0):
