@@ -33,14 +33,16 @@ def timed(work: Callable[[], Any], repeats: int = 3) -> tuple[float, Any]:
     return float(np.median(seconds)), output
 
 
+def cpu(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the processor seconds of one call, and its output."""
+    start = time.process_time()
+    output = work()
+    return time.process_time() - start, output
+
+
 def least_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     """Return the least processor time of some calls, which other work on the machine moves less."""
-    seconds = []
-    for _ in range(repeats):
-        start = time.process_time()
-        work()
-        seconds.append(time.process_time() - start)
-    return min(seconds)
+    return min(cpu(work)[0] for _ in range(repeats))
 
 
 def run_r(code: str, timeout: float = 1800) -> str:

@@ -1,16 +1,14 @@
 """Learned errors: against NumPyro, for several quantiles, and as the rows grow."""
 
-import time
 import tracemalloc
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import ordqr
-from benchmarks.common import has_python_package, report
+from benchmarks.common import cpu, has_python_package, report
 from benchmarks.learned_designs import Setting
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference.convergence import diagnose
@@ -21,13 +19,6 @@ SETTINGS = {
     "5 categories, 200 groups of 4": Setting("normal", 0.25, 800, 5, 200),
 }
 ONE = {"chains": 1, "seed": 0, "n_jobs": 1}
-
-
-def cpu(work: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the CPU seconds of `work`, and its output."""
-    began = time.process_time()
-    output = work()
-    return time.process_time() - began, output
 
 
 def model(setting: Setting, q: Any = 0.5, errors: str = "learned") -> Any:

@@ -17,6 +17,7 @@ from scipy import stats
 import ordqr
 from benchmarks.common import has_r_package, report, run_r, simulate
 from benchmarks.learned_designs import CHANGE, EFFECT_SD, ERRORS, QUANTILES, Setting
+from ordqr.engines.mcmc.chains import RunOptions
 
 RUN = {"chains": 1, "draws": 300, "warmup": 290, "n_jobs": 1, "progress": False}
 SHAPES = {
@@ -32,7 +33,7 @@ TITLES = {
     "censored": "30% censoring",
 }
 # The Laplace models with random effects need a run for each quantile, so they get fewer data sets.
-MIXED_LAPLACE_SETS, CRQ_SETS = 10, 20
+MIXED_LAPLACE_SETS, LAPLACE_SETS, CRQ_SETS = 8, 25, 25
 CRQ = """
 suppressMessages(library(quantreg)); suppressMessages(library(survival)); set.seed(1)
 for (d in split(read.csv("{path}"), ~set)) {{
@@ -60,7 +61,9 @@ def learned(setting: Setting, rng: np.random.Generator) -> tuple[np.ndarray, flo
     model = ordqr.bqr(
         setting.formula, setting.simulate(rng), QUANTILES, errors="learned", status=status
     )
-    res = model.fit(seed=rng, **RUN)
+    # This is `fit` without its convergence check, which would double the study's time.
+    options = RunOptions(seed=int(rng.integers(2**32)), **RUN)
+    res = model._wrap(model._estimate_all(QUANTILES, options), True)
     sd = res[0.5].draws["re_sd"].mean() * setting.span / EFFECT_SD if setting.groups else np.nan
     return scores(setting, res), float(res.test_equal_slopes().pvalue), sd
 
@@ -99,7 +102,7 @@ def cells(setting: Setting, sets: int, seed: int) -> list[dict]:
     )
     peer, other, warned = "Laplace", np.full((1, *found.shape[1:]), np.nan), np.zeros((1, 3))
     if not setting.censored:
-        count = MIXED_LAPLACE_SETS if setting.groups else sets
+        count = MIXED_LAPLACE_SETS if setting.groups else LAPLACE_SETS
         other, warned = map(
             np.array, zip(*simulate(partial(laplace, setting), count, seed), strict=True)
         )
@@ -179,8 +182,17 @@ def main(part: str, sets: int) -> None:
         f"a mean of {covers.mean():.1f}%; {(covers < 90).sum()} are below 90% and "
         f"{(covers > 99).sum()} above 99%."
     )
+    if len(SHAPES[part]) > 1:
+        each, chance = table.covers, stats.binom(2 * sets, covers.mean() / 100)
+        summary += (
+            f" Taking each size apart gives {len(each)} cells of {sets} data sets, which cover "
+            f"{each.min():.0f}–{each.max():.0f}%; {(each < 90).sum()} are below 90% and "
+            f"{(each > 99).sum()} above 99%. If every cell had the mean coverage, chance would put "
+            f"about {len(each) * chance.sf(0.99 * 2 * sets):.0f} above 99%."
+        )
     more = {
-        "ordinal": "`warns` is how often the Laplace fit says that another error fits better.",
+        "ordinal": "`warns` is how often the Laplace fit says that another error fits better. That "
+        f"model has {LAPLACE_SETS * len(SHAPES[part])} data sets.",
         "censored": f"crq is quantreg's, by Portnoy's method with 50 resamples, on {CRQ_SETS} "
         "sets.",
     }.get(
@@ -192,8 +204,15 @@ def main(part: str, sets: int) -> None:
     if sizes := list(table.columns[2 : table.columns.get_loc("q")]) * (len(SHAPES[part]) > 1):
         parts += ["The same fits, by the size of the data:", pooled(table, sizes)]
     if part == "ordinal":
-        parts += [f"How often the Laplace fit warns when the error is its own, in {2 * sets} sets:"]
-        parts += [false_alarms(2 * sets)]
+        wrong = table[table["Laplace covers"] < 50].warns
+        parts += [
+            f"In the {len(wrong)} cells where the Laplace intervals cover under 50%, that fit "
+            "warns "
+            f"{wrong.mean():.0f}% of the time, and {wrong.min():.0f}% in the worst cell. This is "
+            "how "
+            f"often it warns when the error is its own, in {2 * LAPLACE_SETS} sets:"
+        ]
+        parts += [false_alarms(2 * LAPLACE_SETS)]
     report(f"study_learned_{part}", f"Learned errors: {TITLES[part]}", *parts)
 
 

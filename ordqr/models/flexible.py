@@ -19,7 +19,7 @@ from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit
 from ordqr.keywords import Missing, OrdinalScale, Structure
 from ordqr.models import flexible_report
-from ordqr.models.base import BayesianModel
+from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.em import EMQuantReg, exact_fits, exact_model
 from ordqr.models.fit_checks import flexible as flexible_checks
 from ordqr.models.ordinal import checked_scale

@@ -12,7 +12,7 @@ from scipy import stats
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import listed
-from ordqr.exceptions import Note
+from ordqr.exceptions import Note, warn
 from ordqr.graphics import error_density as density_plots
 from ordqr.inference import working_model
 from ordqr.inference.working_model import RowDistributions
@@ -117,6 +117,12 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
 
     def _probabilities(self, newdata: Any, level: str, spread: bool = True) -> Evaluator:
         cutpoints = self._cutpoint_draws[self._spaced(PREDICTION_DRAWS)]
+        if spread and self.cov_type == "bootstrap":
+            text = (
+                "The intervals of probabilities come from the working model, not the bootstrap, so "
+                "they allow for clusters only if those have a random effect, as in (1 | site)."
+            )
+            warn([Note(text)])
 
         def probabilities(rows: RowDistributions) -> Array:
             below = np.stack([rows.cdf(cut[:, None]) for cut in cutpoints.T], axis=-1)
@@ -312,9 +318,12 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
         lines = super()._interval_text(alpha)
         if self._sample is not None and self.cov_type != "bootstrap":
             lines[0] = (
-                f"The coefficients have {100 * (1 - alpha):g}% intervals that combine the "
-                "completed data sets' sandwich with the variation between them."
+                f"The coefficients have {100 * (1 - alpha):g}% robust intervals, which allow "
+                "for what is unobserved."
             )
+        lines.append("The working model describes the error, and is the same at every quantile.")
+        if "gamma" in self.draws:
+            lines.append("gamma[x] is the relative change in the error's spread for a unit of x.")
         return lines
 
 
