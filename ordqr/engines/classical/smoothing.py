@@ -44,18 +44,29 @@ class Smoothed(NamedTuple):
     penalties: Array
 
 
-def _chosen_step(losses: list[Array], weights: Array, is_straight: bool, units: IntArray) -> int:
-    """Return the best of the rows' losses at rising penalties, or the last if it is as good."""
-    totals = np.pad([weights @ each for each in losses], 1, mode="edge")
+class _HeldOut(NamedTuple):
+    """The parts of rows that the folds keep back, fold after fold.
+
+    Each has a total weight, and belongs to one of the `units`, which stands for so many `copies`.
+    """
+
+    weights: Array
+    units: IntArray
+    copies: Array | float
+
+    def excess(self, differences: Array) -> tuple[float, float]:
+        """Return the total of some differences in loss, and its standard error."""
+        centred = self.weights * (differences - np.average(differences, weights=self.weights))
+        sums = np.bincount(self.units, centred / np.sqrt(self.copies))
+        return float(self.weights @ differences), float(np.linalg.norm(sums))
+
+
+def _chosen_step(losses: list[Array], parts: _HeldOut, is_straight: bool) -> int:
+    """Return the best of the parts' losses at rising penalties, or the last if it is as good."""
+    totals = np.pad([parts.weights @ each for each in losses], 1, mode="edge")
     best = int(np.convolve(totals, [1, 2, 1], "valid").argmin())
-    excess, error = _excess(losses[-1] - losses[best], weights, units)
+    excess, error = parts.excess(losses[-1] - losses[best])
     return len(losses) - 1 if is_straight and excess <= error else best
-
-
-def _excess(differences: Array, weights: Array, units: IntArray) -> tuple[float, float]:
-    """Return the total of some differences in loss, and its standard error."""
-    centred = weights * (differences - np.average(differences, weights=weights))
-    return float(weights @ differences), float(np.linalg.norm(np.bincount(units, centred)))
 
 
 def smooth(
@@ -63,34 +74,41 @@ def smooth(
     blocks: Sequence[IntArray],
     q: float,
     held: Array,
-    units: IntArray,
+    units: IntArray | None,
     noise: float,
+    counts: Array | None = None,
 ) -> Smoothed:
     """Fit with one penalty for each block of columns.
 
-    `held` is the share (fold, row) that each fold keeps back, `units` the rows' clusters, and
-    `noise` the SD of the total score on a column of ones. The blocks first share a penalty, and
-    then each is tried alone.
+    `held` is the share (fold, row) that each fold keeps back, `units` the rows' clusters if any,
+    `noise` the SD of the total score on a column of ones, and `counts` how many observations each
+    row stands for. The blocks first share a penalty, and then each is tried alone.
     """
     rows, penalised, start = problem.rows, np.concatenate(blocks), problem.solve(q).theta
     owner = np.repeat(np.arange(len(blocks)), [block.size for block in blocks])
     solvers = [Solver(problem, 1 - shares, penalised, q, start) for shares in held]
-    tests = [(at := np.flatnonzero(shares), rows.columns[:, at], shares[at]) for shares in held]
-    grid = LEAST * noise * (2.0 if rows.y.size > 2000 else 1.6) ** np.arange(MOST_STEPS)
+    tests = [(rows.y[shares > 0], rows.columns[:, shares > 0]) for shares in held]
+    counts = np.ones(rows.y.size) if counts is None else counts
+    at, shares = np.nonzero(held)[1], held[held > 0]
+    members = (np.arange(at.size), counts[at] * shares) if units is None else (units[at], 1.0)
+    parts = _HeldOut(rows.weights[at] * shares, *members)
+    grid = LEAST * noise * (2.0 if counts.sum() > 2000 else 1.6) ** np.arange(MOST_STEPS)
     penalties = np.full(penalised.size, grid[0])
     for moving in [owner >= 0, *(owner == b for b in range(len(blocks)) if len(blocks) > 1)]:
         losses: list[Array] = []
         for penalty in grid:
-            penalties[moving], loss = penalty, np.zeros(rows.y.size)
-            for solver, (at, columns, shares) in zip(solvers, tests, strict=True):
-                loss[at] += shares * check_loss(rows.y[at] - solver.solve(penalties) @ columns, q)
-            losses.append(loss)
+            penalties[moving] = penalty
+            residuals = [
+                y - solver.solve(penalties) @ columns
+                for solver, (y, columns) in zip(solvers, tests, strict=True)
+            ]
+            losses.append(check_loss(np.concatenate(residuals), q))
             is_straight = all(solver.zeros[moving].all() for solver in solvers)
-            best = min(losses, key=lambda each: float(rows.weights @ each))
-            excess, error = _excess(loss - best, rows.weights, units)
+            best = min(losses, key=lambda each: float(parts.weights @ each))
+            excess, error = parts.excess(losses[-1] - best)
             if is_straight or excess > 4 * error > 0:
                 break
-        penalties[moving] = grid[_chosen_step(losses, rows.weights, is_straight, units)]
+        penalties[moving] = grid[_chosen_step(losses, parts, is_straight)]
     return Smoothed(refit(problem, np.ones(rows.y.size), penalised, q, start, penalties), penalties)
 
 

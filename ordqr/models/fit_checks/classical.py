@@ -10,14 +10,16 @@ from ordqr.models.fit_checks import tails, ties
 
 # EM's loss may exceed the least by this share before that is worth a warning.
 EXCESS_LOSS = 1e-3
+NOT_UNIQUE = Note(
+    "The minimiser is not unique: other coefficients fit exactly as well as these.", "remark"
+)
 
 
 def of_solution(design: Design, fit: exact.Solution, q: float) -> list[Note]:
     """Return the notes on an exact fit."""
     n, notes = design.nobs, tails.thin_tail(design, q)
     if not fit.unique:
-        text = "The minimiser is not unique: other coefficients fit exactly as well as these."
-        notes.append(Note(text, "remark"))
+        notes.append(NOT_UNIQUE)
     zero = fit.residuals == 0
     on_fit = np.count_nonzero(zero) if design.counts is None else design.counts[zero].sum()
     if zero.all():

@@ -34,8 +34,8 @@ def smeared(
     return [
         Note(
             f"The scale sigma is {sigma / typical:.3g} times the spread of most residuals, through "
-            "extreme responses or its prior. That smears the posterior, and can bias it. Check "
-            "for miscoded values, or use ordqr.qrem, which they do not affect."
+            "extreme responses, many tied ones, or its prior. That smears the posterior, and can "
+            "bias it. Check the response for miscoded values and ties, or use ordqr.qrem."
         )
     ]
 
