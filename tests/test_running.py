@@ -126,11 +126,11 @@ def test_blas_is_restored_when_one_fit_starts_as_another_ends(monkeypatch):
 def test_the_solver_takes_the_same_steps_in_short_spells(monkeypatch):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(1400, 12)), rng.standard_t(3, 1400)
-    whole, pauses = exact.solve(X, y, 0.3), []
+    whole, pauses = exact.Problem(X, y).solve(0.3), []
     for module in (rows, simplex):
         monkeypatch.setattr(module, "SPELL", 1000)
     monkeypatch.setattr(rows, "checkpoint", lambda: pauses.append(1))
-    cut = exact.solve(X, y, 0.3)
+    cut = exact.Problem(X, y).solve(0.3)
     np.testing.assert_array_equal(cut.coef, whole.coef)
     assert len(pauses) > cut.steps == whole.steps
 

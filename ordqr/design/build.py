@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
+from ordqr.compressed import is_compressed
 from ordqr.design import checks, response, smooths
 from ordqr.design import formula as syntax
 from ordqr.design.disguises import lookalike_levels
@@ -21,7 +22,7 @@ from ordqr.design.frame import (
 )
 from ordqr.design.groups import group_codes
 from ordqr.design.messages import counted, listed
-from ordqr.design.record import Design, Matrix, RandomTerm
+from ordqr.design.record import CompressedMatrix, Design, Matrix, RandomTerm
 from ordqr.design.terms import Terms
 from ordqr.design.weights import read_counts, read_weights
 from ordqr.exceptions import Note
@@ -208,7 +209,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         side.attach(frame, kept, n_input)
     columns = {}
     for code in left.codes:
-        name = syntax.column_name(code) if code.startswith("Q(") else code
+        name = syntax.column_name(code) if code.startswith("Q(") else left.as_written(code)
         # The column itself still knows its empty categories.
         values = get_column(frame, name) if name in left.columns else left.evaluate(code)
         values = values.data if hasattr(values, "contrast") else values
@@ -218,11 +219,14 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         if reading.response != "incomplete" and (gaps := int(is_missing(columns[name]).sum())):
             raise checks.not_finite(name, gaps)
     y, levels = _response(columns, reading, notes)
-    fixed, *others = (Matrix(*side.build(notes, reading.wide), side) for side in sides)
-    (checks.finite if reading.wide else checks.full_rank)(fixed.values, fixed.names)
+    values, names = sides[0].build(notes, reading.wide, compress=not reading.wide)
+    fixed = (CompressedMatrix if is_compressed(values) else Matrix)(values, names, sides[0])
+    others = [Matrix(*side.build(notes, reading.wide), side) for side in sides[1:]]
+    (checks.finite if reading.wide else checks.full_rank)(values, names)
     smooths.refuse(left, *sides[1:])
     curves = smooths.blocks(sides[0])
-    notes += smooths.without_levels(fixed.values, curves)
+    if curves:
+        notes += smooths.without_levels(fixed.values, curves)
     for matrix in others[: len(extra)]:
         checks.full_rank(matrix.values, matrix.names)
     effects = zip(bars, others[len(extra) :], strict=True)
@@ -248,6 +252,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
 
 def read_matrix(values: Any, rows: pd.DataFrame, argument: str, prefix: str) -> Matrix:
     """Read an array or table of numbers. An array that is already right is not copied."""
+    names: tuple[str, ...] | None
     if hasattr(values, "columns") or isinstance(values, pd.Series | dict):
         table = as_frame(values.to_frame() if isinstance(values, pd.Series) else values, argument)
         if hasattr(values, "index") and not table.index.equals(rows.index):
@@ -263,20 +268,25 @@ def read_matrix(values: Any, rows: pd.DataFrame, argument: str, prefix: str) -> 
         except (TypeError, ValueError):
             raise ValueError(f"{argument} must be numeric. For factors, use a formula.") from None
         array = array[:, None] if array.ndim == 1 else array
-        names = _numbered(array, prefix) if array.ndim == 2 and len(array) else ()
+        names = None
     if array.ndim != 2 or len(array) != len(rows):
         raise ValueError(
             f"{argument} has shape {array.shape}, but endog has {counted(len(rows), 'row')}."
         )
-    return Matrix(array, names)
+    return _numbered(array, prefix) if names is None else Matrix(array, names)
 
 
-def _numbered(array: Array, prefix: str) -> tuple[str, ...]:
+def _numbered(array: Array, prefix: str) -> Matrix:
     """Name columns as statsmodels does: const, x1, x2 and so on."""
+    if not len(array):
+        return Matrix(array, ())
     names = [f"{prefix}{j + 1}" for j in range(array.shape[1])]
     if (intercept := find_intercept(array)).explicit:
-        return (*names[: intercept.pivot], "const", *names[intercept.pivot : -1])
-    return tuple(names)
+        names = [*names[: intercept.pivot], "const", *names[intercept.pivot : -1]]
+    matrix = Matrix(array, tuple(names))
+    # Finding it again would take a pass over all the rows.
+    vars(matrix)["intercept"] = intercept
+    return matrix
 
 
 def endog_columns(endog: Any, exog: Any) -> pd.DataFrame:
@@ -329,9 +339,10 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
 
     needed = [*frame.items(), *(responses.items() if reading.response != "incomplete" else ())]
     missing = {name: is_missing(column) for name, column in needed}
+    # One cheap pass clears the usual case of no missing values, and often the rank too.
+    sound = [matrix for matrix in matrices.values() if checks.sample_spans(matrix.values)]
     for matrix in matrices.values():
-        # One cheap pass clears the usual case of no missing values.
-        if n_input and np.isnan(matrix.values.min()):
+        if n_input and matrix not in sound and np.isnan(matrix.values.min()):
             missing |= dict(zip(matrix.names, np.isnan(matrix.values).T, strict=True))
     weights, counts = read_weights(frame, reading.weights), read_counts(frame, reading.freq_weights)
     kept, dropped = _keep_rows(
@@ -345,7 +356,8 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
     y, levels = _response({k: native(v) for k, v in responses.items()}, reading, notes)
     random = tuple(_random_term(frame, bar, matrices.pop("exog_re"), notes) for bar in bars)
     for matrix in matrices.values():
-        (checks.finite if reading.wide else checks.full_rank)(matrix.values, matrix.names)
+        if matrix not in sound:
+            (checks.finite if reading.wide else checks.full_rank)(matrix.values, matrix.names)
     design = Design(y, tuple(responses.columns), matrices.pop("exog"), frame, kept, n_input)
     return replace(
         design,

@@ -9,6 +9,7 @@ import numpy as np
 
 from ordqr import config
 from ordqr._typing import Array
+from ordqr.compressed import Stored, cosines, in_full, is_compressed
 from ordqr.design.messages import counted, listed
 
 # The setting in `config` that limits each argument.
@@ -21,6 +22,8 @@ LIMITS = {
     "points": "max_points",
     "bins": "max_points",
 }
+# Columns of length 1 are clearly independent if their Gram matrix has no eigenvalue below this.
+CLEAR_RANK = 1e-9
 
 
 def within_limit(what: str, size: float, setting: str) -> None:
@@ -135,7 +138,27 @@ def design_size(rows: int, widths: dict[str, int], wide: bool = False) -> None:
         raise ValueError(f"There are {rows:,} rows, too few for the coefficients: {advice}")
 
 
-def full_rank(X: Array, names: Sequence[str]) -> None:
+def _sums_of_squares(X: Array) -> Array:
+    """Return those of the columns. NumPy is slow along short rows, so 64 are taken as one."""
+    whole, p = len(X) // 64 * 64, X.shape[1]
+    long, rest = X[:whole].reshape(-1, 64 * p), X[whole:]
+    return np.einsum("ij,ij->j", long, long).reshape(64, p).sum(axis=0) + (rest * rest).sum(axis=0)
+
+
+@np.errstate(all="ignore")
+def sample_spans(X: Stored) -> bool:
+    """Tell whether a tall matrix is finite, and a sample of its rows proves it of full rank.
+
+    More rows only raise the Gram matrix's eigenvalues.
+    """
+    if is_compressed(X) or not len(X) > 5000 * X.shape[1] > 0 or not X.flags.c_contiguous:
+        return False
+    some, size = X[::101], np.sqrt(_sums_of_squares(X))
+    scaled = some.T @ some / np.outer(size, size)
+    return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > CLEAR_RANK)
+
+
+def full_rank(X: Stored, names: Sequence[str]) -> None:
     """Refuse a matrix with no columns, too few rows, non-finite values or collinear columns."""
     n, p = X.shape
     if p == 0:
@@ -145,12 +168,13 @@ def full_rank(X: Array, names: Sequence[str]) -> None:
             f"There are too few rows for the coefficients: {counted(n, 'row')} and "
             f"{counted(p, 'coefficient')}. Use fewer terms or more data."
         )
-    with np.errstate(all="ignore"):
-        gram = X.T @ X
-        size = np.sqrt(np.diag(gram))
-        cosines = gram / np.outer(size, size)
-    if np.isfinite(cosines).all() and np.linalg.eigvalsh(cosines)[0] > 1e-9:
+    if sample_spans(X):
         return
+    with np.errstate(all="ignore"):
+        gram = in_full(X.T @ X)
+    if cosines(gram, CLEAR_RANK) is not None:
+        return
+    X, size = in_full(X), np.sqrt(np.diag(gram))
     finite(X, names)
     largest = np.abs(X).max(axis=0)
     for name, value in zip(names, largest, strict=True):

@@ -83,10 +83,16 @@ class Factor(patsy.EvalFactor):
         if hasattr(values, "contrast"):
             dtype = getattr(values.data, "dtype", None)
             is_float = isinstance(dtype, np.dtype) and dtype.kind == "f" and values.data.ndim == 1
-            # patsy cannot read pandas' own types, such as times with a zone.
-            if is_float or (values.levels is None and is_extension_array_dtype(dtype)):
+            # patsy cannot read pandas' own types, such as times with a zone. It reads whole
+            # numbers, and anything inside C(), one row at a time.
+            is_whole = isinstance(values.data, pd.Series) and values.data.dtype.kind in "iu"
+            if is_float or (
+                values.levels is None and (is_whole or is_extension_array_dtype(dtype))
+            ):
                 coded = self._coded(values.data, memorize_state, values.levels)
-                return patsy.builtins.C(coded, values.contrast)
+                return (
+                    coded if values.contrast is None else patsy.builtins.C(coded, values.contrast)
+                )
         elif isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             return self._coded(values, memorize_state, None)
         return values

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
+from ordqr.compressed import Stored, compress, in_full, intercept_of
 from ordqr.design import checks
 from ordqr.design.frame import (
     as_frame,
@@ -39,6 +40,11 @@ class Matrix:
         """The intercept of these columns."""
         return find_intercept(self.values)
 
+    @cached_property
+    def stored(self) -> Stored:
+        """The values, as compressed rows if they are many and mostly zeros."""
+        return compress(self.values)
+
     @property
     def is_constant(self) -> bool:
         """Whether an intercept is the only column."""
@@ -66,6 +72,26 @@ class Matrix:
     def take(self, rows: IntArray) -> "Matrix":
         """Return these rows, without the formula."""
         return Matrix(self.values[rows], self.names)
+
+
+class CompressedMatrix(Matrix):
+    """A `Matrix` that was built as compressed rows. Its `values` are filled in on first use."""
+
+    def __init__(self, stored: Stored, names: tuple[str, ...], terms: Terms | None) -> None:
+        vars(self).update(stored=stored, names=names, terms=terms)
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self.stored, self.names, self.terms)
+
+    @cached_property
+    def values(self) -> Array:  # type: ignore[override]
+        """The columns in full."""
+        return in_full(self.stored)
+
+    @cached_property
+    def intercept(self) -> Intercept:
+        """The intercept of these columns."""
+        return intercept_of(self.stored)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +182,11 @@ class Design:
     def X(self) -> Array:
         """The design matrix, C-contiguous."""
         return self.fixed.values
+
+    @property
+    def stored(self) -> Stored:
+        """The design matrix in its cheapest form. `X` would fill in a large factor's zeros."""
+        return self.fixed.stored
 
     @property
     def names(self) -> tuple[str, ...]:

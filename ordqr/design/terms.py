@@ -15,7 +15,8 @@ import pandas as pd
 import patsy
 
 from ordqr._typing import Array, IntArray
-from ordqr.design import checks, functions, labels
+from ordqr.compressed import Stored, in_full
+from ordqr.design import checks, functions, labels, shorthand
 from ordqr.design import formula as syntax
 from ordqr.design.disguises import (
     FEW_LEVELS,
@@ -49,9 +50,10 @@ from ordqr.design.namespace import (
     restored,
     shape_of,
 )
+from ordqr.design.sparse_terms import compressed_matrix
 from ordqr.exceptions import Note
 
-MENDS_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
+FIXES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
 KEEP_MISSING = patsy.NAAction(NA_types=[])
 
 
@@ -76,6 +78,8 @@ class Terms:
         For each term, its first column in the matrix and the one after its last.
     probe : ndarray
         Some rows of the fitted matrix, to check a rebuilt one against.
+    written : tuple of str
+        The columns that the user wrote as R does, and that `text` has inside Q("...").
     """
 
     text: str
@@ -86,12 +90,14 @@ class Terms:
     rows: Any = None
     slices: dict[str, tuple[int, int]] = field(default_factory=dict)
     probe: Any = None
+    written: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> "Terms":
         """Look up every name in `text`. The caller's own per-row arrays are added to `frame`."""
+        text, written = shorthand.quote_names(text, frame.columns)
         syntax.refuse_r_syntax(text, frame.columns)
-        terms = cls(text, [], [], {})
+        terms = cls(text, [], [], {}, written=written)
         try:
             with explained("read the formula"):
                 for code in terms.codes:
@@ -118,8 +124,9 @@ class Terms:
                 frame[name] = column_or_values(frame, value, name)
             if has_column(frame, name):
                 get_column(frame, name)
-                self.columns += [name] * (name not in self.columns)
-                if name not in self.required and not MENDS_MISSING.search(code):
+                if name not in self.columns:
+                    self.columns.append(name)
+                if name not in self.required and not FIXES_MISSING.search(code):
                     self.required.append(name)
             elif name == syntax.column_name(code) and not (shape and shape[0] == len(frame)):
                 raise unknown_column(name, frame.columns)
@@ -267,10 +274,12 @@ class Terms:
             )
         return levels
 
-    def build(self, notes: list[Note], wide: bool = False) -> tuple[Array, tuple[str, ...]]:
+    def build(
+        self, notes: list[Note], wide: bool = False, compress: bool = False
+    ) -> tuple[Stored, tuple[str, ...]]:
         """Return the matrix of the fitted rows and its names, adding any warnings to `notes`.
 
-        A `wide` matrix may have more columns than rows.
+        A `wide` matrix may have more columns than rows. `compress` allows compressed rows.
         """
         widths = {code: self._width(code, notes) for code in self.codes}
         termlist = self._termlist
@@ -285,9 +294,18 @@ class Terms:
         else:
             names = tuple(self._info.column_names)
             self.slices = {n: (s.start, s.stop) for n, s in self._info.term_name_slices.items()}
-        matrix = self._matrix(self.rows, fitted=True)
-        self.probe = matrix[self._probe_rows].copy()
-        return matrix, names
+        matrix = None
+        if compress and not self._is_plain:
+            with explained("evaluate the formula"):
+                data = self._data(self.rows)
+                matrix = compressed_matrix(self._info, data, len(self.rows), KEEP_MISSING)
+        matrix = self._matrix(self.rows, fitted=True) if matrix is None else matrix
+        self.probe = in_full(matrix[self._probe_rows]).copy()
+        return matrix, tuple(map(self.as_written, names)) if self.written else names
+
+    def as_written(self, name: str) -> str:
+        """Return the name of a term or a coefficient with its columns as the user wrote them."""
+        return shorthand.as_written(name, self.written)
 
     @property
     def _probe_rows(self) -> slice:

@@ -6,15 +6,24 @@ observations: a row with a count gives what that many rows would.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import chdtri, ndtri
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical import residuals as passes
+from ordqr.engines.classical import plain
+from ordqr.engines.classical import residuals as compiled
 from ordqr.engines.classical.exact import Solution
-from ordqr.engines.classical.rows import WhitenedRows
+from ordqr.engines.classical.rows import PlainRows, WhitenedRows
+from ordqr.engines.classical.sparse_columns import (
+    SparseColumns,
+    formed,
+    gram_solver,
+    lengths,
+    weighted_gram,
+)
 from ordqr.engines.numerics import counted
 from ordqr.inference.dependence import Dependence
 from ordqr.inference.sandwich import squared_signs
@@ -26,22 +35,14 @@ KERNEL_SHARE, KERNEL_REACH = 0.4, 3.5
 MOST_WIDENING = 1.35
 # This share of the residuals' geometric mean is added to each before its logarithm is taken.
 LOG_FLOOR = 0.03
-CHUNK = 16_384
+# Sparse rows on the fit are left sparse if there are more than this many for each column.
+MANY_TIES = 8
 
 
 def hall_sheather(n: float, q: float) -> float:
     """Return the half-width, in probability, that suits 95% intervals (Hall and Sheather, 1988)."""
     z = ndtri(q)
     return (1.5 * 1.96**2 * math.exp(-z * z) / (2 * math.pi) / (2 * z * z + 1) / n) ** (1 / 3)
-
-
-def _gram(columns: Array, weights: Array) -> Array:
-    """Return Σ wᵢzᵢzᵢᵀ without a second copy of Z."""
-    gram = np.zeros((len(columns), len(columns)))
-    for start in range(0, weights.size, CHUNK):
-        part = columns[:, start : start + CHUNK] * np.sqrt(weights[start : start + CHUNK])
-        gram += part @ part.T
-    return gram
 
 
 class Observations(NamedTuple):
@@ -55,6 +56,8 @@ class Observations(NamedTuple):
         Σzzᵀ, and the root of n times an observation's leverage.
     effective : float
         Kish's effective sample size.
+    is_plain : bool
+        Whether the rows are `PlainRows`.
     """
 
     columns: Array
@@ -64,22 +67,33 @@ class Observations(NamedTuple):
     norms: Array
     n: float
     effective: float
+    is_plain: bool
 
     @classmethod
     def of(cls, rows: WhitenedRows, counts: Array | None) -> "Observations":
         """Take the `counts` out of the rows' weights, which are their product with any others."""
         columns, _, weights, norms = rows
-        n = float(weights.size)
+        n, is_plain = float(weights.size), isinstance(rows, PlainRows)
         gram: Array = n * np.eye(len(columns))
         if counts is None:
             counts = weights if weights.min() == weights.max() == 1 else np.ones(weights.size)
-            return cls(columns, weights, counts, gram, norms, n, n * n / float(weights @ weights))
-        n, gram = float(counts.sum()), _gram(columns, counts)
+            effective = n * n / float(weights @ weights)
+            return cls(columns, weights, counts, gram, norms, n, effective, is_plain)
+        n, gram = float(counts.sum()), weighted_gram(columns, counts)
         weights = weights / counts * (n / counts.size)
-        norms = np.linalg.norm(np.linalg.inv(np.linalg.cholesky(gram / n)) @ columns, axis=0)
-        return cls(
-            columns, weights, counts, gram, norms + 1e-15, n, n * n / float(counts @ weights**2)
-        )
+        norms = lengths(columns, np.linalg.inv(np.linalg.cholesky(gram / n))) + 1e-15
+        effective = n * n / float(counts @ weights**2)
+        return cls(columns, weights, counts, gram, norms, n, effective, is_plain)
+
+    @property
+    def passes(self) -> Any:
+        """The module whose functions make the passes over these rows."""
+        return plain if self.is_plain else compiled
+
+    def on_fit(self, rows: IntArray) -> Any:
+        """Return the columns of the rows on a fit: as an array, unless that would be large."""
+        columns = self.columns[:, rows]
+        return columns if rows.size > MANY_TIES * len(columns) else formed(columns)
 
     @property
     def is_weighted(self) -> bool:
@@ -103,15 +117,21 @@ def _window(residuals: Array, counts: Array, share: float, guess: float) -> floa
     Only the rows within `guess` of zero are sorted, if they prove enough.
     """
     wanted, ends = max(1, round(share * counts.sum())) * (1 - 1e-12), []
-    for side in (-1, 1):
-        for reach in (guess, 8 * guess, np.inf) if residuals.size > 2000 else (np.inf,):
-            low, high = sorted((0.0, side * reach))
-            near = np.flatnonzero((low < residuals) & (residuals < high))
-            if counts[near].sum() >= wanted:
-                break
-        if near.size:
-            near = near[np.argsort(np.abs(residuals[near]))]
-            ends.append(abs(residuals[near[np.cumsum(counts[near])[:-1].searchsorted(wanted)]]))
+    for reach in (guess, 8 * guess, np.inf) if residuals.size > 2000 else (np.inf,):
+        close = np.flatnonzero((-reach < residuals) & (residuals < reach))
+        sides = close[residuals[close] < 0], close[residuals[close] > 0]
+        if min(counts[near].sum() for near in sides) >= wanted:
+            break
+    for near in sides:
+        if not near.size:
+            continue
+        sizes, held = np.abs(residuals[near]), counts[near]
+        if (held == 1).all():
+            rank = min(math.ceil(wanted), near.size) - 1
+            ends.append(np.partition(sizes, rank)[rank])
+        else:
+            order = np.argsort(sizes)
+            ends.append(sizes[order[np.cumsum(held[order])[:-1].searchsorted(wanted)]])
     return sum(ends) / len(ends)
 
 
@@ -120,12 +140,12 @@ def _log_spread(data: Observations, residuals: Array, on_fit: IntArray, floor: f
 
     It is zero unless the regression is significant at 1%, and whole from twice that χ² on.
     """
-    p, ties = len(data.columns), data.counts[on_fit]
+    p, ties, passes = len(data.columns), data.counts[on_fit], data.passes
     if (left := data.n - ties.sum() - p) < 1:
         return np.zeros(p)
     mean = passes.mean_log_size(residuals, data.counts, floor)
     score, squares = passes.log_size_sums(data.columns, residuals, data.counts, floor, mean)
-    coef = np.linalg.solve(1.01 * data.gram - _gram(data.columns[:, on_fit], ties), score)
+    coef = np.linalg.solve(1.01 * data.gram - weighted_gram(data.columns[:, on_fit], ties), score)
     explained = score @ coef
     statistic = explained * left / max(squares - explained, 1e-9 * left)
     return coef * min(max(statistic / chdtri(max(p - 1, 1), 0.01) - 1, 0.0), 1.0)
@@ -139,7 +159,10 @@ def _placed_shares(data: Observations, on_fit: IntArray) -> Array:
     counts = data.counts[on_fit]
     if on_fit.size == len(data.columns):
         return np.minimum(1 / counts, 1.0)
-    orthonormal = np.linalg.qr((data.columns[:, on_fit] * np.sqrt(counts)).T)[0]
+    if isinstance(columns := data.on_fit(on_fit), SparseColumns):
+        root = np.linalg.cholesky(weighted_gram(columns, counts))
+        return np.minimum(lengths(columns, np.linalg.inv(root)) ** 2, 1.0)
+    orthonormal = np.linalg.qr((columns * np.sqrt(counts)).T)[0]
     return np.minimum((orthonormal**2).sum(axis=1) / counts, 1.0)
 
 
@@ -150,7 +173,7 @@ def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     root of the row's leverage: a level with k rows then gets the bandwidth of a sample of k,
     however large n is.
     """
-    columns, counts, residuals = data.columns, data.counts, fit.residuals
+    columns, counts, residuals, passes = data.columns, data.counts, fit.residuals, data.passes
     p, on_fit = len(columns), np.flatnonzero(residuals == 0)
     if on_fit.size == residuals.size:
         return np.zeros((p, p))
@@ -159,11 +182,11 @@ def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     if coef.any():
         passes.standardise(columns, coef, residuals, standard := np.empty(residuals.size))
     share = hall_sheather(data.effective, q)
-    width = KERNEL_SHARE * _window(standard, counts, share, 2 * typical * share / min(q, 1 - q))
+    width = KERNEL_SHARE * _window(standard, counts, share, 4 * typical * share / min(q, 1 - q))
 
     near = passes.within_reach(standard, data.norms, KERNEL_REACH * width)
-    Z = columns.take(near, axis=1)
-    spreads = np.exp(np.clip(coef @ Z, -passes.LOG_RANGE, math.log(MOST_WIDENING)))
+    Z = columns[:, near] if data.is_plain else columns.take(near, axis=1)
+    spreads = np.exp(np.clip(coef @ Z, -compiled.LOG_RANGE, math.log(MOST_WIDENING)))
     widths = width * spreads * np.cbrt(data.norms[near] ** 2)
     density = np.exp(-0.5 * (residuals[near] / widths) ** 2) / (ROOT_TWO_PI * widths)
     # The fit put p observations at zero, so they say nothing of the density there. They take the
@@ -172,7 +195,7 @@ def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     density[at] *= 1 - placed
     total = float((counts[near] * spreads) @ density)
     density[at] += placed * max(total / max(data.n - p, 1), 1e-3 / (data.n * width)) / spreads[at]
-    return np.linalg.inv(_gram(Z, counts[near] * data.weights[near] * density))
+    return np.linalg.inv(weighted_gram(Z, counts[near] * data.weights[near] * density))
 
 
 def common_bread(data: Observations, residuals: Array) -> Array:
@@ -184,7 +207,7 @@ def common_bread(data: Observations, residuals: Array) -> Array:
     if width == 0:
         return np.zeros((len(data.columns),) * 2)
     density = data.counts @ np.exp(-0.5 * (residuals / width) ** 2) / (n * ROOT_TWO_PI * width)
-    return np.linalg.inv(_gram(data.columns, data.counts * data.weights)) / density
+    return np.linalg.inv(weighted_gram(data.columns, data.counts * data.weights)) / density
 
 
 def _signs(data: Observations, fit: Solution, q: float) -> Array:
@@ -194,10 +217,23 @@ def _signs(data: Observations, fit: Solution, q: float) -> Array:
         signs[fit.basis] = fit.duals
         return signs
     signs[on_fit], weights = 0.0, data.counts * data.weights
-    root = np.sqrt(weights[on_fit])
-    least = np.linalg.lstsq(data.columns[:, on_fit] * root, -data.columns @ (weights * signs))[0]
-    signs[on_fit] = np.clip(least / root, q - 1, q)
+    columns, excess = data.on_fit(on_fit), -(data.columns @ (weights * signs))
+    if isinstance(columns, SparseColumns):
+        least = gram_solver(columns, weights[on_fit])(excess) @ columns
+    else:
+        root = np.sqrt(weights[on_fit])
+        least = np.linalg.lstsq(columns * root, excess)[0] / root
+    signs[on_fit] = np.clip(least, q - 1, q)
     return signs
+
+
+def _dependent_score_cov(columns: Any, factors: Array, dependence: Dependence) -> Array:
+    if not isinstance(columns, SparseColumns):
+        return dependence.score_cov(columns.T, factors)
+    factors, units = dependence.units(factors)
+    sums = sparse.csr_array((factors, (units, np.arange(units.size)))) @ columns.X
+    root = dependence.root(sums.toarray())
+    return columns.rotated(root.T @ root)
 
 
 def total_score_cov(
@@ -205,8 +241,8 @@ def total_score_cov(
 ) -> Array:
     """Return J. For independent rows it is q(1−q)Σzzᵀ, unless weights may be related to errors."""
     if not dependence.is_independent:
-        return dependence.score_cov(data.columns.T, data.weights * _signs(data, fit, q))
+        return _dependent_score_cov(data.columns, data.weights * _signs(data, fit, q), dependence)
     if not data.is_weighted:
         return q * (1 - q) * data.gram
     squares = q * (1 - q) if iid else squared_signs(_signs(data, fit, q), q)
-    return _gram(data.columns, data.counts * data.weights**2 * squares)
+    return weighted_gram(data.columns, data.counts * data.weights**2 * squares)

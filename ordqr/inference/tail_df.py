@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ordqr._typing import Array
-from ordqr.engines.numerics.basis import triangular_factor
+from ordqr._typing import Array, IntArray
+from ordqr.compressed import Stored, in_full, is_compressed, scale_rows
+from ordqr.engines.classical.sparse_columns import SparseColumns, compressed_gram, lengths
+from ordqr.engines.numerics.basis import gram_factor, triangular_factor
 
 LEAST_DF = 1.5
 # Clusters and series keep their own degrees of freedom unless the tail has fewer than this.
@@ -28,7 +30,8 @@ class TailDf:
     Parameters
     ----------
     X, weights, counts : ndarray
-        The rows, their sampling weights, and how many observations each stands for.
+        The rows, their sampling weights, and how many observations each stands for. X may be
+        compressed.
     bread : ndarray
         M: any multiple of the matrix that turns the total score into the coefficients' error.
     q : float
@@ -37,27 +40,22 @@ class TailDf:
     """
 
     def __init__(
-        self, X: Array, weights: Array, counts: Array, bread: Array, q: float, spare: float
+        self, X: Stored, weights: Array, counts: Array, bread: Array, q: float, spare: float
     ) -> None:
         self.tail, self.spare = min(q, 1 - q), spare
         # In these coordinates Σaaᵀ = I, so that a unit vector has Σa² = 1.
-        rows = X * weights[:, None]
-        triangle, size = triangular_factor(rows * np.sqrt(counts)[:, None])
+        rows, (n, p) = scale_rows(X, weights), X.shape
+        factor = gram_factor(compressed_gram(rows, counts)) if is_compressed(X) else None
+        triangle, size = factor or triangular_factor(scale_rows(in_full(rows), np.sqrt(counts)))
         self.to_unit = bread.T @ (triangle * size).T
-        self.rows, self.counts = rows @ (np.linalg.inv(triangle) / size[:, None]), counts
-        n, p = X.shape
+        rotation = np.linalg.inv(triangle) / size[:, None]
         if n > 2 * SAMPLE_ROWS and n * p**4 / 4 > MOST_PRODUCTS:
-            self._thin(X / size, weights)
-
-    def _thin(self, X: Array, weights: Array) -> None:
-        """Keep a systematic sample in proportion to leverage², taken in an order of the values."""
-        key: Any = sum(np.sin(j + 1.0) * column for j, column in enumerate(X.T))
-        order = np.lexsort((weights, key))
-        squares = np.einsum("ij,ij->i", self.rows, self.rows)[order] ** 2
-        mass = np.cumsum(self.counts[order] * squares)
-        step = mass[-1] / SAMPLE_ROWS
-        picks = np.searchsorted(mass, (np.arange(SAMPLE_ROWS) + np.sqrt(0.2)) * step)
-        self.rows, self.counts = self.rows[order[picks]], step / squares[picks]
+            columns = SparseColumns(rows, rotation.T) if factor else (in_full(rows) @ rotation).T
+            picks, counts = _thinned(_key(X, size), weights, counts, lengths(columns) ** 4)
+            rows = rows[picks]
+        # The rows stay compressed, and the directions take the rotation in their place.
+        self.rotation = rotation if factor else np.eye(p)
+        self.rows, self.counts = rows if factor else rows @ rotation, counts
 
     def _df(self, fourth: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -68,25 +66,25 @@ class TailDf:
         """The fourth moments of the rows, as a matrix over pairs of columns."""
         p = self.rows.shape[1]
         moments, length = np.zeros((p * (p + 1) // 2,) * 2), max(256, CELLS // p**2)
-        for start in range(0, len(self.rows), length):
+        for start in range(0, self.counts.size, length):
             part = slice(start, start + length)
-            pairs = _pairs(self.rows[part]) * np.sqrt(self.counts[part])[:, None]
+            pairs = _pairs(self.rows[part] @ self.rotation) * np.sqrt(self.counts[part])[:, None]
             moments += pairs.T @ pairs
         return moments
 
     def each(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of `contrasts`."""
         directions = contrasts @ self.to_unit
-        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-        directions /= np.where(lengths > 0, lengths, 1.0)
-        (m, p), n, fourth = directions.shape, len(self.rows), np.zeros(len(directions))
+        directions = _unit(directions)
+        (m, p), n, fourth = directions.shape, self.counts.size, np.zeros(len(directions))
         if (n + m) * p**3 / 8 < n * m:
             for start in range(0, m, length := max(256, CELLS // p**2)):
                 pairs = _pairs(directions[start : start + length])
                 fourth[start : start + length] = np.einsum("ij,ij->i", pairs @ self._moments, pairs)
         else:
+            mapped = self.rotation @ directions.T
             for start in range(0, n, length := max(16, CELLS // max(m, 1))):
-                squares = np.square(self.rows[start : start + length] @ directions.T)
+                squares = np.square(self.rows[start : start + length] @ mapped)
                 fourth += self.counts[start : start + length] @ (squares * squares)
         return self._df(np.maximum(fourth, 0))
 
@@ -97,11 +95,33 @@ class TailDf:
         it is the harmonic mean of their own.
         """
         directions = contrasts @ self.to_unit
-        lengths = np.linalg.norm(directions, axis=1, keepdims=True)
-        _, values, axes = np.linalg.svd(directions / np.where(lengths > 0, lengths, 1.0))
+        _, values, axes = np.linalg.svd(_unit(directions))
         axes = axes[: max(1, np.count_nonzero(values > 1e-10))]
-        leverages = np.square(self.rows @ axes.T).sum(axis=1)
+        leverages = np.square(self.rows @ (self.rotation @ axes.T)).sum(axis=1)
         return float(self._df(self.counts @ leverages**2 / len(axes)))
+
+
+def _unit(directions: Array) -> Array:
+    sizes = np.linalg.norm(directions, axis=1, keepdims=True)
+    return directions / np.where(sizes > 0, sizes, 1.0)
+
+
+def _key(X: Stored, size: Array) -> Array:
+    """Return a number for each row that only its values fix. BLAS's sums vary with its place."""
+    mix = np.sin(1.0 + np.arange(size.size)) / size
+    if is_compressed(X):
+        return X @ mix
+    key: Any = sum(factor * column for factor, column in zip(mix, X.T, strict=True))
+    return key
+
+
+def _thinned(key: Array, weights: Array, counts: Array, squares: Array) -> tuple[IntArray, Array]:
+    """Return a systematic sample in proportion to leverage², in order of `key`, and its counts."""
+    order = np.lexsort((weights, key))
+    mass = np.cumsum((counts * squares)[order])
+    step = mass[-1] / SAMPLE_ROWS
+    picks = order[np.searchsorted(mass, (np.arange(SAMPLE_ROWS) + np.sqrt(0.2)) * step)]
+    return picks, step / squares[picks]
 
 
 def _pairs(values: Array) -> Array:

@@ -7,12 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, Fit, IntArray
+from ordqr.compressed import in_full, is_compressed
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.record import Design
 from ordqr.engines.classical import em, exact
+from ordqr.engines.classical.sparse_columns import compressed_gram
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.numerics.basis import gram_factor
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks
 from ordqr.exceptions import Note, warn
 from ordqr.inference import density, tail_df
@@ -124,16 +127,18 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             warn([Note("maxiter= and tol= are for method='em'; the exact solver needs neither.")])
         return self._fit(options)
 
-    def _problem(self) -> exact.Problem:
-        return exact.Problem(self.design.X, self.design.y, self.design.case_weights)
-
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
-        problem = self._problem()
+        design = self.design
+        X = design.X if options.method == "em" else design.stored
+        problem = exact.Problem(
+            X, design.y, design.case_weights, design.fixed.intercept, few_fits=True
+        )
         data = density.Observations.of(problem.rows, self.design.counts)
         task = partial(self._estimate_from, problem, data, options)
         if len(quantiles) == 1:
             return [task(quantiles[0])]
-        seconds = len(quantiles) * self.design.X.size * (1e-6 if options.method == "em" else 1e-8)
+        cells = len(design.y) * len(design.names)
+        seconds = len(quantiles) * cells * (1e-6 if options.method == "em" else 1e-8)
         return map_tasks(
             task, quantiles, n_jobs=options.n_jobs, progress=options.progress, seconds=seconds
         )
@@ -187,13 +192,22 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             notes=tuple(notes),
         )
 
+    def _tail_df(self, estimate: Estimate) -> tail_df.TailDf:
+        design, X = self.design, self.design.stored
+        factor = is_compressed(X) and gram_factor(compressed_gram(X, design.relative_weights))
+        if not factor:
+            return super()._tail_df(estimate)
+        root = np.linalg.inv(factor[0]) / factor[1][:, None]
+        weights, counts = design.sampling_weights, design.frequencies
+        return tail_df.TailDf(X, weights, counts, root @ root.T, estimate.q, 1.0)
+
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         design = self.design
         if design.smooths:
             return smoothing.exact_refitter(design, estimate, units)
         # Without groups, a resample's counts take the place of the rows' own.
         weights = design.weights if units is None else design.case_weights
-        problem = exact.Problem(design.X, design.y, weights)
+        problem = exact.Problem(design.stored, design.y, weights)
         theta = problem.basis.from_user(estimate.params)
         refitter = _Refitter(problem, self.design.names, estimate.q, theta, units)
         return Refit(refitter.batch, holds_gil=False)
@@ -235,6 +249,6 @@ class _Refitter(NamedTuple):
 
     def checked(self, count: IntArray, rng: np.random.Generator) -> Array:
         """Check one sample as the data were checked, and fit it from scratch."""
-        X, y = self.problem.X, self.problem.y
+        X, y = in_full(self.problem.X), self.problem.y
         checks.full_rank(np.repeat(X, np.minimum(count, 2), axis=0), self.names)
         return exact.solve(X, y, self.q, self.problem.rows.weights * count).coef

@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ordqr.compressed import in_full
 from ordqr.design.labels import as_text
 from ordqr.design.namespace import Importable
-from ordqr.design.record import Design, Matrix, RandomTerm
+from ordqr.design.record import CompressedMatrix, Design, Matrix, RandomTerm
 from ordqr.design.terms import Terms
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.exceptions import Note
@@ -74,6 +75,8 @@ class Encoder:
         return {"type": kind, "value": content}
 
     def _tagged(self, value: Any) -> tuple[str, Any]:
+        if isinstance(value, CompressedMatrix):
+            value = Matrix(in_full(value.stored), value.names, value.terms)
         if RECORDS.get(name := type(value).__name__) is type(value):
             state = {field.name: getattr(value, field.name) for field in fields(RECORDS[name])}
             if isinstance(value, Terms):

@@ -1,5 +1,7 @@
 """The results of minimising the check loss."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -28,6 +30,13 @@ class IterativeResults(QuantileResults):
 
 class EMQuantRegResults(IterativeResults, LaplaceCriteria):
     """A fit of `EMQuantReg` at one quantile."""
+
+    def predict(self, newdata: Any = None) -> Any:
+        """Return the fitted quantile for each row of `newdata`; NaN where a value is missing."""
+        if newdata is not None:
+            return super().predict(newdata)
+        design = self.model.design
+        return pd.Series(design.stored @ self._estimate.params, design.index)
 
     @property
     def unique(self) -> bool:

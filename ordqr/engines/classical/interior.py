@@ -6,13 +6,13 @@ vertex. Both run on BLAS, and neither has to be right: the simplex method checks
 """
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_factor, cho_solve
-from scipy.linalg.blas import dsyrk
 from scipy.special import expit
 
 from ordqr._typing import Array
+from ordqr.engines.classical.plain_simplex import start_at
 from ordqr.engines.classical.rows import WhitenedRows
-from ordqr.engines.classical.simplex import Program, Vertex, start_at
+from ordqr.engines.classical.simplex import Program, Vertex
+from ordqr.engines.classical.sparse_columns import gram_solver
 from ordqr.engines.numerics.parallel import checkpoint
 
 GRADIENT_STEPS, NEWTON_STEPS = 6, 50
@@ -26,7 +26,7 @@ def smoothed_start(rows: WhitenedRows, q: float) -> Array:
     p, n = columns.shape
     theta = columns @ np.clip(y, *np.quantile(y, [0.001, 0.999])) / n
     # The fitted values nearest to a constant: whitened columns make that a plain product.
-    level = columns.sum(axis=1) / n
+    level = columns @ np.ones(n) / n
     theta += level * np.quantile(y - theta @ columns, q)
     residuals = y - theta @ columns
     for _ in range(GRADIENT_STEPS):
@@ -67,21 +67,20 @@ def interior_vertex(program: Program, start: Array) -> Vertex:
     target, residuals = columns @ a - score, y - start @ columns
     margin = np.abs(residuals).mean()
     above, below = np.maximum(residuals, 0) + margin, np.maximum(-residuals, 0) + margin
-    first, scaled = a @ below + room @ above, np.empty_like(columns)
+    first = a @ below + room @ above
     for _ in range(NEWTON_STEPS):
         gap = a @ below + room @ above
         if not GAP * first < gap < 1e6 * first:
             break
         spread = 1 / (above / room + below / a)
-        np.multiply(columns, np.sqrt(spread), out=scaled)
         try:
-            factor = cho_factor(dsyrk(1.0, scaled.T, trans=1), check_finite=False)
-        except LinAlgError:
+            solve = gram_solver(columns, spread)
+        except np.linalg.LinAlgError:
             break
         lower, upper, shortfall = np.zeros(y.size), np.zeros(y.size), target - columns @ a
         for is_predictor in (True, False):
             pressure = above - below + lower - upper
-            move = cho_solve(factor, columns @ (spread * pressure) - shortfall, check_finite=False)
+            move = solve(columns @ (spread * pressure) - shortfall)
             da = spread * (pressure - move @ columns)
             d_below, d_above = lower - below * (1 + da / a), upper - above * (1 - da / room)
             dual = _longest((a, da), (room, -da))

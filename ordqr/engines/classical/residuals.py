@@ -3,10 +3,9 @@
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.rows import BLOCK, combine
+from ordqr.engines.classical.rows import BLOCK, add_products, combine
 from ordqr.engines.numerics.elementary import decay, log
 from ordqr.engines.numerics.jit import fast_kernel, kernel
-from ordqr.engines.numerics.linalg import dot
 
 # The bound on the logarithm of a row's relative spread.
 LOG_RANGE = 12.0
@@ -28,15 +27,14 @@ def log_size_sums(
     columns: Array, residuals: Array, counts: Array, floor: float, mean: float
 ) -> tuple[Array, float]:
     """Return Σzd and Σd², for d = log(|u| + floor) − mean, over the residuals that are not zero."""
-    score, squares, work = np.zeros(len(columns)), 0.0, np.empty(8 * BLOCK)
+    score, squares, work = np.zeros(len(columns)), 0.0, np.empty(2 * BLOCK)
     for start in range(0, residuals.size, work.size):
         u, count, terms = residuals[start:], counts[start:], work[: residuals.size - start]
         for i in range(terms.size):
             deviation = log(abs(u[i]) + floor) - mean
             terms[i] = count[i] * (u[i] != 0.0) * deviation
             squares += terms[i] * deviation
-        for j in range(score.size):
-            score[j] += dot(terms, columns[j, start:])
+        add_products(columns, start, terms, score)
     return score, squares
 
 
@@ -44,8 +42,8 @@ def log_size_sums(
 def standardise(columns: Array, coef: Array, residuals: Array, out: Array) -> None:
     """Set `out` to u·exp(−zᵀcoef)."""
     top = np.exp(LOG_RANGE)
-    for start in range(0, residuals.size, 8 * BLOCK):
-        u, part = residuals[start:], out[start : start + 8 * BLOCK]
+    for start in range(0, residuals.size, 2 * BLOCK):
+        u, part = residuals[start:], out[start : start + 2 * BLOCK]
         combine(columns, start, coef, part)
         for i in range(part.size):
             part[i] = u[i] * top * decay(LOG_RANGE + min(max(part[i], -LOG_RANGE), LOG_RANGE))

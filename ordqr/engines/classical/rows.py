@@ -4,6 +4,7 @@ A pass costs what it takes to read the matrix from memory, so each one does all 
 block of rows while that block is in the cache.
 """
 
+import contextlib
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
+from ordqr.compressed import Stored, in_full
 from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot
 from ordqr.engines.numerics.parallel import checkpoint
-from ordqr.intercept import find_intercept
+from ordqr.intercept import Intercept
 
-BLOCK = 256
+BLOCK = 1024
 # From this many columns on, matrix products on BLAS beat passes over the rows.
 WIDE = 48
 # A kernel cannot be interrupted, so one call does about this many multiplications at most.
@@ -34,6 +36,10 @@ class WhitenedRows(NamedTuple):
     norms: Array
 
 
+class PlainRows(WhitenedRows):
+    """Rows that are solved by matrix products, and never handed to a kernel."""
+
+
 @kernel
 def scramble(index: int) -> float:
     """Return a fixed number in [0, 1) that looks random, so that fits need no seed."""
@@ -44,21 +50,42 @@ def scramble(index: int) -> float:
 
 
 @fast_kernel
+def _add_columns(columns: Array, start: int, coef: Array, out: Array) -> None:
+    """Add Z·coef to `out`. A last group of fewer than four columns repeats one with no weight."""
+    last = coef.size - 1
+    for j in range(0, coef.size, 4):
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = columns[j, start:], columns[k, start:], columns[m, start:], columns[n, start:]
+        ca, cb, cc, cd = coef[j], coef[k] * (k > j), coef[m] * (m > k), coef[n] * (n > m)
+        for i in range(out.size):
+            out[i] += ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
+
+
+@fast_kernel
+def add_products(columns: Array, start: int, values: Array, out: Array) -> None:
+    """Add Zᵀ·values to `out`, for the rows from `start` on and as many columns as it has room."""
+    last = out.size - 1
+    for j in range(0, out.size, 4):
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = columns[j, start:], columns[k, start:], columns[m, start:], columns[n, start:]
+        sa = sb = sc = sd = 0.0
+        for i in range(values.size):
+            sa += values[i] * a[i]
+            sb += values[i] * b[i]
+            sc += values[i] * c[i]
+            sd += values[i] * d[i]
+        out[j] += sa
+        out[k] += sb * (k > j)
+        out[m] += sc * (m > k)
+        out[n] += sd * (n > m)
+
+
+@fast_kernel
 def combine(columns: Array, start: int, coef: Array, out: Array) -> None:
     """Overwrite `out` with Z·coef for the rows from `start` on, four columns at a time."""
-    p, m = coef.size, out.size
-    for i in range(m):
+    for i in range(out.size):
         out[i] = 0.0
-    for j in range(0, p - 3, 4):
-        a, b = columns[j, start:], columns[j + 1, start:]
-        c, d = columns[j + 2, start:], columns[j + 3, start:]
-        ca, cb, cc, cd = coef[j], coef[j + 1], coef[j + 2], coef[j + 3]
-        for i in range(m):
-            out[i] += ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
-    for j in range(p - p % 4, p):
-        a, ca = columns[j, start:], coef[j]
-        for i in range(m):
-            out[i] += ca * a[i]
+    _add_columns(columns, start, coef, out)
 
 
 def spells(count: int, cost: int, unit: int = 1) -> Iterator[tuple[int, int]]:
@@ -79,25 +106,24 @@ def _transpose(X: Array, centre: Array, columns: Array, gram: Array, first: int,
             column, shift = columns[j, start : start + BLOCK], centre[j]
             for i in range(column.size):
                 column[i] = block[i, j] - shift
-            for k in range(j + 1):
-                gram[j, k] += dot(column, columns[k, start:])
+            add_products(columns, start, column, gram[j, : j + 1])
 
 
 @fast_kernel
 def _rotate(columns: Array, triangle: Array, norms: Array, first: int, end: int) -> None:
     """Multiply `columns` in place by a lower triangular matrix, and find the rows' lengths."""
     p = columns.shape[0]
-    work = np.empty(BLOCK)
     for start in range(first, end, BLOCK):
         lengths = norms[start : start + BLOCK]
         for i in range(lengths.size):
             lengths[i] = 1e-30
         for j in range(p - 1, -1, -1):
-            combine(columns, start, triangle[j, : j + 1], work[: lengths.size])
-            column = columns[j, start:]
-            for i in range(lengths.size):
-                column[i] = work[i]
-                lengths[i] += work[i] * work[i]
+            column, own = columns[j, start : start + BLOCK], triangle[j, j]
+            for i in range(column.size):
+                column[i] *= own
+            _add_columns(columns, start, triangle[j, :j], column)
+            for i in range(column.size):
+                lengths[i] += column[i] * column[i]
         for i in range(lengths.size):
             lengths[i] = math.sqrt(lengths[i])
 
@@ -115,20 +141,37 @@ def _rotate_wide(columns: Array, triangle: Array, norms: Array, first: int, end:
     norms[first:end] = np.sqrt(np.einsum("ji,ji->i", block, block) + 1e-30)
 
 
-def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRows, Basis]:
-    """Return rows with ZᵀZ = n·I and weights of mean 1, and the map from their θ to X's β."""
-    n, p = X.shape
-    X = np.require(X, float, ["C", "W"])
-    stride = 1 + n // 500
-    intercept, some = find_intercept(X), X[::stride]
+def centring(X: Stored, y: Array, intercept: Intercept) -> tuple[Array, float, Basis]:
+    """Return what to subtract from X and from y, and the map from the new coefficients to β."""
+    stride, p = 1 + len(y) // 500, X.shape[1]
+    some = in_full(X[::stride])
     # Values from the data serve as centres: the differences from them are then exact.
     middle = len(some) // 2
     centre = np.partition(some, middle, axis=0)[middle] * (bool(intercept) & ~intercept.columns)
     level = np.partition(y[::stride], middle)[middle] * bool(intercept)
-    origin = level * intercept.combination
     matrix = np.eye(p) - np.outer(intercept.combination, centre)
+    return centre, level, Basis(level * intercept.combination, matrix, 1.0, np.ones(p))
+
+
+def _lower_factor(matrix: Array) -> Array:
+    """Return the Cholesky factor, with any pivot that is lost to rounding floored."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        if np.diag(factor := np.linalg.cholesky(matrix)).min() > 1e-7:
+            return factor
+    cholesky(matrix)
+    return np.tril(matrix)
+
+
+def whitened_rows(
+    X: Array, y: Array, weights: Array, intercept: Intercept, kind: type[WhitenedRows]
+) -> tuple[WhitenedRows, Basis]:
+    """Return rows of this `kind` with ZᵀZ = n·I, and the map from their θ to X's β."""
+    n, p = X.shape
+    X = np.require(X, float, ["C", "W"])
+    centre, level, basis = centring(X, y, intercept)
     columns, norms, gram = np.empty((p, n)), np.empty(n), np.zeros((p, p))
-    transpose, rotate = (_transpose_wide, _rotate_wide) if p >= WIDE else (_transpose, _rotate)
+    on_blas = p >= WIDE or kind is PlainRows
+    transpose, rotate = (_transpose_wide, _rotate_wide) if on_blas else (_transpose, _rotate)
     for first, end in spells(n, p * p, BLOCK):
         transpose(X, centre, columns, gram, first, end)
     lengths, rotation = np.sqrt(np.diag(gram) / n), np.eye(p)
@@ -136,9 +179,7 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRo
         size = np.sqrt(np.diag(gram) / n)
         if not size.all():
             raise ValueError(DEPENDENT)
-        factor = gram / np.outer(size, n * size)
-        cholesky(factor)
-        inverse = np.tril(np.linalg.inv(np.tril(factor)))
+        inverse = np.tril(np.linalg.inv(_lower_factor(gram / np.outer(size, n * size))))
         triangle = inverse / size
         for first, end in spells(n, p * p, BLOCK):
             rotate(columns, triangle, norms, first, end)
@@ -149,9 +190,9 @@ def whitened_rows(X: Array, y: Array, weights: Array | None) -> tuple[WhitenedRo
         gram = columns @ columns.T
     if (np.abs(rotation) * lengths).max() > 1e13:
         raise ValueError(DEPENDENT)
-    matrix = matrix @ rotation.T
-    weights = np.ones(n) if weights is None else weights / weights.mean()
-    return WhitenedRows(columns, y - level, weights, norms), Basis(origin, matrix, 1.0, np.ones(p))
+    return kind(columns, y - level, weights, norms), basis._replace(
+        matrix=basis.matrix @ rotation.T
+    )
 
 
 @kernel
@@ -191,23 +232,25 @@ def gram_spans(gram: Array, m: int) -> bool:
 
 
 @fast_kernel
-def _chances(rows: WhitenedRows, share: float, out: Array) -> None:
-    mean = 0.0
-    for i in range(out.size):
-        mean += rows.weights[i] * rows.norms[i] ** 2
-    mean /= out.size
-    for i in range(out.size):
-        chance = min(1.0, 0.5 * share * (1.0 + rows.weights[i] * rows.norms[i] ** 2 / mean))
-        out[i] = chance if scramble(i + out.size) < chance else 0.0
+def _draw(rows: WhitenedRows, share: float, chosen: IntArray, chances: Array) -> int:
+    """List the rows that are drawn, with the chance that each had; return how many."""
+    n, total, size = rows.y.size, 0.0, 0
+    for i in range(n):
+        total += rows.weights[i] * rows.norms[i] ** 2
+    scale = n / total
+    for i in range(n):
+        chance = min(1.0, 0.5 * share * (1.0 + rows.weights[i] * rows.norms[i] ** 2 * scale))
+        chosen[np.uint64(size)], chances[np.uint64(size)] = i, chance
+        size += scramble(i + n) < chance
+    return size
 
 
 def sample(rows: WhitenedRows, share: float) -> WhitenedRows:
     """Return about `share` of the rows, reweighted. Influential rows have a greater chance."""
-    chances = np.empty(rows.y.size)
-    _chances(rows, share, chances)
-    chosen = np.flatnonzero(chances > 0)
-    part = gather(rows, chosen)
-    part.weights[:] /= chances[chosen]
+    chosen, chances = np.empty(rows.y.size, np.int64), np.empty(rows.y.size)
+    size = _draw(rows, share, chosen, chances)
+    part = gather(rows, chosen[:size])
+    part.weights[:] /= chances[:size]
     return part
 
 
@@ -215,7 +258,7 @@ def sample(rows: WhitenedRows, share: float) -> WhitenedRows:
 def screen(rows: WhitenedRows, q: float, theta: Array, cut: float, sides: IntArray) -> Array:
     """Set `sides` to 0 within `cut`·‖z‖ of the plane, else ±1; return the score of the far rows."""
     p, n = rows.columns.shape
-    score, work = np.zeros(p), np.empty(8 * BLOCK)
+    score, work = np.zeros(p), np.empty(2 * BLOCK)
     for start in range(0, n, work.size):
         y, weights, norms = rows.y[start:], rows.weights[start:], rows.norms[start:]
         side, row_scores = sides[start:], work[: n - start]
@@ -225,8 +268,7 @@ def screen(rows: WhitenedRows, q: float, theta: Array, cut: float, sides: IntArr
             above, below = residual > reach, residual < -reach
             side[i] = np.int8(above) - np.int8(below)
             row_scores[i] = weights[i] * (q * above + (q - 1.0) * below)
-        for j in range(p):
-            score[j] += dot(row_scores, rows.columns[j, start:])
+        add_products(rows.columns, start, row_scores, score)
     return score
 
 
@@ -236,9 +278,9 @@ def count_strays(
 ) -> int:
     """Write the residuals, zero within `tie`·‖z‖, and count those that are not on their side."""
     strays = 0
-    for start in range(0, residuals.size, 8 * BLOCK):
+    for start in range(0, residuals.size, 2 * BLOCK):
         y, norms, side = rows.y[start:], rows.norms[start:], sides[start:]
-        out = residuals[start : start + 8 * BLOCK]
+        out = residuals[start : start + 2 * BLOCK]
         combine(rows.columns, start, theta, out)
         for i in range(out.size):
             residual = y[i] - out[i]

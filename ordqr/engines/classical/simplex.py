@@ -63,7 +63,7 @@ class _Work(NamedTuple):
     scratch: tuple[Array, Array, IntArray]
 
 
-class _Round(NamedTuple):
+class Round(NamedTuple):
     """The settings of a round of steps, after `failed` rounds that ended short of the optimum."""
 
     tie: float
@@ -264,7 +264,7 @@ def _steepest_edge(
 
 
 @fast_kernel
-def _measure(program: Program, vertex: Vertex, work: _Work, now: _Round) -> tuple[float, float]:
+def _measure(program: Program, vertex: Vertex, work: _Work, now: Round) -> tuple[float, float]:
     """Compute the round's numbers afresh; return the score's rounding and the perturbation."""
     _place_plane(program.rows, vertex, work.edges)
     distance, size = _take_sides(program, vertex, now.tie, work.gaps, work.rates, work.score)
@@ -318,17 +318,19 @@ def _descend(
 
 
 @kernel
-def _first_round(p: int) -> _Round:
-    return _Round(TIE, 1e-10, 100 + 10 * p, ZERO)
+def first_round(p: int) -> Round:
+    """Return the settings with which a solver on p columns begins."""
+    return Round(TIE, 1e-10, 100 + 10 * p, ZERO)
 
 
 @kernel
-def _next_round(now: _Round, status: int) -> _Round:
+def next_round(now: Round, status: int) -> Round:
+    """Return the settings that follow a round which ended with `status`."""
     if status == UNFINISHED:
-        return _Round(now.tie, now.perturbation, now.limit + now.limit // 2, now.failed)
+        return Round(now.tie, now.perturbation, now.limit + now.limit // 2, now.failed)
     # If the check fails, the perturbation was too large or the ties are rougher than thought.
     tie = now.tie * (4.0 if now.failed >= 2 else 1.0)
-    return _Round(tie, max(1e-3 * now.perturbation, 1e-40), now.limit, now.failed + 1)
+    return Round(tie, max(1e-3 * now.perturbation, 1e-40), now.limit, now.failed + 1)
 
 
 @kernel
@@ -337,7 +339,7 @@ def minimise(program: Program, vertex: Vertex, budget: int) -> tuple[int, int]:
 
     Without a score, UNBOUNDED means that the columns are linearly dependent.
     """
-    total, now = 0, _first_round(vertex.theta.size)
+    total, now = 0, first_round(vertex.theta.size)
     while total < budget:
         work, before = _empty_basis(vertex, program.rows.y.size)
         _fill_basis(program.rows, vertex, work.edges, before)
@@ -346,7 +348,7 @@ def minimise(program: Program, vertex: Vertex, budget: int) -> tuple[int, int]:
         total += steps
         if status == UNBOUNDED or steps == 0:
             return status, total
-        now = _next_round(now, status)
+        now = next_round(now, status)
     return UNFINISHED, total
 
 
@@ -363,7 +365,7 @@ def brief_budget(p: int, m: int) -> int:
 def minimise_in_spells(program: Program, vertex: Vertex, budget: int) -> tuple[int, int]:
     """Take the same steps as `minimise`, in calls short enough to interrupt."""
     p, m = program.rows.columns.shape
-    total, now = 0, _first_round(p)
+    total, now = 0, first_round(p)
     while total < budget:
         work, before = _empty_basis(vertex, m)
         for first, end in spells(p, 3 * p * p):
@@ -376,5 +378,5 @@ def minimise_in_spells(program: Program, vertex: Vertex, budget: int) -> tuple[i
         total += steps
         if status == UNBOUNDED or steps == 0:
             return status, total
-        now = _next_round(now, status)
+        now = next_round(now, status)
     return UNFINISHED, total

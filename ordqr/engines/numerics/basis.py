@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
+from ordqr.compressed import cosines
 from ordqr.intercept import find_intercept
 
 
@@ -46,14 +47,19 @@ def spread(values: Array) -> float:
     return float(1.4826 * np.median(deviations) or deviations.mean() or 1.0)
 
 
+def gram_factor(gram: Array) -> tuple[Array, Array] | None:
+    """Return `triangular_factor` from the Gram matrix, or None if that would lose many digits."""
+    found = cosines(gram, 1e-7)
+    return None if found is None else (np.linalg.cholesky(found[0]).T, found[1])
+
+
 def triangular_factor(A: Array) -> tuple[Array, Array]:
     """Return R of the QR decomposition of A's columns scaled to length 1, and their lengths."""
     gram = A.T @ A
-    size = np.sqrt(np.diag(gram))
-    correlation = gram / np.outer(size, size)
-    if np.linalg.eigvalsh(correlation)[0] > 1e-7:
-        return np.linalg.cholesky(correlation).T, size
+    if (factor := gram_factor(gram)) is not None:
+        return factor
     # The Gram matrix squares the condition number; QR does not.
+    size = np.sqrt(np.diag(gram))
     triangle = np.linalg.qr(A / size, mode="r")
     return triangle * np.sign(np.diag(triangle))[:, None], size
 

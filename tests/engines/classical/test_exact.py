@@ -4,7 +4,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from ordqr.engines.classical import exact
+from ordqr.engines.classical import exact, plain_simplex
 from ordqr.engines.errors.laplace import check_loss
 
 QUANTILES = st.sampled_from([0.01, 0.1, 0.25, 1 / 3, 0.5, 0.9, 0.99])
@@ -17,11 +17,17 @@ def least_loss(X, y, q, weights):
 
 
 def assert_optimal(X, y, q, weights, scales=1.0):
-    coef = exact.solve(X * scales, y, q, weights).coef * scales
-    rounding = 1e-13 * weights @ np.abs(y)
-    assert weights @ check_loss(y - X @ coef, q) == pytest.approx(
-        least_loss(X, y, q, weights), rel=1e-9, abs=rounding
-    )
+    least, rounding = least_loss(X, y, q, weights), 1e-13 * weights @ np.abs(y)
+    fits = [exact.solve(X * scales, y, q, weights)]
+    if X.size <= exact.SMALL:
+        kept = weights > 0
+        fits.append(exact.Problem((X * scales)[kept], y[kept], weights[kept]).solve(q))
+    for fit in fits:
+        loss = weights @ check_loss(y - X @ (fit.coef * scales), q)
+        assert loss == pytest.approx(least, rel=1e-9, abs=rounding)
+    # NumPy's solver and the compiled one choose the same minimiser.
+    assert fits[0].unique == fits[-1].unique
+    np.testing.assert_allclose(fits[0].coef * scales, fits[-1].coef * scales, 1e-7, 1e-9)
 
 
 @st.composite
@@ -177,6 +183,13 @@ def test_refits_equal_fresh_fits_and_flag_a_lost_level(n):
     assert np.isnan(refits[lost]).all()
     fresh = [exact.solve(X, y, 0.3, count).coef for count in counts[~lost]]
     np.testing.assert_allclose(refits[~lost], fresh, atol=1e-10)
+
+
+def test_the_compiled_solver_finishes_what_numpy_leaves(monkeypatch):
+    X, y = hard_problem("spread varies", 300, np.random.default_rng(5))
+    whole = exact.solve(X, y, 0.3)
+    monkeypatch.setattr(plain_simplex, "ROUNDS", 1)
+    np.testing.assert_allclose(exact.solve(X, y, 0.3).coef, whole.coef, rtol=1e-12)
 
 
 def test_dependent_columns_are_refused():

@@ -1,0 +1,167 @@
+"""The method of `simplex` as matrix products, for `PlainRows`.
+
+It takes the same kind of steps and makes the same last check. A problem that it does not finish
+in a few rounds goes on in the compiled solver, from where this one stopped.
+"""
+
+import contextlib
+import math
+from typing import Any
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.linalg.blas import dger
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.rows import WhitenedRows
+from ordqr.engines.classical.simplex import (
+    OPTIMAL,
+    UNBOUNDED,
+    UNFINISHED,
+    Program,
+    Round,
+    Vertex,
+    first_round,
+    next_round,
+)
+from ordqr.engines.classical.sparse_columns import formed
+from ordqr.engines.numerics.parallel import checkpoint
+
+ROUNDS = 12
+# A row is left out of the basis if less than this share of it is independent of the others.
+LEAST_PIVOT = 1e-10
+
+
+def start_at(theta: Array, m: int) -> Vertex:
+    """Return the state of a solver that begins at θ, with an empty basis, on m rows."""
+    return Vertex(theta.copy(), np.full(theta.size, -1), np.ones(m), np.zeros(theta.size))
+
+
+def _edges(rows: WhitenedRows, vertex: Vertex) -> Array:
+    """Invert the basis afresh. Dependent rows leave it, and empty slots get free directions."""
+    basis, p = vertex.basis, vertex.theta.size
+    held = basis[basis >= 0]
+    if not held.size:
+        return np.eye(p)
+    columns, norms = formed(rows.columns[:, held]), rows.norms[held]
+    if held.size == p:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            edges = np.linalg.inv(columns)
+            if (np.abs(edges).max(axis=1) * norms).max() < 1 / LEAST_PIVOT:
+                vertex.sides[held] = 0.0
+                return edges
+    axes, triangle, order = qr(columns / norms, pivoting=True, check_finite=False)
+    kept = order[: np.count_nonzero(np.abs(np.diag(triangle)) > LEAST_PIVOT)]
+    basis[:], vertex.sides[held] = -1, 1.0
+    basis[: kept.size], vertex.sides[held[kept]] = held[kept], 0.0
+    return np.linalg.inv(np.hstack([columns[:, kept], axes[:, kept.size :]]))
+
+
+def _measure(rows: WhitenedRows, vertex: Vertex, edges: Array, tie: float) -> Array:
+    """Put the plane through the basis, and return the distances. A tied row keeps its side."""
+    theta, basis, sides, _ = vertex
+    if basis.min() >= 0:
+        # Ties are judged relative to θ, so a θ of zero must come out free of rounding.
+        theta[:] = 0.0
+    # The second sweep removes the rounding that a distant start leaves in the first.
+    for _ in range(2):
+        theta += ((rows.y - theta @ rows.columns)[basis] * (basis >= 0)) @ edges
+    residuals = rows.y - theta @ rows.columns
+    clear = np.abs(residuals) > tie * math.sqrt(theta @ theta) * rows.norms
+    np.copysign(sides, residuals, out=sides, where=clear)
+    return np.abs(residuals) * clear
+
+
+def _steepest_edge(
+    program: Program, vertex: Vertex, edges: Array, rounding: float
+) -> tuple[int, float, float]:
+    """Return the slot to free, or −1; the way the plane moves there; and the loss's descent."""
+    (columns, _, weights, _), q, score = program
+    lifts = edges @ (score + columns @ (weights * _signs(vertex.sides, q)))
+    sizes = np.sqrt(np.einsum("ij,ij->i", edges, edges))
+    falls, empty = np.abs(lifts) - rounding * sizes, vertex.basis < 0
+    if empty.any():
+        slot = int(np.where(empty, np.maximum(falls, 0.0) / sizes, -1.0).argmax())
+    else:
+        held = weights[vertex.basis]
+        vertex.duals[:] = -lifts / held
+        falls -= held * np.where(lifts > 0, 1 - q, q)
+        slot = int((falls / sizes).argmax())
+        if not falls[slot] > 0:
+            return -1, 0.0, 0.0
+    return slot, math.copysign(1.0, lifts[slot]), max(falls[slot], 0.0)
+
+
+def _signs(sides: Array, q: float) -> Array:
+    return 0.5 * sides + (q - 0.5) * np.abs(sides)
+
+
+def _crossed(rates: Array, gaps: Array, weights: Array, need: float, least: float) -> IntArray:
+    """Return, in order, the rows that the plane meets until the loss stops falling; or none."""
+    ahead = np.flatnonzero(rates > least)
+    times, count = gaps[ahead] / rates[ahead], 64
+    while True:
+        if count < ahead.size:
+            first = times.argpartition(count)[:count]
+            met = ahead[first[times[first].argsort()]]
+        else:
+            met = ahead[times.argsort()]
+        last = (weights[met] * rates[met]).cumsum().searchsorted(need)
+        if last < met.size:
+            return met[: last + 1]
+        if count >= ahead.size:
+            return met[:0]
+        count *= 8
+
+
+def _descend(program: Program, vertex: Vertex, now: Round) -> tuple[int, int]:
+    """Take a round of steps; return the status and their count."""
+    (columns, y, weights, norms), q, score = program
+    theta, basis, sides, _ = vertex
+    edges = _edges(program.rows, vertex)
+    gaps = _measure(program.rows, vertex, edges, now.tie)
+    rounding = 4e-15 * (np.abs(_signs(sides, q)) @ (weights * norms) + np.abs(score).sum())
+    for steps in range(now.limit):
+        slot, way, descent = _steepest_edge(program, vertex, edges, rounding)
+        if slot < 0:
+            return OPTIMAL, steps
+        if steps == 0:
+            noise = 1 + np.random.default_rng(now.limit).random(y.size)
+            gaps += now.perturbation * (gaps.mean() or 1.0) * noise
+        edge = way * edges[slot]
+        rates = (edge @ columns) * sides
+        met = _crossed(rates, gaps, weights, descent, 3e-13 * math.sqrt(theta.size * (edge @ edge)))
+        if not met.size:
+            return UNBOUNDED, steps
+        enters, leaves = int(met[-1]), basis[slot]
+        step = gaps[enters] / rates[enters]
+        gaps = np.abs(gaps - step * rates)
+        theta += step * edge
+        sides[met] *= -1
+        if leaves >= 0:
+            sides[leaves], gaps[leaves] = -way, step
+        sides[enters], basis[slot] = 0.0, enters
+        lifts = edges @ columns[:, enters]
+        edge = edges[slot] / lifts[slot]
+        edges = dger(-1.0, edge, lifts, a=edges.T, overwrite_a=True).T
+        edges[slot] = edge
+        checkpoint()
+    return UNFINISHED, now.limit
+
+
+def minimise(program: Program, vertex: Vertex) -> tuple[int, int]:
+    """Move `vertex` toward the optimum; return the status and the steps."""
+    if not program.rows.y.size:
+        return UNBOUNDED, 0
+    total, now = 0, _uncompiled(first_round)(vertex.theta.size)
+    for _ in range(ROUNDS):
+        status, steps = _descend(program, vertex, now)
+        total += steps
+        if status == UNBOUNDED or steps == 0:
+            return status, total
+        now = _uncompiled(next_round)(now, status)
+    return UNFINISHED, total
+
+
+def _uncompiled(kernel: Any) -> Any:
+    return kernel.py_func
