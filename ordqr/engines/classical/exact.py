@@ -133,7 +133,7 @@ def run_simplex(program: Program, vertex: Vertex) -> tuple[int, int]:
         if status == UNFINISHED:
             columns = np.ascontiguousarray(formed(rows.columns))
             program = program._replace(rows=WhitenedRows(columns, *rows[1:]))
-    elif budget := brief_budget(*rows.columns.shape):
+    elif len(rows.columns) < WIDE and (budget := brief_budget(*rows.columns.shape)):
         status, steps = minimise(program, vertex, budget)
     if status == UNFINISHED:
         status, more = minimise_in_spells(program, vertex, MAX_STEPS)

@@ -14,7 +14,11 @@ from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.numerics.parallel import checkpoint
 
 # Columns whose score is within this share of its bound join early, which saves rounds.
-NEARLY = 0.8
+NEARLY = 0.95
+# A round adds this many columns, or this share of the working set.
+LEAST_ADDED, GROWTH = 50, 0.5
+# Idle columns leave only in the first rounds at a penalty, so that none can come and go for ever.
+PRUNED_ROUNDS = 30
 
 
 class Lasso:
@@ -74,19 +78,21 @@ class Lasso:
 
     def solve(self, penalty: float) -> Array:
         """Return the coefficients at a positive `penalty`. Zeros are exact."""
-        self._drop_idle(penalty)
-        solved = False
+        rounds = 0
         while True:
             waiting = self.prices.copy()
             waiting[self.active] = 0.0
-            if solved and waiting.max(initial=0.0) <= penalty * (1 + 1e-11):
+            if rounds and waiting.max(initial=0.0) <= penalty * (1 + 1e-11):
                 return self._coefficients()
-            new = np.argsort(-waiting, kind="stable")[: max(20, self.active.size // 2)]
+            if rounds < PRUNED_ROUNDS:
+                self._drop_idle(penalty)
+            room = max(LEAST_ADDED, int(GROWTH * self.active.size))
+            new = np.argsort(-waiting, kind="stable")[:room]
             new = new[waiting[new] > NEARLY * penalty]
             self.active, self.basis = np.r_[self.active, new], np.r_[self.basis, len(self.y) + new]
             self.theta = np.r_[self.theta, np.zeros(new.size)]
             self._solve_on_active(penalty)
-            solved = True
+            rounds += 1
 
     def _coefficients(self) -> Array:
         f, coef, slopes = len(self.fixed), np.zeros(self.free.size), np.zeros(len(self.columns))

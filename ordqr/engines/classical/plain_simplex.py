@@ -4,7 +4,6 @@ It takes the same kind of steps and makes the same last check. A problem that it
 in a few rounds goes on in the compiled solver, from where this one stopped.
 """
 
-import contextlib
 import math
 from typing import Any
 
@@ -15,12 +14,14 @@ from scipy.linalg.blas import dger
 from ordqr._typing import Array, IntArray
 from ordqr.engines.classical.rows import WhitenedRows
 from ordqr.engines.classical.simplex import (
+    LEAST_PIVOT,
     OPTIMAL,
     UNBOUNDED,
     UNFINISHED,
     Program,
     Round,
     Vertex,
+    edges_of,
     first_round,
     next_round,
 )
@@ -28,8 +29,6 @@ from ordqr.engines.classical.sparse_columns import formed
 from ordqr.engines.numerics.parallel import checkpoint
 
 ROUNDS = 12
-# A row is left out of the basis if less than this share of it is independent of the others.
-LEAST_PIVOT = 1e-10
 
 
 def start_at(theta: Array, m: int) -> Vertex:
@@ -44,12 +43,9 @@ def _edges(rows: WhitenedRows, vertex: Vertex) -> Array:
     if not held.size:
         return np.eye(p)
     columns, norms = formed(rows.columns[:, held]), rows.norms[held]
-    if held.size == p:
-        with contextlib.suppress(np.linalg.LinAlgError):
-            edges = np.linalg.inv(columns)
-            if (np.abs(edges).max(axis=1) * norms).max() < 1 / LEAST_PIVOT:
-                vertex.sides[held] = 0.0
-                return edges
+    if held.size == p and (edges := edges_of(columns, norms)) is not None:
+        vertex.sides[held] = 0.0
+        return edges
     axes, triangle, order = qr(columns / norms, pivoting=True, check_finite=False)
     kept = order[: np.count_nonzero(np.abs(np.diag(triangle)) > LEAST_PIVOT)]
     basis[:], vertex.sides[held] = -1, 1.0

@@ -15,13 +15,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.rows import SPELL, WhitenedRows, combine, scramble, spells
+from ordqr.engines.classical.rows import SPELL, WIDE, WhitenedRows, combine, scramble, spells
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import dot
 
 OPTIMAL, UNBOUNDED, UNFINISHED = 0, 1, 2
 # A residual below this share of ‖z‖·‖θ‖ is rounding, and counts as a tie.
 TIE = 2e-14
+# LAPACK's inverse of a basis is trusted unless some row is this close to the span of the others.
+LEAST_PIVOT = 1e-10
 # Given a literal 0, numba would compile the kernel that receives it a second time.
 ZERO: Any = np.int64(0)
 
@@ -362,14 +364,34 @@ def brief_budget(p: int, m: int) -> int:
     return steps if steps >= 100 + 10 * p else 0
 
 
+def edges_of(columns: Array, norms: Array) -> Array | None:
+    """Return the edges of a full basis from LAPACK, or None if its rows are all but dependent."""
+    try:
+        edges = np.linalg.inv(columns)
+    except np.linalg.LinAlgError:
+        return None
+    return edges if (np.abs(edges).max(axis=1) * norms).max() < 1 / LEAST_PIVOT else None
+
+
+def _refill(rows: WhitenedRows, vertex: Vertex, edges: Array, before: IntArray) -> None:
+    """Do as `_fill_basis`, in short calls; on many columns, in one to LAPACK."""
+    p = before.size
+    if p >= WIDE and before.min() >= 0:
+        inverse = edges_of(rows.columns[:, before], rows.norms[before])
+        if inverse is not None:
+            edges[:], vertex.basis[:], vertex.sides[before] = inverse, before, 0.0
+            return
+    for first, end in spells(p, 3 * p * p):
+        _fill_basis(rows, vertex, edges, before[first:end])
+
+
 def minimise_in_spells(program: Program, vertex: Vertex, budget: int) -> tuple[int, int]:
     """Take the same steps as `minimise`, in calls short enough to interrupt."""
     p, m = program.rows.columns.shape
     total, now = 0, first_round(p)
     while total < budget:
         work, before = _empty_basis(vertex, m)
-        for first, end in spells(p, 3 * p * p):
-            _fill_basis(program.rows, vertex, work.edges, before[first:end])
+        _refill(program.rows, vertex, work.edges, before)
         sizes = _measure(program, vertex, work, now)
         for span in spells(now.limit, _step_cost(p, m)):
             status, steps = _descend(program, vertex, work, sizes, span, now.limit)
