@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from statsmodels.regression.quantile_regression import QuantReg
+from threadpoolctl import threadpool_limits
 
 import ordqr
-from benchmarks.common import has_python_package, has_r_package, report, run_r, timed
+from benchmarks.common import has_python_package, has_r_package, least_seconds, report, run_r
 from ordqr._typing import Array
 
 NINETEEN = tuple(np.arange(1, 20) / 20)
@@ -27,14 +28,19 @@ kernel_cov <- function(u, q) {{
   bread <- solve(crossprod(X * sqrt(dnorm(u / h) / h)))
   q * (1 - q) * bread %*% crossprod(X) %*% bread
 }}
-for (method in c("fn", "pfn")) cat(system.time(for (q in c({quantiles})) {{
+for (method in c("fn", "pfn")) cat(sum(system.time(for (q in c({quantiles})) {{
   kernel_cov(c(y - X %*% rq.fit(X, y, q, method = method)$coefficients), q)
-}})[["elapsed"]], "")
+}})[1:2]), "")
+"""
+CONQUER = """
+data <- matrix(readBin("{path}", "double", {size}), ncol = {width}, byrow = TRUE)
+y <- data[, 1]; X <- data[, -(1:2)]; invisible(loadNamespace("conquer"))
+cat(sum(system.time(for (q in c({quantiles})) conquer::conquer(X, y, q))[1:2]))
 """
 BOOT_RQ = """
 suppressMessages(library(quantreg)); data(engel); X <- cbind(1, engel$income)
-once <- function() system.time(boot.rq(X, engel$foodexp, 0.5, R = 1000))[["elapsed"]]
-cat(median(replicate(7, once())))
+once <- function() sum(system.time(boot.rq(X, engel$foodexp, 0.5, R = 1000))[1:2])
+cat(min(replicate(7, once())))
 """
 
 
@@ -47,7 +53,8 @@ def simulated(n: int, p: int = 10) -> tuple[Array, Array]:
 
 def ours(X: Array, y: Array, quantiles: Sequence[float]) -> object:
     """Fit from arrays, checks included."""
-    return ordqr.EMQuantReg(y, X, quantiles if len(quantiles) > 1 else quantiles[0]).fit().bse
+    model = ordqr.EMQuantReg(y, X, quantiles if len(quantiles) > 1 else quantiles[0])
+    return model.fit(n_jobs=1).bse
 
 
 def each_quantile(model: Callable, X: Array, y: Array, quantiles: Sequence[float]) -> object:
@@ -58,26 +65,45 @@ def each_quantile(model: Callable, X: Array, y: Array, quantiles: Sequence[float
         return [built.fit(q).bse for q in quantiles]
 
 
-def peers(X: Array, y: Array, quantiles: Sequence[float]) -> dict[str, float]:
-    """Return the seconds that each installed peer takes."""
-    seconds = {}
+def in_r(code: str, X: Array, y: Array, quantiles: Sequence[float]) -> list[float]:
+    """Return the seconds that R code prints, when it is given the data in a file."""
+    with tempfile.TemporaryDirectory() as folder:
+        np.column_stack([y, X]).tofile(path := Path(folder) / "data")
+        shape = {"size": X.size + y.size, "width": X.shape[1] + 1}
+        code = code.format(path=path.as_posix(), quantiles=", ".join(map(str, quantiles)), **shape)
+        return list(map(float, run_r(code).split()))
+
+
+def beside_pyqreg(X: Array, y: Array, quantiles: Sequence[float], turns: int) -> dict[str, float]:
+    """Time ordqr and pyqreg2 in turns, so that both meet the same load."""
+    work = {"ordqr": partial(least_seconds, partial(ours, X, y, quantiles), 3)}
     if has_python_package("pyqreg"):
         import pyqreg
 
-        seconds["pyqreg2"] = timed(partial(each_quantile, pyqreg.QuantReg, X, y, quantiles))[0]
+        peer = partial(each_quantile, pyqreg.QuantReg, X, y, quantiles)
+        work["pyqreg2"] = partial(least_seconds, peer, 1)
+    seconds = np.min([[each() for each in work.values()] for _ in range(turns)], axis=0)
+    return dict(zip(work, seconds.tolist(), strict=True))
+
+
+def compared(n: int, quantiles: Sequence[float]) -> dict:
+    """Return the seconds that ordqr and each installed peer take, and ordqr's memory."""
+    X, y = simulated(n)
+    seconds = beside_pyqreg(X, y, quantiles, 4 if len(quantiles) == 1 else 1)
     if has_r_package("quantreg"):
-        with tempfile.TemporaryDirectory() as folder:
-            np.column_stack([y, X]).tofile(path := Path(folder) / "data")
-            code = QUANTREG.format(
-                path=path.as_posix(),
-                size=X.size + y.size,
-                width=X.shape[1] + 1,
-                quantiles=", ".join(map(str, quantiles)),
-            )
-            seconds["quantreg fn"], seconds["quantreg pfn"] = map(float, run_r(code).split())
+        seconds["quantreg fn"], seconds["quantreg pfn"] = in_r(QUANTREG, X, y, quantiles)
+    fastest = min(list(seconds.values())[1:], default=np.nan)
+    if has_r_package("conquer"):
+        (seconds["conquer"],) = in_r(CONQUER, X, y, quantiles)
     if len(quantiles) == 1:
-        seconds["statsmodels"] = timed(partial(each_quantile, QuantReg, X, y, quantiles), 1)[0]
-    return seconds
+        seconds["statsmodels"] = least_seconds(partial(each_quantile, QuantReg, X, y, quantiles), 1)
+    return {
+        "rows": f"{n:,}",
+        "quantiles": len(quantiles),
+        **seconds,
+        "fastest exact peer / ordqr": fastest / seconds["ordqr"],
+        "peak memory / X": peak_memory(partial(ours, X, y, quantiles)) / X.nbytes,
+    }
 
 
 def peak_memory(work: Callable[[], object]) -> int:
@@ -91,29 +117,22 @@ def peak_memory(work: Callable[[], object]) -> int:
 
 def main() -> None:
     """Time everything and publish it."""
-    rows = []
-    for n, quantiles in [(100_000, (0.5,)), (1_000_000, (0.5,)), (100_000, NINETEEN)]:
-        X, y = simulated(n)
-        work = partial(ours, X, y, quantiles)
-        work()
-        seconds, others = timed(work, 7)[0], peers(X, y, quantiles)
-        rows.append(
-            {"rows": f"{n:,}", "quantiles": len(quantiles), "ordqr": seconds, **others}
-            | {"fastest peer / ordqr": min(others.values(), default=np.nan) / seconds}
-            | {"peak memory / X": peak_memory(work) / X.nbytes}
-        )
+    with threadpool_limits(1):
+        rows = [compared(100_000, (0.5,)), compared(1_000_000, (0.5,)), compared(100_000, NINETEEN)]
     fit = ordqr.qrem("foodexp ~ income", ordqr.datasets.load_engel()).fit()
     fit.bootstrap(10)
-    seconds = timed(lambda: fit.bootstrap(1000, seed=1).bse, 7)[0]
+    seconds = least_seconds(lambda: fit.bootstrap(1000, seed=1, n_jobs=1).bse, 7)
     theirs = float(run_r(BOOT_RQ)) if has_r_package("quantreg") else np.nan
     report(
         "speed_em",
         "qrem: speed and memory",
-        "Seconds for an exact fit with robust standard errors, from simulated arrays with 10 "
-        "columns. Memory is the peak beyond the data, in multiples of the design matrix. "
-        "statsmodels' fit is approximate, and was not run on 19 quantiles.",
+        "Processor seconds on one thread of a loaded machine, for a fit with robust standard "
+        "errors to simulated arrays of 10 columns. ordqr and pyqreg2 run in turns, and each shows "
+        "its least time; the others run once. conquer and statsmodels are approximate, conquer's "
+        "time has no standard errors, and statsmodels was not run on 19 quantiles. Memory is "
+        "ordqr's peak beyond the data, in multiples of the design matrix.",
         pd.DataFrame(rows),
-        "Seconds for 1,000 bootstrap replicates of the median fit to the Engel data:",
+        "Processor seconds for 1,000 bootstrap replicates of the median fit to the Engel data:",
         pd.DataFrame([{"ordqr": seconds, "quantreg boot.rq": theirs, "ratio": theirs / seconds}]),
     )
 
