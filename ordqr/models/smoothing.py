@@ -15,6 +15,7 @@ from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.density import hall_sheather
 from ordqr.models import cross_validation
+from ordqr.models.fit_checks.classical import NOT_UNIQUE
 from ordqr.priors import NormalPrior
 from ordqr.results.estimate import Estimate
 
@@ -42,11 +43,11 @@ def _sparsity_ratio(design: Design, residuals: Array, bread: Array, q: float) ->
 
 def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
     """Return the penalised fit, with a covariance from the `plain` one's."""
-    (problem, held, units), q, blocks = data, plain.q, _blocks(design)
+    (problem, held, clusters, counts), q, blocks = data, plain.q, _blocks(design)
     # The solver's weights add up to the rows, and the bread's to the observations.
     per_row = len(design.y) / design.nobs
     noise = per_row * np.sqrt(q * (1 - q) * design.frequencies @ design.sampling_weights**2)
-    fit = smoothing.smooth(problem, blocks, q, held, units, float(noise))
+    fit = smoothing.smooth(problem, blocks, q, held, clusters, float(noise), counts)
     bread, cov, penalised = plain.extras["bread"], np.asarray(plain.cov), np.concatenate(blocks)
     shrink, bias = np.eye(len(bread)), np.zeros(bread.shape)
     if bread.any():
@@ -75,7 +76,7 @@ def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
         "smooth_df": np.array([1.0 + np.count_nonzero(fit.coef[block]) for block in blocks]),
         "smooth_penalties": fit.penalties,
     }
-    notes = tuple(note for note in plain.notes if "not unique" not in note.text)
+    notes = tuple(note for note in plain.notes if note != NOT_UNIQUE)
     return replace(
         plain, params=fit.coef, cov=shrink @ cov @ shrink.T + bias, extras=extras, notes=notes
     )
@@ -96,8 +97,7 @@ def exact_estimates(design: Design, plain: Sequence[Estimate]) -> list[Estimate]
     held, clusters = cross_validation.held_out(
         free, counts, clusters, 10 if design.nobs < 2000 else 5
     )
-    units = np.arange(order.size) if clusters is None else clusters
-    data = exact.Problem(design.X[order], design.y[order], weights[order]), held, units
+    data = exact.Problem(design.X[order], design.y[order], weights[order]), held, clusters, counts
     task, seconds = partial(_smoothed, design, data), len(plain) * 2e-6 * design.X.size
     return map_tasks(task, plain, n_jobs=options.n_jobs, progress=options.progress, seconds=seconds)
 

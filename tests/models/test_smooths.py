@@ -178,3 +178,13 @@ def test_a_resample_that_lacks_a_level_counts_as_failed():
     res = ordqr.qrem("y ~ rare + s(x)", wave(150).assign(rare=np.arange(150) < 2)).fit()
     with pytest.warns(ordqr.ModelWarning, match=r"replicates failed.*rare"):
         res.bootstrap(40, seed=0, n_jobs=1)
+
+
+@pytest.mark.filterwarnings("ignore:The response is heavily tied")
+def test_large_counts_find_the_bends_that_their_repeated_rows_find():
+    x, levels = np.repeat(np.linspace(0, 6, 15), 7), np.random.default_rng(0).random(105)
+    errors = stats.norm.ppf((np.arange(105) % 7 + levels) / 7)
+    table = pd.DataFrame({"x": x, "y": 0.3 * np.sin(x) + errors, "n": 30})
+    counted = ordqr.qrem("y ~ s(x)", table, freq_weights="n").fit()
+    copies = ordqr.qrem("y ~ s(x)", table.loc[table.index.repeat(30)]).fit()
+    np.testing.assert_allclose(counted.predict(GRID), copies.predict(GRID), atol=1e-8)
