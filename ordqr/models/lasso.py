@@ -101,7 +101,9 @@ class LassoQuantReg(QuantileModel[Fit]):
         if ones.explicit or (design.X[:, ones.columns].sum(axis=1) == 1).all():
             scales[ones.columns] = 0.0
         places = {name: (j, j + 1) for j, name in enumerate(design.names)}
-        places |= {} if design.fixed.terms is None else design.fixed.terms.slices
+        if (terms := design.fixed.terms) is not None:
+            places |= terms.slices
+            places |= {terms.as_written(name): place for name, place in places.items()}
         for name in self.settings["unpenalized"]:
             if name not in places:
                 raise ValueError(

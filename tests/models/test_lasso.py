@@ -173,3 +173,10 @@ def test_the_clusters_labels_do_not_matter(data):
         for groups in (site, np.random.default_rng(0).permutation(30)[site])
     ]
     np.testing.assert_allclose(fits[0]._path, fits[1]._path)
+
+
+def test_an_unpenalised_factor_can_be_named_as_the_formula_writes_it(data):
+    sites = data.assign(**{"my.site": np.where(np.arange(150) % 2, "a", "b")})
+    res = ordqr.qrem("y ~ x0 + my.site", sites, penalty=5.0, unpenalized=["my.site"]).fit()
+    assert len(res.selected) == 2
+    assert "x0" not in res.selected
