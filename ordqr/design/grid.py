@@ -14,6 +14,7 @@ from ordqr.design.frame import has_column, is_factor
 from ordqr.design.labels import positions
 from ordqr.design.messages import folded, listed
 from ordqr.design.record import Design
+from ordqr.design.shorthand import quote_names
 
 # A number with more distinct values than this is not taken level by level.
 MOST_LEVELS = 12
@@ -181,11 +182,14 @@ def term_levels(design: Design, term: str) -> tuple[list[Any], Array]:
             factors[code] = pd.Categorical(values.data, values.levels)
         elif np.ndim(values) == 1 and pd.Series(values).dtype.kind not in "fiu":
             factors[code] = pd.Categorical(values)
+    term = quote_names(term, terms.columns)[0]
     wrapped = [code for code in factors if code.startswith((f"C({term})", f"C({term},"))]
     if term not in factors and len(wrapped) != 1:
+        term = terms.as_written(term)
+        choices = suggestion(term, map(terms.as_written, factors), "factors")
         raise ValueError(
             f"{term!r} is not a factor with a term of its own. "
-            f"{suggestion(term, factors, 'factors')} For an interaction, use margins()."
+            f"{choices} For an interaction, use margins()."
         )
     term = term if term in factors else wrapped[0]
     codes, first = np.unique(factors[term].codes, return_index=True)

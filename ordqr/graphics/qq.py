@@ -108,6 +108,8 @@ def _tick_labels(x: Array) -> list[str]:
     """Write numbers with just enough digits to tell them apart."""
     step = np.diff(x).min() if len(x) > 1 else 1.0
     decimals = 1 - int(np.floor(np.log10(step)))
+    if (x == np.round(x)).all():
+        decimals = min(decimals, 0)
     if decimals <= 6 and np.abs(x).max() < 1e7:
         return [f"{value:.{max(decimals, 0)}f}" for value in x]
     digits = max(3, decimals + int(np.log10(np.abs(x).max())) + 1)

@@ -13,6 +13,7 @@ from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.grid import Predictors, as_list, as_settings, find_level
 from ordqr.design.messages import listed
+from ordqr.exceptions import each_warning_once
 from ordqr.graphics.canvas import short
 from ordqr.results import averages
 from ordqr.results.averages import Averages, Evaluator, Sums, Transform
@@ -172,6 +173,7 @@ class AdjustedResults(TermTests):
         """
         return self._margins([self], by, at, self._target(which, level, transform))
 
+    @each_warning_once()
     def _margins(self, fits: Sequence[Self], by: Any, at: Any, target: Target) -> Margins:
         predictors, at, visits = Predictors(self.model.design), as_settings(at), self._visit_index
         special = ["visit"] if visits is not None and "visit" not in predictors.names else []
@@ -273,6 +275,7 @@ class AdjustedResults(TermTests):
         """
         return self._margeff([self], False, dummy, at, transform, which, level)
 
+    @each_warning_once()
     def _margeff(
         self,
         fits: Sequence[Self],

@@ -253,7 +253,10 @@ class QuantileResults(FitPlots):
     @property
     def smooths(self) -> pd.DataFrame:
         """Each ``s(x)`` curve's effective degrees of freedom, which is 1 for a straight line."""
-        names = [name for name, _, _ in self.model.design.smooths]
+        design = self.model.design
+        names = [name for name, _, _ in design.smooths]
+        if design.fixed.terms is not None:
+            names = [design.fixed.terms.as_written(name) for name in names]
         return pd.DataFrame({"effective df": self._estimate.extras.get("smooth_df", [])}, names)
 
     def _all_blocks(self, alpha: float) -> Blocks:

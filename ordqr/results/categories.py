@@ -9,6 +9,7 @@ import pandas as pd
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
+from ordqr.exceptions import each_warning_once
 from ordqr.graphics import categories as category_plots
 from ordqr.results.adjusted import Target
 from ordqr.results.averages import (
@@ -181,6 +182,7 @@ class CategoryResults(QuantileResults):
         """
         return self._plot_probabilities([self], name, ax, alpha, by, at, bands, level)
 
+    @each_warning_once()
     def _plot_probabilities(
         self,
         fits: Sequence[Self],

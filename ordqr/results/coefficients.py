@@ -274,7 +274,9 @@ class CoefficientResults(Results):
         """
         design = self.model.design
         single = {name: (j, j + 1) for j, name in enumerate(design.names)}
-        slices = single if design.fixed.terms is None else design.fixed.terms.slices
+        slices = single
+        if (formula := design.fixed.terms) is not None:
+            slices = {formula.as_written(name): ends for name, ends in formula.slices.items()}
         columns = np.eye(len(design.names))
         terms = {name: self._on_coefficients(columns[a:b]) for name, (a, b) in slices.items()}
         tests: list[tuple[str, Any]] = [

@@ -11,6 +11,7 @@ from ordqr.design import checks
 from ordqr.design.grid import Predictors, as_list, as_settings, find_level, suggestion
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
+from ordqr.exceptions import each_warning_once
 from ordqr.graphics import coefficients as coefficient_plots
 from ordqr.graphics import curves as curve_plots
 from ordqr.graphics import fit as fit_plots
@@ -244,6 +245,7 @@ class FitPlots(AdjustedResults):
             [self], name, ax, alpha, by=by, at=at, bands=bands, transform=transform, level=level
         )
 
+    @each_warning_once()
     def _plot_fits(
         self,
         fits: Sequence[Self],

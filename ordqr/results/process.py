@@ -11,7 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 from ordqr._typing import Array
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import counted, listed
-from ordqr.exceptions import Note, warn
+from ordqr.exceptions import Note, each_warning_once, warn
 from ordqr.results import centiles, error_check, storage
 from ordqr.results.averages import joint_cov
 from ordqr.results.base import printed
@@ -108,6 +108,7 @@ class QuantileProcessResults(ProcessPlots):
             [facts, *tables], first._interval_text(alpha) + printed(self._notes())
         )
 
+    @each_warning_once()
     def predict(self, newdata: Any = None, rearrange: bool = False, **options: Any) -> pd.DataFrame:
         """Return the predicted quantiles, a column for each, and warn if they cross.
 
@@ -163,6 +164,7 @@ class QuantileProcessResults(ProcessPlots):
         found = centiles.centiles(centiles.observed(design, newdata), curves.to_numpy(), self.q)
         return pd.Series(found, curves.index, name="centile")
 
+    @each_warning_once()
     def bootstrap(
         self, reps: int = 1000, seed: Any = None, n_jobs: int | None = None, **options: Any
     ) -> Self:

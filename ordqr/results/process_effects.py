@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from ordqr.design.messages import listed
+from ordqr.exceptions import each_warning_once
 from ordqr.results.averages import Averages, Transform
 from ordqr.results.margin_table import Margins
 from ordqr.results.margins import MarginalEffects
@@ -76,6 +77,7 @@ class ProcessEffects:
     def _each(self, attribute: str) -> Any:
         return self._gather([getattr(fit, attribute) for fit in self._fits])
 
+    @each_warning_once()
     def get_prediction(self, newdata: Any = None, **options: Any) -> ProcessPrediction:
         """Return every fit's predictions with standard errors; see their ``summary_frame()``.
 

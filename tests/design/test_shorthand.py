@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from every_model import CASES, study
+from every_model import CASES, numbers, study
 
 import ordqr
 from ordqr.design.shorthand import expand_dot, quote_names
@@ -51,3 +51,23 @@ def test_a_dot_refuses_the_names_of_rows():
 def test_only_whole_names_of_columns_are_quoted(text, quoted):
     columns = ["a.b", "a.b.c", "a.b.", "2m", "class", "d e", "0.5", "1e3", "np.log", 7]
     assert quote_names(text, columns)[0] == quoted
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_rs_names_give_the_same_fit_in_every_model(name, tmp_path):
+    case, data = CASES[name], study()
+    plain = case.fit(data)
+    data = data.rename(columns={"x": "bdi.2m", "g": "my arm", case.response: "yield"})
+    case._replace(response="yield").fit(data, "bdi.2m + `my arm`").save(tmp_path / "fit")
+    res = ordqr.load(tmp_path / "fit")
+    assert res.model.exog_names == ["Intercept", "`my arm`[T.b]", "`my arm`[T.c]", "bdi.2m"]
+    np.testing.assert_array_equal(res.params, plain.params)
+    np.testing.assert_array_equal(numbers(res.predict(data)), numbers(plain.predict(study())))
+
+
+def test_rs_names_stay_as_written():
+    data = study().rename(columns={"x": "x.1", "k": "k.1", "g": "class", "y": "y.1"})
+    res = ordqr.qrem("I(2 * y.1) ~ s(x.1) + k.1 + class", data).fit()
+    assert "Q(" not in res.summary().as_text() + str(res.wald_test_terms())
+    assert res.t_test("k.1 = 0").effect == res.params["k.1"]
+    assert len(res.t_test_pairwise("class").result_frame) == 3

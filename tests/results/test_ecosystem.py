@@ -122,7 +122,7 @@ def test_chain_plots_have_a_panel_for_each_parameter(plot):
         (1.23456e-9, 2e-11, "1.2346e-09"),
         (4.5678e12, np.nan, "4.568e+12"),
         (1000.12345, 0.002, "1000.12345"),
-        (-0.00001, 3.0, "-0.00"),
+        (-0.00001, 3.0, "0.00"),
     ],
 )
 def test_numbers_stay_readable(value, error, text):

@@ -120,3 +120,16 @@ def test_whole_numbers_about_a_mixed_models_intercept_are_not_called_tied():
     alone, mixed = (ordqr.qrem(f"y ~ 1{bar}", data).design for bar in ("", " + (1 | id)"))
     assert ties.tied_at_quantile(alone, np.array([3.0]))
     assert not ties.tied_at_quantile(mixed, np.array([3.0]))
+
+
+def test_several_quantiles_warn_once():
+    res = ordqr.qrem("y ~ s(x)", study(), q=[0.25, 0.5, 0.75]).fit()
+    for call in (
+        lambda: res.predict({"x": [12]}, rearrange=True),
+        lambda: res.get_prediction({"x": [12]}),
+        lambda: res.margins(at={"x": [12, 13]}),
+        lambda: res.plot_fit(at={"x": [2, 12]}),
+    ):
+        with pytest.warns(ordqr.ModelWarning, match="extended") as caught:
+            call()
+        assert len(caught) == 1
