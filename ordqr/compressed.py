@@ -23,7 +23,8 @@ def pays(shape: tuple[int, ...], filled: float = 0) -> bool:
 
 def compress(X: Array) -> Stored:
     """Return X as compressed rows if that pays, and otherwise as it is."""
-    return sparse.csr_array(X) if pays(X.shape) and pays(X.shape, np.count_nonzero(X)) else X
+    is_sparse = pays(X.shape) and pays(X.shape, int(np.count_nonzero(X)))
+    return sparse.csr_array(X) if is_sparse else X
 
 
 def is_compressed(X: Stored) -> bool:

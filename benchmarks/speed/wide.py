@@ -76,7 +76,7 @@ def factor(n: int = 100_000, levels: int = 300) -> list[str | pd.DataFrame]:
     )
     memory = (
         f"With its summary, ordqr's fit peaks at {peak_memory(lambda: fit().summary()) / 1e6:.0f} "
-        f"MB beyond the data. The design matrix in full would take {8e-6 * n * (levels + 1):.0f} MB."
+        f"MB beyond the data. The full design matrix would take {8e-6 * n * (levels + 1):.0f} MB."
     )
     return ["## A large factor", text, table, memory]
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtri, ndtri
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.engines.classical import plain
 from ordqr.engines.classical import residuals as compiled
 from ordqr.engines.classical.exact import Solution
@@ -234,6 +234,15 @@ def _dependent_score_cov(columns: Any, factors: Array, dependence: Dependence) -
     sums = sparse.csr_array((factors, (units, np.arange(units.size)))) @ columns.X
     root = dependence.root(sums.toarray())
     return columns.rotated(root.T @ root)
+
+
+def cancelled(data: Observations, q: float, effects: Array, variances: Array) -> BoolArray:
+    """Mark the variances that are only rounding, beside those that independent rows would give.
+
+    `effects` maps the total score to the coefficients. The scores of a factor's level add up to
+    zero, so a level that lies within one cluster leaves that cluster nothing to vary.
+    """
+    return variances < 1e-8 * q * (1 - q) * np.einsum("ij,ij->i", effects @ data.gram, effects)
 
 
 def total_score_cov(

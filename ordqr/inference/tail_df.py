@@ -74,8 +74,7 @@ class TailDf:
 
     def each(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of `contrasts`."""
-        directions = contrasts @ self.to_unit
-        directions = _unit(directions)
+        directions = _unit(contrasts @ self.to_unit)
         (m, p), n, fourth = directions.shape, self.counts.size, np.zeros(len(directions))
         if (n + m) * p**3 / 8 < n * m:
             for start in range(0, m, length := max(256, CELLS // p**2)):

@@ -161,9 +161,14 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         bread = (
             density.common_bread(data, fit.residuals) if iid else density.local_bread(data, fit, q)
         )
-        cov = bread @ density.total_score_cov(data, fit, q, dependence, iid) @ bread
+        cov: Array = bread @ density.total_score_cov(data, fit, q, dependence, iid) @ bread
         ample = data.n >= tail_df.LARGE_SAMPLE and data.least_df(q) > tail_df.AMPLE_DF
         params, notes = fit.coef, classical.of_solution(self.design, fit, q)
+        cov = basis.cov_to_user((cov + cov.T) / 2)
+        if not dependence.is_independent:
+            cancelled = density.cancelled(data, q, basis.matrix @ bread, np.diag(cov))
+            cov[cancelled], cov[:, cancelled] = 0.0, 0.0
+            notes += classical.without_errors(self.design, cancelled)
         extras: Extras = {
             "bread": basis.cov_to_user(bread),
             "tail_df": not (iid or ample),
@@ -185,7 +190,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         return Estimate(
             q,
             params,
-            basis.cov_to_user((cov + cov.T) / 2),
+            cov,
             options,
             dependence.df,
             extras=extras,

@@ -1,8 +1,6 @@
 """qrem's shortcuts, compressed rows and NumPy for small data, change none of its numbers."""
 
 import pickle
-import subprocess
-import sys
 import tracemalloc
 import warnings
 import zipfile
@@ -16,6 +14,7 @@ import ordqr
 from ordqr import compressed
 from ordqr.design.record import CompressedMatrix
 from ordqr.engines.classical import exact
+from ordqr.engines.numerics import jit
 
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
 
@@ -28,7 +27,7 @@ def simulated(n=16_000, levels=64):
     data["w"], data["count"] = rng.lognormal(size=n), rng.integers(1, 4, n)
     error = np.exp(0.4 * data.x) * rng.standard_t(3, n)
     data["y"] = data.x + rng.normal(size=levels)[data.g] + error
-    data["whole"], data["stratum"] = data.y.round(), data.site % 4
+    data["whole"], data["stratum"] = (4 * data.y).round(), data.site % 4
     # The first level and two others have one row, one has two, and one has none.
     rare = np.r_[-1, 100, 101, 102, 102, data.g[5:]]
     data["rare"] = pd.Categorical(rare, [*np.unique(rare), 999])
@@ -71,6 +70,16 @@ def test_compressed_rows_give_what_full_ones_do(monkeypatch, formula, keywords, 
     assert isinstance(ours[0].model.design.fixed, CompressedMatrix)
     monkeypatch.setattr(compressed, "LEAST_CELLS", np.inf)
     assert_same(ours, outcome(formula, DATA, keywords, options))
+
+
+def test_levels_within_one_cluster_get_a_warning_on_both_routes(monkeypatch):
+    data = DATA.assign(site=DATA.site.mask(DATA.g < 2, -DATA.g - 1))
+    ours = _, table, warned = outcome("y ~ C(g)", data, {}, CLUSTERS)
+    assert list(table.index[table.std_err == 0]) == ["Intercept", "C(g)[T.1]"]
+    assert len(warned) == 1
+    assert "'C(g)[T.1]' are zero" in warned[0]
+    monkeypatch.setattr(compressed, "LEAST_CELLS", np.inf)
+    assert_same(ours, outcome("y ~ C(g)", data, {}, CLUSTERS))
 
 
 @pytest.mark.parametrize(
@@ -137,11 +146,8 @@ def test_numpy_gives_what_the_compiled_solver_does(monkeypatch, formula, keyword
     assert_same(ours, outcome(formula, DATA[:600], keywords, options))
 
 
-def test_a_small_fit_runs_no_compiled_code():
-    code = (
-        "import ordqr; from ordqr.engines.numerics import jit; jit._Kernel.__call__ = None;"
-        "data = ordqr.datasets.load_engel();"
-        "ordqr.qrem('foodexp ~ income', data, [0.25, 0.5]).fit().summary();"
-        "assert not ordqr.qrem('foodexp ~ 1', data[:100]).fit().unique"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
+def test_a_small_fit_runs_no_compiled_code(monkeypatch):
+    monkeypatch.setattr(jit._Kernel, "__call__", None)
+    data = ordqr.datasets.load_engel()
+    assert "income" in str(ordqr.qrem("foodexp ~ income", data, [0.25, 0.5]).fit().summary())
+    assert not ordqr.qrem("foodexp ~ 1", data[:100]).fit().unique
