@@ -9,7 +9,15 @@ import numba
 from numba.extending import overload
 
 from ordqr.engines.numerics.cache import KernelCache
-from ordqr.engines.numerics.pipeline import CalleeCompiler
+
+# Any other numba compiles the kernels in its own, slower way.
+TESTED_NUMBA = (0, 68)
+_OUTER: dict[str, Any] = {}
+_INNER: dict[str, Any] = {}
+if numba.version_info.short == TESTED_NUMBA:
+    from ordqr.engines.numerics.pipeline import CalleeCompiler, KernelCompiler
+
+    _OUTER, _INNER = {"pipeline_class": KernelCompiler}, {"pipeline_class": CalleeCompiler}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -32,7 +40,7 @@ class _Kernel:
 
     @cached_property
     def _outer(self) -> Any:
-        dispatcher: Any = numba.njit(self.py_func, **self.options)
+        dispatcher: Any = numba.njit(self.py_func, **self.options | _OUTER)
         # Raised when neither the install folder nor the user's cache folder is writable.
         with contextlib.suppress(RuntimeError, OSError):
             dispatcher._cache = KernelCache(self.py_func)
@@ -40,7 +48,7 @@ class _Kernel:
 
     @cached_property
     def _inner(self) -> Any:
-        options: Any = self.options | {"no_cpython_wrapper": True, "pipeline_class": CalleeCompiler}
+        options: Any = self.options | _INNER | {"no_cpython_wrapper": True}
         return numba.njit(self.py_func, **options)
 
     @property
@@ -96,7 +104,7 @@ def implements(generic: Callable[..., Any], record: type) -> Callable[[Function]
                 return lambda *arguments: chosen(*arguments)
             return None
 
-        options: Any = {"error_model": "numpy", "pipeline_class": CalleeCompiler}
+        options: Any = _INNER | {"error_model": "numpy"}
         overload(generic, options, strict=False)(choose)
         return chosen
 

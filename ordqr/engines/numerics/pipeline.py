@@ -1,16 +1,38 @@
-"""A numba pipeline for kernels that only other kernels call.
+"""numba pipelines that compile kernels in about half the time.
 
-numba optimises every function and makes machine code of it, and then does both again in each
-caller, into which it links the function's code. Here a callee is left for its callers to finish.
+numba optimises every function twice and makes machine code of it, and then does all that again in
+each caller, into which it links the function's code. Here a callee is left for its callers to
+finish, and they optimise once.
+
+This reaches into numba's internals, so `jit.py` uses it only with the numba it was tested on.
 """
 
 import copy
+import gc
 from typing import Any
 
-from numba.core import codegen, compiler
+from numba.core import codegen, compiler, typed_passes
+
+from ordqr.engines.numerics.borrowing import BorrowingLowering
 
 
-class _Unfinished(codegen.JITCodeLibrary):
+class _Library(codegen.JITCodeLibrary):
+    """The code of a kernel that Python calls."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:
+                passes, builder = self._codegen._function_pass_manager()
+                passes.run(function, builder)
+
+    def _optimize_final_module(self) -> None:
+        # numba's first round only prunes reference counts, of which borrowing leaves few.
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _Unfinished(_Library):
     """Intermediate code that is only ever linked into other code."""
 
     def _optimize_final_module(self) -> None:
@@ -31,10 +53,36 @@ class _Unfinished(codegen.JITCodeLibrary):
         return 0
 
 
-class CalleeCompiler(compiler.Compiler):
-    """Compiles a function as far as intermediate code."""
+class KernelCompiler(compiler.Compiler):
+    """Compiles a function that Python can call."""
+
+    library_class: Any = _Library
+
+    def define_pipelines(self) -> Any:
+        """Return numba's passes, with our own lowering."""
+        (passes,) = super().define_pipelines()
+        passes.passes = [
+            (BorrowingLowering if each is typed_passes.NativeLowering else each, text)
+            for each, text in passes.passes
+        ]
+        passes.finalize()
+        return [passes]
 
     def compile_extra(self, func: Any) -> Any:
         """Return the result of compiling `func`."""
-        self.state.library = _Unfinished(self.state.targetctx.codegen(), func.__qualname__)
-        return super().compile_extra(func)
+        self.state.library = self.library_class(self.state.targetctx.codegen(), func.__qualname__)
+        self.state.library.enable_object_caching()
+        # The compiler makes millions of objects, which the collector would scan again and again.
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(func)
+        finally:
+            if collecting:
+                gc.enable()
+
+
+class CalleeCompiler(KernelCompiler):
+    """Compiles a function as far as intermediate code."""
+
+    library_class = _Unfinished
