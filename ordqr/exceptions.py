@@ -33,7 +33,11 @@ def user_frame() -> tuple[Any, int]:
     ours = os.path.dirname(__file__) + os.sep, contextlib.__file__
     frame: Any = currentframe()
     level = 0
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(ours):
+    # A formula's own code has no file, and patsy calls it.
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(ours)
+        or any(f.f_globals.get("__name__", "").startswith("patsy.") for f in (frame, frame.f_back))
+    ):
         frame, level = frame.f_back, level + 1
     return frame, level
 

@@ -338,8 +338,10 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         return sandwich.draws_cov(np.dstack([e.draws["coef"] for e in estimates]))
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
-        for term in self.design.random if units is not None else ():
-            if np.unique(np.column_stack([term.codes, units]), axis=0).shape[0] > len(term.labels):
+        for term in self.design.random:
+            if units is not None and len(set(zip(term.codes, units, strict=True))) > len(
+                term.labels
+            ):
                 raise ValueError(
                     f"The groups of '{term.name}' cross the units that would be resampled, so "
                     "those "

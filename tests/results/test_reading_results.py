@@ -132,4 +132,4 @@ def test_several_quantiles_warn_once():
     ):
         with pytest.warns(ordqr.ModelWarning, match="extended") as caught:
             call()
-        assert len(caught) == 1
+        assert [each.filename for each in caught] == [__file__]
