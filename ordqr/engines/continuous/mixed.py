@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
+from ordqr.engines.continuous.coordinates import step_coefficients, step_effects
 from ordqr.engines.effects.block import (
     Block,
     collect,
@@ -19,7 +20,8 @@ from ordqr.engines.effects.block import (
     update_block,
 )
 from ordqr.engines.effects.chain import EffectsChain, Trace, record
-from ordqr.engines.effects.covariance import CovariancePrior, draw_covariance
+from ordqr.engines.effects.covariance import ISOTROPIC, CovariancePrior, draw_covariance
+from ordqr.engines.effects.overrelaxed import overrelax_block
 from ordqr.engines.effects.walk import accept_effects, propose_effects
 from ordqr.engines.errors.laplace import (
     SigmaPrior,
@@ -31,6 +33,8 @@ from ordqr.engines.mcmc.adaptation import walk_growth
 from ordqr.engines.mcmc.chains import Draws
 from ordqr.engines.mcmc.priors import CoefPrior, log_prior
 from ordqr.engines.numerics.jit import fast_kernel, kernel
+
+OVERRELAXATION = 0.95
 
 
 class Outcome(NamedTuple):
@@ -95,6 +99,7 @@ def _gibbs(
     cov_prior: CovariancePrior,
     working: Working,
     collapsed: bool,
+    overrelaxation: float | None,
     thin: int,
     trace: Trace,
     scales: Array,
@@ -104,10 +109,30 @@ def _gibbs(
         for _ in range(thin):
             # σ comes first, with the mixing weights integrated out.
             scales[0, draw] = draw_sigma(rng, outcome.sigma, float(outcome.y.size), loss)
-            augment(rng, block, outcome, scales[0, draw], working)
-            update_block(rng, block, prior, cov_prior, collapsed)
+            if overrelaxation is None:
+                augment(rng, block, outcome, scales[0, draw], working)
+                update_block(rng, block, prior, cov_prior, collapsed)
+            else:
+                rates, inverse = working.precision, 1.0 / scales[0, draw]
+                for i in range(rates.size):
+                    rates[i] = outcome.weights[i] * inverse
+                step_coefficients(rng, block, prior, rates, outcome.q, working.residuals)
+                step_effects(rng, block, rates, outcome.q, working.residuals)
+                augment(rng, block, outcome, scales[0, draw], working)
+                overrelax_block(rng, block, prior, cov_prior, overrelaxation)
             loss = scales[1, draw] = find_residuals(block, outcome, working.residuals)
         record(trace, draw, block, working.response, working.precision)
+
+
+def _disperse(rng: np.random.Generator, block: Block, y: Array) -> None:
+    """Start from a draw of the effects under a normal model with a random variance ratio."""
+    (r, groups), Z, codes = block.effects.shape, block.Z, block.codes.astype(np.intp)
+    variance = math.exp(rng.uniform(-2, 1))
+    sums = np.array([[np.bincount(codes, z * each, groups) for each in (*Z, y)] for z in Z]).T
+    precision = sums[:, :r] + np.eye(r) / variance
+    noise = np.linalg.cholesky(precision) @ rng.standard_normal((groups, r, 1))
+    block.effects[:] = np.linalg.solve(precision, sums[:, r, :, None] + noise)[..., 0].T
+    block.cov[:] *= variance
 
 
 class LaplaceChain(EffectsChain):
@@ -123,10 +148,7 @@ class LaplaceChain(EffectsChain):
         (n, p), r = posterior.X.shape, len(block.cov)
         self.working = Working(*np.ones((3, n)))
         self.step_seconds = 5e-6 * r + 1e-9 * n * (25 + p * p / 4 + 3 * r * (p + r))
-        # Start each chain from its own draw under a normal model with a random variance ratio.
-        block.cov[:] *= math.exp(rng.uniform(-2, 1))
-        collect(block, self.outcome.y, self.working.precision)
-        update_block(rng, block, self.prior, self.cov_prior, True)
+        _disperse(rng, block, self.outcome.y)
 
 
 class LuoGibbsChain(LaplaceChain):
@@ -135,11 +157,18 @@ class LuoGibbsChain(LaplaceChain):
     default_warmup = 2000
     collapsed = False
 
+    @property
+    def overrelaxation(self) -> float | None:
+        """The strength of `overrelax_block`, or None where the plain update must serve."""
+        is_plain = self.prior.offset.size or self.cov_prior.structure == ISOTROPIC
+        return OVERRELAXATION if self.collapsed and not is_plain else None
+
     def advance(self, draws: int, thin: int) -> Draws:
         """Take draws × thin steps, each of `sweeps` sweeps."""
         trace, scales = self.trace(draws), np.empty((2, draws))
         model = self.block, self.outcome, self.prior, self.cov_prior, self.working
-        _gibbs(self.rng, *model, self.collapsed, thin * self.sweeps, trace, scales)
+        moves = self.collapsed, self.overrelaxation
+        _gibbs(self.rng, *model, *moves, thin * self.sweeps, trace, scales)
         return {**trace.draws(), "sigma": scales[0], "loss": scales[1]}
 
 

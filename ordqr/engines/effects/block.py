@@ -82,6 +82,13 @@ def new_block(X: Array, Z: Array, codes: IntArray, groups: int | None = None) ->
     )
 
 
+@kernel
+def copy_into(source: Array, target: Array) -> None:
+    """Copy a vector to the start of `target`. Assigning to a slice takes long to compile."""
+    for i in range(source.size):
+        target[i] = source[i]
+
+
 @fast_kernel
 def fill_linear(block: Block, effects: Array, out: Array) -> None:
     """Set `out` to xᵀθ + zᵀα for each row, with α taken from `effects`."""
@@ -91,10 +98,12 @@ def fill_linear(block: Block, effects: Array, out: Array) -> None:
     for k in range(1, len(Z)):
         for i in range(out.size):
             out[i] += Z[k, i] * effects[k, codes[i]]
-    for j in range(len(X)):
-        value = block.theta[j]
+    # Two columns to a pass; an odd one out is paired with itself at zero.
+    for j in range(0, len(X), 2):
+        m = min(j + 1, len(X) - 1)
+        first, second = block.theta[j], block.theta[m] if m > j else 0.0
         for i in range(out.size):
-            out[i] += value * X[j, i]
+            out[i] += first * X[j, i] + second * X[m, i]
 
 
 @fast_kernel
@@ -130,10 +139,9 @@ def collect(block: Block, response: Array, precision: Array) -> None:
 
 
 @fast_kernel
-def factorise(block: Block) -> None:
-    """Factor each group's conditional precision, ZᵀWZ + Ψ⁻¹."""
-    factor, zz = block.factor, block.zz
-    prior, groups = invert(block.cov)[0], zz.shape[2]
+def factor_groups(zz: Array, prior: Array, factor: Array) -> None:
+    """Set `factor` to the Cholesky factor of each group's `zz` plus the precision `prior`."""
+    groups = zz.shape[2]
     for k in range(len(zz)):
         for j in range(k + 1):
             for g in range(groups):
@@ -146,6 +154,12 @@ def factorise(block: Block) -> None:
                     factor[k, j, g] /= factor[j, j, g]
                 else:
                     factor[k, k, g] = math.sqrt(max(factor[k, k, g], 1e-15 * zz[k, k, g]))
+
+
+@kernel
+def factorise(block: Block) -> None:
+    """Factor each group's conditional precision, ZᵀWZ + Ψ⁻¹."""
+    factor_groups(block.zz, invert(block.cov)[0], block.factor)
 
 
 @fast_kernel
@@ -163,7 +177,7 @@ def solve_groups(factor: Array, b: Array, transposed: bool) -> None:
 
 
 @fast_kernel
-def _fill_score(block: Block, k: int, out: Array) -> None:
+def fill_score(block: Block, k: int, out: Array) -> None:
     """Set `out` to entry k of each group's ZᵀW(response − Xθ)."""
     zx, p = block.zx, block.theta.size
     for g in range(out.size):
@@ -178,7 +192,7 @@ def _fill_score(block: Block, k: int, out: Array) -> None:
 def find_centre(block: Block) -> float:
     """Set `centre` from θ and `factor`. Return what the effects add to the fit, centreᵀP·centre."""
     for k in range(len(block.centre)):
-        _fill_score(block, k, block.centre[k])
+        fill_score(block, k, block.centre[k])
     solve_groups(block.factor, block.centre, False)
     gain = 0.0
     for k in range(len(block.centre)):
@@ -221,20 +235,27 @@ def draw_effects(rng: np.random.Generator, block: Block) -> None:
 
 
 @kernel
-def draw_theta_marginally(rng: np.random.Generator, block: Block, prior: CoefPrior) -> None:
-    """Draw θ given Ψ, with α integrated out. `factor` must be current."""
+def marginal_system(block: Block) -> Array:
+    """Return `xx` with α integrated out. `factor` must be current."""
     zx = block.zx
     r, p, groups = len(zx), block.theta.size, zx.shape[2]
     solved = np.empty((p + 1, r, groups))
     for j in range(p + 1):
         for k in range(r):
-            for g in range(groups):
-                solved[j, k, g] = zx[k, j, g]
+            copy_into(zx[k, j], solved[j, k])
         solve_groups(block.factor, solved[j], False)
-    flat, system = solved.reshape(p + 1, r * groups), block.xx.copy()
+    system = block.xx.copy()
     for j in range(p + 1):
         for m in range(min(j + 1, p)):
-            system[j, m] -= dot(flat[j], flat[m])
+            for k in range(r):
+                system[j, m] -= dot(solved[j, k], solved[m, k])
+    return system
+
+
+@kernel
+def draw_theta_marginally(rng: np.random.Generator, block: Block, prior: CoefPrior) -> None:
+    """Draw θ given Ψ, with α integrated out. `factor` must be current."""
+    p, system = block.theta.size, marginal_system(block)
     draw_coefficients(rng, prior, block.theta, system[:p], system[p])
 
 
@@ -295,11 +316,17 @@ def move_covariance(
     """Make one reversible move of Ψ with effects integrated out, and carry the effects along."""
     if prior.structure == ISOTROPIC:
         _move_isotropic(rng, block, prior)
-        return
+    else:
+        move_row(rng, block, prior, move)
+
+
+@kernel
+def move_row(rng: np.random.Generator, block: Block, prior: CovariancePrior, move: int) -> None:
+    """Make `move_covariance` for a full or diagonal Ψ."""
     effects, zz = block.effects, block.zz
     r, groups = effects.shape
     k, shift = move % r, np.empty(groups)
-    _fill_score(block, k, shift)
+    fill_score(block, k, shift)
     for j in range(r):
         for g in range(groups if j != k else 0):
             shift[g] -= zz[k, j, g] * effects[j, g]

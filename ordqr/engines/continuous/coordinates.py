@@ -1,0 +1,81 @@
+"""Metropolis steps in one coefficient or one effect at a time, without the mixing weights.
+
+They cost a small part of a Gibbs sweep, and move furthest just where the weights hold it back.
+Each keeps the residuals current.
+"""
+
+import math
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.effects.block import Block
+from ordqr.engines.effects.covariance import invert
+from ordqr.engines.mcmc.priors import CoefPrior
+from ordqr.engines.numerics.jit import fast_kernel, inlined, kernel
+from ordqr.engines.numerics.linalg import dot
+
+
+@kernel
+def _step(rng: np.random.Generator, precision: float) -> float:
+    """Draw a step of one to three SDs either way; shorter ones would gain too little."""
+    t = 2.0 * rng.random() - 1.0
+    return (2.0 * t + math.copysign(1.0, t)) / math.sqrt(precision)
+
+
+@inlined
+def _fall(residual: float, change: float, q: float) -> float:
+    """Return by how much the check loss falls when the fit rises by `change`."""
+    return 0.5 * (abs(residual) - abs(residual - change)) + (q - 0.5) * change
+
+
+@fast_kernel
+def step_coefficients(
+    rng: np.random.Generator,
+    block: Block,
+    prior: CoefPrior,
+    rates: Array,
+    q: float,
+    residuals: Array,
+) -> None:
+    """Step each θ_j under a normal `prior`. `rates` holds each row's weight over σ."""
+    X, theta = block.X, block.theta
+    # The columns have a mean square of about 1.
+    information = q * (1.0 - q) * dot(rates, rates)
+    for j in range(theta.size):
+        own = prior.precision[j, j]
+        step = _step(rng, information + own)
+        gain = step * (prior.shift[j] - dot(prior.precision[j], theta) - 0.5 * step * own)
+        for i in range(residuals.size):
+            gain += rates[i] * _fall(residuals[i], step * X[j, i], q)
+        if gain + rng.standard_exponential() > 0.0:
+            theta[j] += step
+            for i in range(residuals.size):
+                residuals[i] -= step * X[j, i]
+
+
+@fast_kernel
+def step_effects(
+    rng: np.random.Generator, block: Block, rates: Array, q: float, residuals: Array
+) -> None:
+    """Step each effect of each group. `rates` holds each row's weight over σ."""
+    Z, codes, effects, precision = block.Z, block.codes, block.effects, invert(block.cov)[0]
+    r, groups = effects.shape
+    steps, gains = np.empty(groups), np.empty(groups)
+    for k in range(r):
+        squares = np.zeros(groups)
+        for i in range(residuals.size):
+            squares[codes[i]] += (rates[i] * Z[k, i]) * (rates[i] * Z[k, i])
+        for g in range(groups):
+            step = steps[g] = _step(rng, q * (1.0 - q) * squares[g] + precision[k, k])
+            slope = 0.5 * step * precision[k, k]
+            for j in range(r):
+                slope += precision[k, j] * effects[j, g]
+            gains[g] = rng.standard_exponential() - step * slope
+        for i in range(residuals.size):
+            gains[codes[i]] += rates[i] * _fall(residuals[i], steps[codes[i]] * Z[k, i], q)
+        for g in range(groups):
+            steps[g] = steps[g] if gains[g] > 0.0 else 0.0
+            effects[k, g] += steps[g]
+        for i in range(residuals.size):
+            residuals[i] -= steps[codes[i]] * Z[k, i]
