@@ -14,7 +14,7 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference import fit_measures, sandwich
 from ordqr.inference.tail_df import TailDf
 from ordqr.keywords import Missing
-from ordqr.models.base import BayesianModel
+from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import tails, ties
 from ordqr.models.independent_rows import IndependentRowsModel
 from ordqr.priors import InverseGamma, Prior, check_priors

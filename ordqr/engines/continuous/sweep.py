@@ -1,14 +1,16 @@
 """The fast sampler for `LaplacePosterior`: Metropolis sweeps along the posterior's own axes.
 
 σ is integrated out. In coordinates z where the posterior is close to N(0, I), each z_j in turn
-gets a proposal from a t distribution, or now and then a random walk of random size. A sweep
-costs what one likelihood costs, yet its acceptance does not decay with the dimension.
+gets a proposal from a normal distribution, or now and then from a wider one or a random walk. A
+sweep costs what one likelihood costs, yet its acceptance does not decay with the dimension.
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ordqr._typing import Array
 from ordqr.engines.continuous.posterior import LaplacePosterior
@@ -23,8 +25,10 @@ from ordqr.engines.mcmc.chains import Chain, Draws, advance_in_blocks
 from ordqr.engines.mcmc.priors import FLAT, LASSO, CoefPrior, log_prior, shifted
 from ordqr.engines.numerics.jit import fast_kernel
 
-# The proposal has density proportional to (WIDTH + z²)^(−(DEGREES + 1)/2), and an SD just over 1.
-DEGREES, WIDTH = 8.0, 7.0
+# Each proposal is one of so many, picked at random.
+MOVES = 50
+# The usual proposal leans away from the current value, by about as much as rejections hold it back.
+LEAN = -0.2
 
 
 class Screen(NamedTuple):
@@ -71,60 +75,75 @@ def _exact_loss(rows: Array, residuals: Array, z: Array, q: float) -> float:
     return total
 
 
+@cache
+def _moves(walk_share: float) -> Array:
+    """Return proposals z → a·z + b·N(0, 1) as rows (a, b, h), each reversible under exp(−h·z²)."""
+    count = round(MOVES * walk_share)
+    walks = 4.0 * np.exp(-4.0 * (np.arange(count) + 0.5) / count)
+    # A posterior that needs more random walks also needs more wide proposals, for its tails.
+    wide = np.geomspace(1.3, 3.0, min(count + 3, MOVES - count))
+    sd = np.concatenate([wide, np.full(MOVES - wide.size - count, 1.08)])
+    normals = np.column_stack([np.full(sd.size, LEAN), math.sqrt(1 - LEAN**2) * sd, 0.5 / sd**2])
+    return np.vstack([normals, np.column_stack([np.ones(count), walks, np.zeros(count)])])
+
+
+class Noise(NamedTuple):
+    """For each (sweep, coordinate): which of the `moves`, a normal, and an exponential."""
+
+    moves: Array
+    picks: NDArray[np.uint8]
+    normals: Array
+    exponentials: Array
+
+
 @fast_kernel
 def _sweeps(
-    rng: np.random.Generator,
+    noise: Noise,
     data: Screen,
     sigma: SigmaPrior,
-    prior: CoefPrior,
+    prior: CoefPrior | None,
     z: Array,
-    walk_share: float,
-    thin: int,
-    kept: Array,
-    losses: Array,
+    u: Array,
+    out: Array,
 ) -> None:
-    """Fill `kept` and `losses` with every thin-th sweep from z, which is updated in place."""
+    """Fill `out` with evenly spaced sweeps from z, which is updated in place, and their losses.
+
+    A flat `prior` is None. Both rows of `u` hold the near rows' residuals at z.
+    """
     n, m, columns = float(data.residuals.size), data.near.size, data.columns
-    # Row `now` holds the near rows' residuals at z, and the other row those of the proposal.
-    u, now = np.empty((2, m)), 0
-    linear, norm, total = data.constant, 0.0, 0.0
-    for i in range(m):
-        u[0, i] = data.near[i]
+    # Row `now` of u stays at z, and the other row takes the proposal.
+    now, thin, linear, norm, total = 0, len(noise.picks) // len(out), data.constant, 0.0, 0.0
     for j in range(z.size):
         linear += data.slope[j] * z[j]
         norm += z[j] * z[j]
-        for i in range(m):
-            u[0, i] -= columns[j, i] * z[j]
     for i in range(m):
         total += abs(u[0, i])
     loss = linear + 0.5 * total
-    if norm > data.radius**2:
+    if norm > data.radius * data.radius:
         loss = _exact_loss(data.rows, data.residuals, z, data.q)
-    density = marginal_log_likelihood(sigma, n, loss) + log_prior(prior, z)
+    density = marginal_log_likelihood(sigma, n, loss)
+    if prior is not None:
+        density += log_prior(prior, z)
 
-    for sweep in range(losses.size * thin):
+    for sweep in range(len(noise.picks)):
+        draw = sweep // thin
         for j in range(z.size):
-            old, kind = z[j], rng.random()
-            threshold = density - rng.standard_exponential()
-            if kind < walk_share:
-                size = 4.0 * math.exp(-4.0 * kind / walk_share)
-                z[j] += size * rng.standard_normal()
-            else:
-                z[j] = rng.standard_normal() / math.sqrt(
-                    2 * rng.standard_gamma(DEGREES / 2) / WIDTH
-                )
-                threshold += (DEGREES + 1) / 2 * math.log((WIDTH + old**2) / (WIDTH + z[j] ** 2))
-            step, total = z[j] - old, 0.0
+            old, pick = z[j], noise.picks[sweep, j]
+            z[j] = noise.moves[pick, 0] * old + noise.moves[pick, 1] * noise.normals[sweep, j]
+            step, total, new_prior = z[j] - old, 0.0, 0.0
+            growth = step * (z[j] + old)
+            threshold = density - noise.exponentials[sweep, j] - noise.moves[pick, 2] * growth
             for i in range(m):
                 moved = u[now, i] - step * columns[j, i]
                 u[1 - now, i] = moved
                 total += abs(moved)
-            new_linear, new_norm = linear + step * data.slope[j], norm + step * (z[j] + old)
+            new_linear, new_norm = linear + step * data.slope[j], norm + growth
             new_loss = new_linear + 0.5 * total
-            new_prior = 0.0 if prior.kind == FLAT else log_prior(prior, z)
+            if prior is not None:
+                new_prior = log_prior(prior, z)
             new_density = marginal_log_likelihood(sigma, n, new_loss) + new_prior
             # A proposal that fails on the lower bound needs no pass over the far rows.
-            if new_norm > data.radius**2 and not new_density < threshold:
+            if new_norm > data.radius * data.radius and not new_density < threshold:
                 new_loss = _exact_loss(data.rows, data.residuals, z, data.q)
                 new_density = marginal_log_likelihood(sigma, n, new_loss) + new_prior
             if new_density > threshold:
@@ -132,9 +151,8 @@ def _sweeps(
                 loss, density = new_loss, new_density
             else:
                 z[j] = old
-        losses[sweep // thin] = loss
-        for j in range(z.size):
-            kept[sweep // thin, j] = z[j]
+            out[draw, j] = z[j]
+        out[draw, z.size] = loss
 
 
 class Geometry(NamedTuple):
@@ -167,9 +185,13 @@ class SweepChain(Chain):
     def advance(self, draws: int, thin: int) -> Draws:
         """Return θ and the total loss."""
         centre, factor, data, walk_share, stride = self.geometry
-        kept, losses = np.empty((draws, len(self.z))), np.empty(draws)
-        sigma = self.posterior.sigma
-        _sweeps(self.rng, data, sigma, self.prior, self.z, walk_share, thin * stride, kept, losses)
+        rng, size = self.rng, (draws * thin * stride, len(self.z))
+        randoms = rng.standard_normal(size), rng.standard_exponential(size)
+        noise = Noise(_moves(walk_share), rng.integers(MOVES, size=size, dtype=np.uint8), *randoms)
+        u, out = np.tile(data.near - self.z @ data.columns, (2, 1)), np.empty((draws, size[1] + 1))
+        prior = None if self.prior.kind == FLAT else self.prior
+        _sweeps(noise, data, self.posterior.sigma, prior, self.z, u, out)
+        kept, losses = out[:, :-1], out[:, -1]
         sigmas = self.posterior.draw_sigmas(self.rng, losses)
         return {"theta": centre + kept @ factor.T, "sigma": sigmas, "loss": losses}
 
