@@ -14,7 +14,8 @@ from ordqr.engines.effects.covariance import covariance_prior
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions, run_chains
 from ordqr.engines.ordinal import mixed as engine
-from ordqr.engines.ordinal.likelihood import fill_edges, fill_log_probabilities
+from ordqr.engines.ordinal.likelihood import EdgeDerivatives
+from ordqr.engines.ordinal.mixed_hamiltonian import StandardisedOrdinalChain
 from ordqr.engines.ordinal.posterior import error_sd
 from ordqr.inference import fit_measures
 from ordqr.keywords import Missing, OrdinalScale, Structure
@@ -27,6 +28,8 @@ from ordqr.results.mixed_ordinal import MixedOrdinalResults
 
 # The scale of the default half-t prior on each random effect's SD, in SDs of the latent error.
 HALF_T_SCALE = 2.5
+
+Sampler = type[engine.CollapsedOrdinalChain] | type[StandardisedOrdinalChain]
 
 
 class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
@@ -80,9 +83,11 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         self._set_up(sigma)
         self.notes += ordinal_checks.fixed_within_groups(design)
 
-    def _sampler(self, method: str) -> type[engine.CollapsedOrdinalChain]:
+    def _sampler(self, method: str, prior: priors.CoefPrior) -> Sampler:
         if method == "gibbs":
             return engine.AlhamzawiChain
+        if not prior.offset.size:
+            return StandardisedOrdinalChain
         return engine.WeightedChain if self._is_weighted else engine.CollapsedOrdinalChain
 
     def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
@@ -99,7 +104,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
             covariance_prior(self._structure, re_var, to_user, half_t),
             fixed.peak[0],
         )
-        sampler = self._sampler(options.method)
+        sampler = self._sampler(options.method, posterior.prior)
         run = partial(_run, sampler, posterior, within)
         output = self._sample_groups(run, sampler.default_warmup, options)
 
@@ -166,7 +171,7 @@ def _regressors(draws: Draws) -> Array:
 
 
 def _run(
-    sampler: type[engine.CollapsedOrdinalChain],
+    sampler: Sampler,
     posterior: engine.MixedOrdinalPosterior,
     within: Array,
     copies: IntArray | None,
@@ -192,7 +197,6 @@ def _conditional_dic(posterior: engine.MixedOrdinalPosterior, output: ChainOutpu
     """Return the DIC of the responses given the random effects, which count as parameters."""
     rows, effects = posterior.rows, output.means["effects"].T[posterior.codes]
     theta, gaps = (output.draws[name].mean(axis=(0, 1)) for name in ("theta", "gaps"))
-    eta, edges = theta @ rows.columns + (posterior.Z * effects).sum(1), np.empty(rows.starts.size)
-    fill_edges(gaps, rows.ceiling, edges)
-    at_mean = fill_log_probabilities(rows, eta, edges, np.empty(eta.size))
+    eta = theta @ rows.columns + (posterior.Z * effects).sum(1)
+    at_mean = EdgeDerivatives(rows._replace(columns=eta[None]), np.r_[1.0, gaps]).log_likelihood
     return fit_measures.dic(output.draws["log_likelihood"].mean(), at_mean)

@@ -21,7 +21,7 @@ from ordqr.inference.dependence import Dependence
 from ordqr.inference.ordinal_scales import Scale
 from ordqr.intercept import Intercept
 from ordqr.keywords import Missing, OrdinalScale
-from ordqr.models.base import BayesianModel
+from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import ordinal as ordinal_checks
 from ordqr.models.fit_checks import tails
 from ordqr.priors import NormalPrior, Prior, check_priors

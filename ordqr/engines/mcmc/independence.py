@@ -13,7 +13,6 @@ from scipy.linalg import solve_triangular
 from ordqr._typing import Array, IntArray
 from ordqr.engines.mcmc.adaptation import blended_factor
 from ordqr.engines.mcmc.chains import Chain, Draws
-from ordqr.engines.numerics.jit import kernel
 from ordqr.engines.numerics.parallel import checkpoint
 
 # Maps points (count, d) to their log densities, up to a constant; −inf outside the support.
@@ -100,15 +99,14 @@ def fit_proposal(
     return best
 
 
-@kernel
 def _accept_in_turn(log_weights: Array, exponentials: Array) -> IntArray:
     """Return the index of the state after each proposal; entry 0 of `log_weights` is the start."""
-    held, states = 0, np.empty(exponentials.size, np.int64)
-    for k in range(states.size):
-        if log_weights[k + 1] + exponentials[k] > log_weights[held]:
-            held = k + 1
-        states[k] = held
-    return states
+    held, states, weights = 0, [], log_weights.tolist()
+    for k, raised in enumerate((log_weights[1:] + exponentials).tolist(), 1):
+        if raised > weights[held]:
+            held = k
+        states.append(held)
+    return np.array(states)
 
 
 class IndependenceChain(Chain):

@@ -194,13 +194,12 @@ class HamiltonianChain(Chain):
         """Average the likelihood's curvature and gradient over `points`, and take that as mass."""
         rows, logged = self.posterior.rows, self.posterior.logged
         self.curvature = 1e-3 * gaussian_precision(self.posterior.prior)
-        self.curvature += sum(EdgeDerivatives(rows, each).curvature(0.01) for each in points) / len(
-            points
-        )
-        work, gradients = np.empty((3, rows.weights.size)), np.empty(points.shape)
-        for point, gradient in zip(points, gradients, strict=True):
-            fill_gradient(rows, point, work, gradient)
-        self.slope = gradients.mean(axis=0) + self.curvature @ points.mean(axis=0)
+        gradients = []
+        for point in points:
+            derivatives = EdgeDerivatives(rows, point)
+            self.curvature += derivatives.curvature(0.01) / len(points)
+            gradients.append(derivatives.gradient())
+        self.slope = np.mean(gradients, axis=0) + self.curvature @ points.mean(axis=0)
         size = np.where(logged, points.mean(axis=0), 1.0)
         self.mass = self.curvature * np.outer(size, size)
 

@@ -190,21 +190,57 @@ def fill_gradient(rows: CategoryRows, point: Array, work: Array, gradient: Array
     return total
 
 
+def edge_loadings(rows: CategoryRows) -> tuple[Array, Array]:
+    """Return how each category's lower and upper edge depend on the gaps."""
+    categories = rows.starts.size - 1
+    loadings = np.tri(categories + 1, categories - 2, -2)
+    return loadings[:-1], loadings[1:]
+
+
+def assemble(rows: CategoryRows, aa: Array, ab: Array, bb: Array) -> Array:
+    """Carry each row's symmetric 2 × 2 matrix in (a, b) over to the parameters, and add up."""
+    columns, starts = rows.columns, rows.starts
+    p, (low, high) = len(columns), edge_loadings(rows)
+    total = np.zeros((p + low.shape[1],) * 2)
+    with_a, with_b = np.empty((2, p, len(low)))
+    for c in range(len(low)):
+        part = slice(starts[c], starts[c + 1])
+        x, via_a, via_b = columns[:, part], aa[part] + ab[part], ab[part] + bb[part]
+        total[:p, :p] += x * (via_a + via_b) @ x.T
+        with_a[:, c], with_b[:, c] = x @ via_a, x @ via_b
+    total[:p, p:] = -with_a @ low - with_b @ high
+    total[p:, :p] = total[:p, p:].T
+    aa, ab, bb = (np.add.reduceat(each, starts[:-1])[:, None] for each in (aa, ab, bb))
+    total[p:, p:] = low.T @ (aa * low + ab * high) + high.T @ (ab * low + bb * high)
+    return total
+
+
 class EdgeDerivatives:
-    """The derivatives of each row's log P in its two edges, at one point."""
+    """The derivatives of each row's log P in its two edges, at one point.
+
+    `log_likelihood` is Σ w·log P, or −∞ where the prior forbids the point.
+    """
 
     def __init__(self, rows: CategoryRows, point: Array) -> None:
         self.rows, p = rows, len(rows.columns)
-        self.edges = np.empty(rows.starts.size)
-        fill_edges(point[p:], rows.ceiling, self.edges)
+        self.edges = np.concatenate([[-np.inf, 0.0], np.cumsum(point[p:]), [np.inf]])
         self.eta = point[:p] @ rows.columns
         self.lower, self.upper = np.empty((2, self.eta.size))
-        fill_edge_derivatives(rows, self.eta, self.edges, self.lower, self.upper)
+        total = fill_edge_derivatives(rows, self.eta, self.edges, self.lower, self.upper)
+        is_allowed = (point[p:] > 0.0).all() and self.edges[-2] < rows.ceiling
+        self.log_likelihood = total if is_allowed else -np.inf
+
+    def gradient(self) -> Array:
+        """Return the gradient of Σ w·log P."""
+        rows, (low, high) = self.rows, edge_loadings(self.rows)
+        a, b = rows.weights * self.lower, rows.weights * self.upper
+        on_low, on_high = (np.add.reduceat(each, rows.starts[:-1]) for each in (a, b))
+        return np.concatenate([rows.columns @ (a - b), on_high @ high - on_low @ low])
 
     def information(self, weights: Array) -> Array:
         """Return Σ weight·ssᵀ over the rows' scores s."""
         a, b = self.lower, self.upper
-        return self._assemble(weights * a * a, -weights * a * b, weights * b * b)
+        return assemble(self.rows, weights * a * a, -weights * a * b, weights * b * b)
 
     def curvature(self, floor: float = 0.0) -> Array:
         """Return minus the Hessian, plus `floor` times the information.
@@ -213,8 +249,8 @@ class EdgeDerivatives:
         """
         a, b, (slope_a, slope_b) = self.lower, self.upper, self._density_slopes()
         w, more = self.rows.weights, 1.0 + floor
-        return self._assemble(
-            w * a * (more * a + slope_a), -more * w * a * b, w * b * (more * b - slope_b)
+        return assemble(
+            self.rows, w * a * (more * a + slope_a), -more * w * a * b, w * b * (more * b - slope_b)
         )
 
     def in_predictor(self) -> tuple[Array, Array]:
@@ -227,32 +263,9 @@ class EdgeDerivatives:
         codes = row_categories(self.rows)
         return [(self.edges[codes + k] < self.eta) - self.rows.q for k in (0, 1)]
 
-    def _edge_loadings(self) -> tuple[Array, Array]:
-        """Return how each category's lower and upper edge depend on the gaps."""
-        categories = self.edges.size - 1
-        loadings = np.tri(categories + 1, categories - 2, -2)
-        return loadings[:-1], loadings[1:]
-
-    def _assemble(self, aa: Array, ab: Array, bb: Array) -> Array:
-        """Carry each row's symmetric 2 × 2 matrix in (a, b) over to the parameters, and add up."""
-        columns, starts = self.rows.columns, self.rows.starts
-        p, (low, high) = len(columns), self._edge_loadings()
-        total = np.zeros((p + low.shape[1],) * 2)
-        with_a, with_b = np.empty((2, p, len(low)))
-        for c in range(len(low)):
-            part = slice(starts[c], starts[c + 1])
-            x, via_a, via_b = columns[:, part], aa[part] + ab[part], ab[part] + bb[part]
-            total[:p, :p] += x * (via_a + via_b) @ x.T
-            with_a[:, c], with_b[:, c] = x @ via_a, x @ via_b
-        total[:p, p:] = -with_a @ low - with_b @ high
-        total[p:, :p] = total[:p, p:].T
-        aa, ab, bb = (np.add.reduceat(each, starts[:-1])[:, None] for each in (aa, ab, bb))
-        total[p:, p:] = low.T @ (aa * low + ab * high) + high.T @ (ab * low + bb * high)
-        return total
-
     def cluster_scores(self, members: IntArray, weights: Array, clusters: IntArray) -> Array:
         """Return Σ weight·s in each cluster, over observations that are the rows `members`."""
-        low, high = self._edge_loadings()
+        low, high = edge_loadings(self.rows)
         size, a, b = (
             clusters.max() + 1,
             weights * self.lower[members],

@@ -153,7 +153,7 @@ def _weighted_sweeps(
 
 
 class CollapsedOrdinalChain(EffectsChain):
-    """The default sampler. Besides the block's, its draws are "gaps" and "log_likelihood".
+    """The sampler for shrinkage priors. Besides the block's, it draws "gaps" and "log_likelihood".
 
     Its "effect_products" end with α times the gaps' sum, and `group_scores` reads its further
     summary, "score_moments".
@@ -321,7 +321,7 @@ class WeightedChain(CollapsedOrdinalChain):
 class AlhamzawiChain(CollapsedOrdinalChain):
     """Alhamzawi's sampler: every parameter from its full conditional.
 
-    Its cutpoints would take very long to arrive, so it starts where the default sampler has got to.
+    Its cutpoints would take very long to arrive, so it starts by collapsed sweeps.
     """
 
     default_warmup = 2000

@@ -11,12 +11,7 @@ from ordqr.engines.mcmc.priors import LASSO, NORMAL, CoefPrior, coef_prior
 from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.numerics.counted import whiten_columns
 from ordqr.engines.numerics.parallel import checkpoint
-from ordqr.engines.ordinal.likelihood import (
-    CategoryRows,
-    EdgeDerivatives,
-    fill_gradient,
-    log_likelihoods,
-)
+from ordqr.engines.ordinal.likelihood import CategoryRows, EdgeDerivatives, log_likelihoods
 from ordqr.intercept import find_intercept
 from ordqr.priors import Prior
 
@@ -106,29 +101,28 @@ def find_mode(
 
     The objective is concave, so Newton's method with step halving finds its maximum.
     """
-    work = np.empty((3, rows.weights.size))
 
-    def objective(point: Array) -> tuple[float, Array]:
-        gradient, prior_score = np.zeros(point.size), precision @ point
-        value = fill_gradient(rows, point, work, gradient)
-        return value + float(point @ (shift - 0.5 * prior_score)), gradient + shift - prior_score
+    def objective(point: Array) -> tuple[float, EdgeDerivatives]:
+        found = EdgeDerivatives(rows, point)
+        return found.log_likelihood + float(point @ (shift - 0.5 * precision @ point)), found
 
-    point, (value, gradient) = start, objective(start)
+    point, (value, derivatives) = start, objective(start)
     for _ in range(200):
         checkpoint()
-        curvature = EdgeDerivatives(rows, point).curvature(floor=0.01) + precision
+        gradient = derivatives.gradient() + shift - precision @ point
+        curvature = derivatives.curvature(floor=0.01) + precision
         curvature[np.diag_indices(point.size)] *= 1.0 + 1e-12
         step = np.linalg.solve(curvature, gradient)
         if gradient @ step < 1e-4 and np.abs(step).max() < 1e-2:
             break
         for _ in range(40):
-            trial_value, trial_gradient = objective(point + step)
+            trial_value, derivatives = objective(point + step)
             if trial_value > value + 0.1 * gradient @ step:
                 break
             step /= 2
         else:
             break
-        point, value, gradient = point + step, trial_value, trial_gradient
+        point, value = point + step, trial_value
     return point, curvature
 
 

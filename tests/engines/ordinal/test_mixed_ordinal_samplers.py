@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from joint_distribution import (
@@ -15,22 +17,18 @@ from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.ordinal import mixed as engine
 from ordqr.engines.ordinal import mixed_moves as moves
 from ordqr.engines.ordinal.likelihood import CategoryRows
+from ordqr.engines.ordinal.mixed_hamiltonian import StandardisedOrdinalChain, rough_growth
 from ordqr.priors import InverseGamma, NormalPrior, SpikeSlabPrior
 
 Q, CEILING, ROWS = 0.3, 8.0, 12
 NORMAL = NormalPrior(0.5, 2.0)
 SPIKE = SpikeSlabPrior(0.4, 0.3, 2.0, standardize=False)
+COPIES = np.tile([1, 3, 2], ROWS // 3)
 
 
-def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_power=0):
-    """Return the largest z-score of a sampler, or of one `move` of it.
-
-    A `spare_power` spoils the rescaling move's Jacobian.
-    """
-    rng = np.random.default_rng(0)
+def small_posterior(rng, structure, r, re_var, prior, weighted):
     codes = rng.permutation(np.repeat(np.arange(4), [1, 2, 4, 5]))
     X = np.column_stack([np.ones(ROWS), rng.normal(0.5, 1, (ROWS, 2))])
-    weighted, copies = sampler is engine.WeightedChain, np.tile([1, 3, 2], ROWS // 3)
     if weighted:
         # A row of weight k stands for k responses. Each row appears under every category, with
         # the number of its responses that fell there as its weight.
@@ -41,10 +39,37 @@ def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_pow
         theta_prior = theta_prior._replace(precision=np.diag([0.5, 0, 0]))
     rows = CategoryRows(X.T.copy(), np.arange(5) * n // 4, np.ones(n), Q, CEILING)
     cov_prior = covariance_prior(structure, re_var, np.eye(r), 1.5)
-    posterior = engine.MixedOrdinalPosterior(
-        rows, np.asfortranarray(X[:, :r]), codes, 4, theta_prior, cov_prior, np.ones(5)
-    )
-    chain = sampler(posterior, rng)
+    Z = np.asfortranarray(X[:, :r].copy())
+    return engine.MixedOrdinalPosterior(rows, Z, codes, 4, theta_prior, cov_prior, np.ones(5))
+
+
+def simulate(rng, rows, theta, edges, blocks):
+    """Draw new categories in place. Without weights, return the rows' latent responses."""
+    X, Z, codes, effects = (getattr(blocks[0], name) for name in ("X", "Z", "codes", "effects"))
+    eta = theta @ X + (Z * effects[:, codes]).sum(axis=0)
+    if eta.size > ROWS:
+        owners = np.repeat(np.arange(ROWS), COPIES)
+        latent = eta[owners] + draw_ald(rng, Q, np.ones(owners.size))
+        cells = ROWS * np.digitize(latent, edges[1:-1]) + owners
+        rows.weights[:] = np.bincount(cells, minlength=eta.size)
+        return 0.0
+    latent = eta + draw_ald(rng, Q, np.ones(ROWS))
+    order = np.argsort(latent)
+    rows.starts[:] = np.searchsorted(latent[order], edges)
+    ordered = X[:, order], Z[:, order], codes[order]
+    for each in blocks:
+        each.X[:], each.Z[:], each.codes[:] = ordered
+    return latent[order]
+
+
+def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_power=0):
+    """Return the largest z-score of a sampler, or of one `move` of it.
+
+    A `spare_power` spoils the rescaling move's Jacobian.
+    """
+    rng = np.random.default_rng(0)
+    posterior = small_posterior(rng, structure, r, re_var, prior, sampler is engine.WeightedChain)
+    chain, cov_prior = sampler(posterior, rng), posterior.cov_prior
     chain.end_warmup()
     chain.move.factor[:] = 2 * np.eye(5)
     chain.move.powers[1] += spare_power
@@ -60,19 +85,8 @@ def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_pow
         draw_block_prior(rng, block, cov_prior)
 
     def step():
-        eta = X @ block.theta + (X[:, :r] * block.effects.T[codes]).sum(axis=1)
-        if weighted:
-            owners = np.repeat(np.arange(ROWS), copies)
-            latent = eta[owners] + draw_ald(rng, Q, np.ones(owners.size))
-            cells = ROWS * np.digitize(latent, chain.edges[1:-1]) + owners
-            rows.weights[:] = np.bincount(cells, minlength=n)
-        else:
-            latent = eta + draw_ald(rng, Q, np.ones(n))
-            order = np.argsort(latent)
-            rows.starts[:] = np.searchsorted(latent[order], chain.edges)
-            chain.latent[:] = latent[order]
-            for each in (block, chain.gaussian):
-                each.X[:], each.Z[:], each.codes[:] = X[order].T, X[order, :r].T, codes[order]
+        blocks = block, chain.gaussian
+        chain.latent[:] = simulate(rng, posterior.rows, block.theta, chain.edges, blocks)
         collect(chain.gaussian, chain.normal.response, chain.normal.precision)
         for _ in range(3):
             move(chain) if move else chain._run(1, trace, out)
@@ -86,10 +100,80 @@ def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_pow
         return np.nanmax(np.abs(joint_distribution_z(draw_prior, step, statistics, 300, 6)))
 
 
+def covariance_coordinates(cov, structure):
+    """Return the x and y of `precision_roots`."""
+    root, x, y = np.linalg.inv(np.linalg.cholesky(cov)), [], []
+    for k, row in enumerate(root):
+        t = row[:k] * np.exp(x)
+        x.append(0.5 * np.log1p(t @ t) - np.log(row[k]))
+        y.extend(np.arcsinh(t))
+    return {"full": x + y, "diagonal": x, "isotropic": x[:1]}[structure]
+
+
+def hamiltonian_drift(structure, r, re_var, weighted, spare_df=0):
+    """Return the largest z-score of the default sampler. A `spare_df` spoils Ψ's Jacobian."""
+    rng = np.random.default_rng(0)
+    posterior = small_posterior(rng, structure, r, re_var, NORMAL, weighted)
+    cov_prior = posterior.cov_prior
+    spoilt = posterior._replace(cov_prior=cov_prior._replace(df=cov_prior.df + spare_df))
+    chain = StandardisedOrdinalChain(spoilt, rng)
+    chain.end_warmup()
+    block, chain.state.tuning[0] = chain.block, 0.25
+
+    def draw_prior():
+        gaps = np.diff(np.sort(rng.uniform(0, CEILING, 2)), prepend=0)
+        block.theta[:] = [*rng.normal(0.5, np.sqrt(2), 3), *gaps]
+        draw_block_prior(rng, block, cov_prior)
+        dense = [*block.theta[:3], *np.log(gaps), *covariance_coordinates(block.cov, structure)]
+        chain.state.position[: chain.dense] = dense
+        chain.standardise()
+
+    def step():
+        edges = np.array([-np.inf, 0, *np.cumsum(block.theta[3:]), np.inf])
+        simulate(rng, posterior.rows, block.theta[:3], edges, [block])
+        block.cov[:] = chain.advance(1, 2)["cov"][0]
+
+    statistics = partial(block_statistics, block, cov_prior)
+    return np.abs(joint_distribution_z(draw_prior, step, statistics, 500, 4)).max()
+
+
+HAMILTONIAN_CASES = [
+    ("full", 3, None, False),
+    ("full", 2, InverseGamma(2, 3), True),
+    ("diagonal", 2, None, False),
+    ("isotropic", 2, InverseGamma(2, 3), False),
+]
+
+
+@pytest.mark.parametrize("case", HAMILTONIAN_CASES)
+def test_hamiltonian_steps_leave_the_joint_distribution_unchanged(case):
+    assert hamiltonian_drift(*case) < LIMIT
+
+
+def test_the_joint_test_rejects_a_prior_that_is_one_power_off():
+    assert hamiltonian_drift("full", 2, InverseGamma(2, 3), False, spare_df=1) > LIMIT
+
+
+@pytest.mark.parametrize("case", HAMILTONIAN_CASES)
+def test_short_steps_keep_the_energy_as_only_the_true_gradient_would(case):
+    rng = np.random.default_rng(0)
+    posterior = small_posterior(rng, *case[:3], NORMAL, case[3])
+    posterior = posterior._replace(rows=posterior.rows._replace(ceiling=np.inf))
+    chain = StandardisedOrdinalChain(posterior, rng)
+    chain.state.tuning[:] = 0.02, 0.0
+    assert np.mean(np.diff(chain.advance(300, 1)["log_likelihood"]) != 0) > 0.98
+
+
+def test_the_rough_exponential_is_as_close_as_it_says():
+    x = np.concatenate([np.geomspace(1e-12, 100, 500), [np.inf]])
+    growth = np.array([rough_growth.py_func(each) for each in x])
+    np.testing.assert_allclose(1 / (1 + growth), np.exp(-x), atol=5e-5, rtol=0)
+    np.testing.assert_allclose(growth[x < 1], np.expm1(x[x < 1]), rtol=3e-4)
+
+
 @pytest.mark.parametrize(
     ("sampler", "structure", "r", "re_var", "prior"),
     [
-        (engine.CollapsedOrdinalChain, "full", 1, None, NORMAL),
         (engine.CollapsedOrdinalChain, "full", 2, None, SPIKE),
         (engine.CollapsedOrdinalChain, "diagonal", 2, InverseGamma(2, 3), NORMAL),
         (engine.CollapsedOrdinalChain, "isotropic", 2, None, NORMAL),

@@ -49,6 +49,7 @@ def test_the_likelihood_is_a_difference_of_scipys_distribution_functions(rows):
 def test_disordered_cutpoints_and_those_past_the_ceiling_are_impossible(rows):
     points = np.array([POINT * [1, 1, 1, 1, 1, -1, 1], POINT * [1, 1, 1, 1, 1, 50, 1]])
     assert (log_likelihoods(rows, points) == -np.inf).all()
+    assert all(EdgeDerivatives(rows, point).log_likelihood == -np.inf for point in points)
 
 
 def test_far_tails_neither_underflow_nor_cancel():
@@ -66,6 +67,7 @@ def test_derivatives_match_differences(rows):
     scores = approx_fprime(POINT, row_logs, 1e-6, args=(rows,), centered=True)
     w, derivatives, clusters = rows.weights, EdgeDerivatives(rows, POINT), np.arange(700) % 9
     np.testing.assert_allclose(gradient(POINT, rows), w @ scores, atol=1e-3)
+    np.testing.assert_allclose(derivatives.gradient(), w @ scores, atol=1e-3)
     np.testing.assert_allclose(derivatives.information(w), scores.T * w @ scores, atol=1e-2)
     sums = np.eye(9)[clusters].T * w @ scores
     np.testing.assert_allclose(

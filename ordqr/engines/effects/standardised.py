@@ -1,0 +1,220 @@
+"""A mixed model's posterior in coordinates where it is close to normal, for Hamiltonian steps.
+
+The likelihood's parameters φ are θ and any positive ones, such as gaps between cutpoints. Under a
+fixed Gaussian approximation to the likelihood, a group's effects given φ and Ψ have the precision
+RRᵀ = H + Ψ⁻¹ and the mean R⁻ᵀw, with w = R⁻¹(b − Cφ). The sampler moves u, where α = R⁻ᵀ(w + u).
+That is the centred form for a group that says much and the non-centred form for one that says
+little, as in Tan (2021). The approximation only changes the variables, so the posterior is exact.
+
+Ψ⁻¹ = BᵀB, where B is lower triangular with B_kj = t_kj·exp(−x_j), t_kj = sinh y_kj for j < k, and
+t_kk² = 1 + Σ t_kj². For two effects x is the log SDs, and tanh y is minus their correlation.
+
+A position is θ, the logarithms of the rest of φ, x, y and u, in that order.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.effects.block import (
+    Block,
+    add_by_group,
+    copy_into,
+    factor_groups,
+    fill_score,
+    solve_groups,
+)
+from ordqr.engines.effects.covariance import FULL, HALF_T_DF, ISOTROPIC, CovariancePrior
+from ordqr.engines.numerics.elementary import log
+from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.linalg import dot
+
+
+class Space(NamedTuple):
+    """The change of variables, the priors, and what was found at the position last placed.
+
+    Attributes
+    ----------
+    block : Block
+        Its `theta` is φ, `zz` is H, `zx` is [C, b], `factor` is R and `centre` is w.
+    prior : ndarray
+        The precision of θ's normal prior, with its shift as one more row.
+    matrices : ndarray
+        B, Ψ⁻¹, and the log density's derivative in Ψ⁻¹.
+    by_group : ndarray
+        The log density's derivative in α, and scratch, as (r + 3, r, groups).
+    """
+
+    block: Block
+    prior: Array
+    cov_prior: CovariancePrior
+    matrices: Array
+    by_group: Array
+
+
+def precision_roots(structure: int, r: int, coordinates: Array) -> Array:
+    """Return B for x and y, which run along the last axis of `coordinates`."""
+    t = np.zeros((*coordinates.shape[:-1], r, r))
+    if structure == FULL:
+        t[..., np.tri(r, k=-1, dtype=bool)] = np.sinh(coordinates[..., r:])
+    t += np.sqrt(1.0 + np.sum(t * t, axis=-1, keepdims=True)) * np.eye(r)
+    return t * np.exp(-coordinates[..., None, : 1 if structure == ISOTROPIC else r])
+
+
+@kernel
+def _fill_precision(structure: int, coordinates: Array, matrices: Array) -> None:
+    """Set B, as `precision_roots` does, and Ψ⁻¹."""
+    r = at = matrices.shape[1]
+    for k in range(r):
+        square = 1.0
+        for j in range(k if structure == FULL else 0):
+            t = math.sinh(coordinates[at])
+            matrices[0, k, j], square, at = t * math.exp(-coordinates[j]), square + t * t, at + 1
+        x = coordinates[0 if structure == ISOTROPIC else k]
+        matrices[0, k, k] = math.sqrt(square) * math.exp(-x)
+    for k in range(r):
+        for j in range(r):
+            total = 0.0
+            for m in range(r):
+                total += matrices[0, m, k] * matrices[0, m, j]
+            matrices[1, k, j] = total
+
+
+@kernel
+def _covariance_terms(
+    prior: CovariancePrior, groups: int, coordinates: Array, matrices: Array, gradient: Array
+) -> float:
+    """Return the log prior of x and y, plus groups·log|B|, and add the gradient in them.
+
+    That includes the terms whose derivative in Ψ⁻¹ is already in `matrices`.
+    """
+    r = at = matrices.shape[1]
+    is_full, value = prior.structure == FULL, 0.0
+    size, share = r if is_full else 1, 1.0 / r if prior.structure == ISOTROPIC else 1.0
+    for k in range(r):
+        for j in range(r):
+            value -= 0.5 * share * prior.scale[k, j] * matrices[1, k, j]
+            matrices[2, k, j] -= 0.5 * share * prior.scale[k, j]
+        if prior.half_t > 0.0:
+            rate = HALF_T_DF * matrices[1, k, k] + 1.0 / (prior.half_t * prior.half_t)
+            value -= 0.5 * share * (HALF_T_DF + size) * math.log(rate)
+            matrices[2, k, k] -= 0.5 * share * (HALF_T_DF + size) * HALF_T_DF / rate
+    for k in range(r):
+        # The power counts the Jacobian from Ψ to B, and the diagonal's from B to x.
+        power = groups + share * (prior.df + (k + 1 - r if is_full else 0))
+        value += power * math.log(matrices[0, k, k])
+        on_log_diagonal = 0.0
+        for step in range(k + 1 if is_full else 1):
+            j, on_entry = step - 1 if step else k, 0.0
+            for m in range(r):
+                on_entry += matrices[0, k, m] * (matrices[2, m, j] + matrices[2, j, m])
+            if j == k:
+                on_log_diagonal = power + on_entry * matrices[0, k, k]
+                gradient[0 if prior.structure == ISOTROPIC else k] -= on_log_diagonal
+                continue
+            t, cosh = math.sinh(coordinates[at]), math.cosh(coordinates[at])
+            diagonal = matrices[0, k, k] * math.exp(coordinates[k])
+            on_t = on_entry * math.exp(-coordinates[j]) + on_log_diagonal * t / diagonal / diagonal
+            value += math.log(cosh) - coordinates[j]
+            gradient[j] -= on_entry * matrices[0, k, j] + 1.0
+            gradient[at], at = on_t * cosh + t / cosh, at + 1
+    return value
+
+
+@fast_kernel
+def _through_factor(
+    factor: Array, w: Array, u: Array, on_u: Array, work: Array, on_precision: Array
+) -> float:
+    """Return −Σ log|R|, and add the derivative in Ψ⁻¹ of it and of what reaches α through R.
+
+    With Φ the lower triangle of a matrix and half its diagonal, and e = `on_u`, that is
+    −Σ R⁻ᵀ(e·wᵀ + Φ(u·eᵀ + I))R⁻¹.
+    """
+    r, groups = w.shape
+    value = 0.0
+    for j in range(r):
+        for k in range(r):
+            weight, unit = 0.5 * (k > j) + 0.5 * (k >= j), 0.5 * (k == j)
+            own = u[k * groups :]
+            for g in range(groups):
+                work[j, k, g] = on_u[k, g] * w[j, g] + weight * own[g] * on_u[j, g] + unit
+        solve_groups(factor, work[j], True)
+        for g in range(groups):
+            value -= log(factor[j, j, g])
+    for k in range(r):
+        for j in range(r):
+            copy_into(work[j, k], work[r, j])
+        solve_groups(factor, work[r], True)
+        for j in range(r):
+            total = 0.0
+            for g in range(groups):
+                total += work[r, j, g]
+            on_precision[k, j] -= total
+    return value
+
+
+@fast_kernel
+def place(space: Space, position: Array) -> None:
+    """Set the block's φ and α from `position`."""
+    block, matrices = space.block, space.matrices
+    phi, effects, factor, w = block.theta, block.effects, block.factor, block.centre
+    r, groups = effects.shape
+    for j in range(phi.size):
+        phi[j] = position[j] if j < len(block.X) else math.exp(position[j])
+    _fill_precision(space.cov_prior.structure, position[phi.size :], matrices)
+    factor_groups(block.zz, matrices[1], factor)
+    for k in range(r):
+        fill_score(block, k, w[k])
+    solve_groups(factor, w, False)
+    for k in range(r):
+        u = position[position.size - (r - k) * groups :]
+        for g in range(groups):
+            effects[k, g] = w[k, g] + u[g]
+    solve_groups(factor, effects, True)
+
+
+@fast_kernel
+def pull_back(space: Space, position: Array, slopes: Array, gradient: Array) -> float:
+    """Return the log prior of the `position` last placed, and set the log posterior's `gradient`.
+
+    `slopes` are the log likelihood's derivatives in each row's η. Those in the positive
+    parameters must be in their places in `gradient` already.
+    """
+    block, prior, cov_prior, matrices, by_group = space
+    phi, effects, factor = block.theta, block.effects, block.factor
+    r, groups = effects.shape
+    p, d, dense = len(block.X), phi.size, position.size - effects.size
+    on_effects, on_u, spare, value = by_group[0], by_group[1], by_group[2], 0.0
+    for k in range(r):
+        for g in range(groups):
+            on_effects[k, g] = 0.0
+        add_by_group(block.codes, slopes, block.Z[k], on_effects[k])
+        for j in range(r):
+            entry, half = matrices[1, k, j], 0.5 * dot(effects[k], effects[j])
+            value, matrices[2, k, j] = value - entry * half, -half
+            for g in range(groups):
+                on_effects[k, g] -= entry * effects[j, g]
+        copy_into(on_effects[k], on_u[k])
+    solve_groups(factor, on_u, False)
+    for k in range(r):
+        copy_into(on_u[k], spare[k])
+        copy_into(on_u[k], gradient[dense + k * groups :])
+    solve_groups(factor, spare, True)
+    for j in range(d):
+        total = 0.0
+        for k in range(r):
+            total -= dot(block.zx[k, j], spare[k])
+        if j < p:
+            penalty = dot(prior[j], phi)
+            value += phi[j] * (prior[p, j] - 0.5 * penalty)
+            gradient[j] = total + dot(slopes, block.X[j]) + prior[p, j] - penalty
+        else:
+            value, gradient[j] = value + position[j], (total + gradient[j]) * phi[j] + 1.0
+    for j in range(d, dense):
+        gradient[j] = 0.0
+    value += _through_factor(
+        factor, block.centre, position[dense:], on_u, by_group[2:], matrices[2]
+    )
+    return value + _covariance_terms(cov_prior, groups, position[d:], matrices, gradient[d:])
