@@ -1,8 +1,8 @@
-"""Our models in NumPyro, with whitened columns and non-centred effects, and a timed run of NUTS."""
+"""Our models in NumPyro, with whitened columns, and a timed run of NUTS."""
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,15 +19,23 @@ from ordqr.engines.flexible.problem import Problem
 from ordqr.engines.flexible.rows import BEND, LEAST_SPREAD
 
 numpyro.enable_x64()
+MOST_DENSE = 20
 
 
 def nuts(
-    model: Callable[[], None], names: list[str], start: dict[str, Any], draws: int = 1000
+    model: Callable[[], None],
+    names: list[str],
+    start: dict[str, Any],
+    draws: int = 1000,
+    warmup: int = 500,
 ) -> tuple[float, float]:
-    """Return the least ESS among `names` and its CPU seconds, without compilation or warm-up."""
-    dense = [tuple(name for name in start if name != "eta")]
+    """Return the least ESS among `names` and its CPU seconds, without compilation or warm-up.
+
+    The mass matrix is dense, except for random effects too many to estimate it for.
+    """
+    dense = [tuple(name for name in start if name != "eta" or start[name].size <= MOST_DENSE)]
     sampler = NUTS(model, dense_mass=dense, init_strategy=init_to_value(values=start))
-    run = MCMC(sampler, num_warmup=500, num_samples=2, progress_bar=False)
+    run = MCMC(sampler, num_warmup=warmup, num_samples=2, progress_bar=False)
     run.warmup(jax.random.PRNGKey(0))
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
@@ -93,7 +101,7 @@ def working_model(problem: Problem) -> tuple[Callable[[], None], dict[str, Any]]
             numpyro.factor("y", jnp.sum(-z * z / 2 - log_slope - jnp.log(sigma * spread)))
             return
         gaps = numpyro.sample("gaps", dist.HalfNormal(GAP_SD).expand([form.cuts - 1]))
-        c = form.first_cut + jnp.r_[0.0, jnp.cumsum(gaps)]
+        c = form.centre - form.above @ gaps + jnp.r_[0.0, jnp.cumsum(gaps)]
         knot, value, height, slope = table[jnp.searchsorted(knots, form.share * c)].T
         t = form.share * c - knot
         cuts = sigma * (value + jnp.exp(height) * t * _growth(slope * t)) + (1 - form.share) * c
@@ -116,22 +124,60 @@ def working_model(problem: Problem) -> tuple[Callable[[], None], dict[str, Any]]
     return model, start
 
 
+class Groups(NamedTuple):
+    """Each row's group, the standardised column of a random slope if any, and the effects' form."""
+
+    codes: Any
+    slope: Any = None
+    centred: bool = False
+
+
+def _group_terms(groups: Groups, half_t: float, level: Any) -> Any:
+    """Return each row's zᵀα. Centred intercepts include `level`, the groups' mean of xᵀθ."""
+    codes, slope, centred = groups
+    sd = numpyro.sample(
+        "sd",
+        dist.FoldedDistribution(dist.StudentT(3.0, 0.0, half_t)).expand([1 + (slope is not None)]),
+    )
+
+    def effect(name: str, mean: Any, scale: Any) -> Any:
+        if centred:
+            return numpyro.sample(name, dist.Normal(mean, scale))
+        return mean + scale * numpyro.sample(name, dist.Normal().expand(level.shape))
+
+    intercepts = effect("eta", level, sd[0])
+    if slope is None:
+        return intercepts[codes]
+    rho = numpyro.sample("rho", dist.Uniform(-1.0, 1.0))
+    mean = rho * sd[1] / sd[0] * (intercepts - level)
+    return intercepts[codes] + slope * effect("zeta", mean, sd[1] * jnp.sqrt(1 - rho**2))[codes]
+
+
 def laplace_model(
-    X: Any, y: Any, q: float, codes: Any = None, categories: int = 0
+    X: Any, y: Any, q: float, groups: Groups | None = None, categories: int = 0
 ) -> tuple[Callable[[], None], dict[str, Any]]:
     """Return the Laplace model on whitened X, and a start. y is standardised, or codes."""
+    start: dict[str, Any] = {"theta": np.zeros(X.shape[1])}
+    start |= {"gaps": np.full(categories - 2, 3.0)} if categories else {"sigma": 0.3}
+    if groups is not None:
+        sizes = np.bincount(groups.codes)
+        means = np.column_stack([np.bincount(groups.codes, x) / sizes for x in X.T])
+        means *= groups.centred
+        X = X - means[groups.codes]
+        noise = np.random.default_rng(0).normal(0.0, 0.5, (2, sizes.size))
+        start |= {"sd": np.ones(1), "eta": noise[0]}
+        if groups.slope is not None:
+            start |= {"sd": np.ones(2), "rho": 0.0, "zeta": noise[1]}
 
     def cdf(u: Any) -> Any:
-        return jnp.where(
-            u <= 0,
-            q * jnp.exp((1 - q) * jnp.minimum(u, 0)),
-            1 - (1 - q) * jnp.exp(-q * jnp.maximum(u, 0)),
-        )
+        tail = jnp.exp(jnp.minimum((1 - q) * u, -q * u))
+        return jnp.where(u <= 0, q * tail, 1 - (1 - q) * tail)
 
     def model() -> None:
-        location = X @ numpyro.sample("theta", dist.Normal(0.0, 40.0).expand([X.shape[1]]))
-        if codes is not None:
-            location += _effects(codes, 10.0 if categories else 1.0)
+        theta = numpyro.sample("theta", dist.Normal(0.0, 40.0).expand([X.shape[1]]))
+        location = X @ theta
+        if groups is not None:
+            location += _group_terms(groups, 10.0 if categories else 1.0, means @ theta)
         if categories:
             gaps = numpyro.sample("gaps", dist.HalfNormal(100.0).expand([categories - 2]))
             edges = jnp.r_[-1e3, 0.0, jnp.cumsum(gaps), 1e3]
@@ -144,7 +190,4 @@ def laplace_model(
             "y", -len(y) * jnp.log(sigma) - jnp.sum(jnp.maximum(q * u, (q - 1) * u)) / sigma
         )
 
-    start = {"theta": np.zeros(X.shape[1])} | (
-        {"gaps": np.full(categories - 2, 3.0)} if categories else {"sigma": 0.3}
-    )
-    return model, start if codes is None else start | {"sd": 1.0, "eta": np.zeros(codes.max() + 1)}
+    return model, start
