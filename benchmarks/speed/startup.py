@@ -1,47 +1,66 @@
-"""The README's example as a whole process, against importing statsmodels' formula interface."""
+"""Each model's first fit as a whole process, against importing statsmodels' formula interface."""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
-from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import ROOT, report, timed
+from benchmarks.common import ROOT, report
 
 BASELINE = "import statsmodels.formula.api"
-EXAMPLE = """
+SCRIPT = """
 import ordqr
-data = ordqr.datasets.load_engel()
-res = ordqr.bqr("foodexp ~ income", data, q=0.25).fit()
-print(res.summary()); res.plot_diagnostics()
+from ordqr.datasets import load_engel, load_puberty, simulate_trial
+trial = lambda: simulate_trial(60, seed=0)
+print(ordqr.{}.fit().summary())
 """
+TRIAL = '"score ~ treatment * week + (1 | id)", trial()'
+CALLS = {
+    "`bqr`": 'bqr("foodexp ~ income", load_engel(), q=0.25)',
+    "`qrem`": 'qrem("foodexp ~ income", load_engel(), q=0.25)',
+    "`oqr`": 'oqr("puberty ~ bmi + income", load_puberty())',
+    "`ptqr`": 'ptqr("foodexp ~ income", load_engel())',
+    "`pmqr`": 'pmqr("score ~ treatment", trial(), groups="id", time="week")',
+    "`bqr` with random effects": f"bqr({TRIAL})",
+    "`oqr` with random effects": 'oqr("rating ~ treatment * week + (1 | id)", trial())',
+    "`qrem` with random effects": f"qrem({TRIAL})",
+    "`bqr` with `dropout=`": f'bqr({TRIAL}, time="week", dropout="~ treatment")',
+    "learned errors": f'bqr({TRIAL}, errors="learned")',
+}
 
 
 def seconds(code: str, cache: str) -> float:
-    """Time a fresh interpreter that keeps numba's cache in the folder `cache`."""
-    environment = os.environ | {"NUMBA_CACHE_DIR": cache, "MPLBACKEND": "Agg"}
+    """Return the processor time of a fresh interpreter that keeps numba's cache in `cache`."""
+    before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+    environment = os.environ | {"NUMBA_CACHE_DIR": cache}
     command = [sys.executable, "-c", code]
-    options = {"env": environment, "cwd": ROOT, "check": True, "capture_output": True}
-    return timed(partial(subprocess.run, command, **options), 1)[0]
+    subprocess.run(command, env=environment, cwd=ROOT, check=True, capture_output=True)
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
 
 
 def main() -> None:
     """Run the benchmark."""
-    runs = []
-    for _ in range(5):
+    runs = {}
+    for name, call in CALLS.items():
         with tempfile.TemporaryDirectory() as cache:
-            runs.append([seconds(code, cache) for code in (BASELINE, EXAMPLE, EXAMPLE)])
-    baseline, cold, warm = np.median(runs, axis=0)
-    rows = [["warm", warm, warm / baseline], ["cold", cold, cold / baseline]]
+            script = SCRIPT.format(call)
+            runs[name] = [seconds(code, cache) for code in (BASELINE, script, script)]
+        print(name, runs[name], flush=True)
+    baseline = float(np.median([each[0] for each in runs.values()]))
+    rows = [
+        [name, cold, cold / baseline, warm / baseline] for name, (_, cold, warm) in runs.items()
+    ]
     report(
         "speed_startup",
         "Start-up",
-        f"The README's example as a whole process, against `{BASELINE}` ({baseline:.2f} s); "
-        "medians of five.",
-        pd.DataFrame(rows, columns=["numba's cache", "seconds", "ratio"]),
+        "The processor time of a whole process that makes one default fit to a small data set and "
+        "prints its summary: first with numba's cache empty, and then again. Each was run once. "
+        f"The ratios are to `{BASELINE}`, which took {baseline:.2f} s.",
+        pd.DataFrame(rows, columns=["model", "first, seconds", "first, ratio", "again, ratio"]),
     )
 
 

@@ -19,7 +19,8 @@ import ordqr
 from ordqr.results.summary import number
 
 NASTY = "<b>$a_$ & 5%"
-every_model = pytest.mark.parametrize("name", CASES)
+# In reverse, so that this worker and the one with test_real_frames.py compile different models.
+every_model = pytest.mark.parametrize("name", list(CASES)[::-1])
 
 pytestmark = pytest.mark.filterwarnings("ignore::ordqr.ModelWarning")
 
