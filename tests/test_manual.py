@@ -1,12 +1,15 @@
-"""The manual's examples run, and print what the manual shows."""
+"""The manual's examples print what it shows, its links lead somewhere, and its sources exist."""
 
 import re
 
 import pytest
 
-from docs.run_examples import pages, run_page
+from docs.run_examples import DOCS, pages, run_page
 
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?")
+FENCE = re.compile(r"^```.*?^```", re.DOTALL | re.MULTILINE)
+# A surname and a year, as in "Yu and Meng (2011)", "(He et al., 2023)" or "Rubin's (1987)".
+CITATION = re.compile(r"([A-Z][\w-]+)(?:'s?)?(?:\s+et\s+al\.)?(?:,\s+|\s+\()((?:18|19|20)\d\d)[);]")
 
 
 def words(text):
@@ -52,3 +55,40 @@ def test_page(page, tmp_path):
     for image in tmp_path.glob("*.png"):
         assert f"images/{image.name})" in text
         assert (page.parent / "images" / image.name).exists()
+
+
+def prose(page):
+    return FENCE.sub("", page.read_text(encoding="utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_from_the_readme_show_their_content_without_sphinx():
+    reached, faults = [DOCS.parent / "README.md"], []
+    for page in reached:
+        if re.search(r"^```\{(?!toctree)", page.read_text(encoding="utf-8"), re.MULTILINE):
+            faults.append(f"{page.name} needs Sphinx")
+        for link in re.findall(r"\]\((?!https?:)([^)]+)\)", prose(page)):
+            path, _, anchor = link.partition("#")
+            target = (page.parent / path).resolve() if path else page
+            if not target.is_file() or (anchor and anchor not in anchors(target)):
+                faults.append(f"{page.name} links to {link}")
+            elif target.suffix == ".md" and target not in reached:
+                reached.append(target)
+    assert not faults
+    assert set(DOCS.glob("methods/*.md")) <= set(reached)
+
+
+def test_every_citation_is_in_the_bibliography():
+    entries = re.findall(r"^- (.*?\d{4}\))", prose(DOCS / "bibliography.md"), re.MULTILINE)
+    files = [*DOCS.glob("*.md"), *DOCS.glob("[!_]*/*.md"), *DOCS.parent.glob("ordqr/**/*.py")]
+    cited = {pair for file in files for pair in CITATION.findall(prose(file))}
+    assert {("Meng", "2011"), ("He", "2023"), ("Rubin", "1987")} <= cited
+    assert not {
+        (name, year)
+        for name, year in cited
+        if not any(name in entry and year in entry for entry in entries)
+    }
