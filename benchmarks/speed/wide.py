@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 import ordqr
 from benchmarks.common import has_r_package, least_seconds, report, run_r
 from benchmarks.speed.em import CONQUER, beside_pyqreg, in_r, peak_memory, simulated
+from ordqr.results.em import EMQuantRegResults
 
 # The least of three turns leaves out the loading of quantreg's sparse-matrix packages.
 SFN = """
@@ -50,7 +51,7 @@ def factor(n: int = 100_000, levels: int = 300) -> list[str | pd.DataFrame]:
     data = pd.DataFrame({"g": rng.integers(0, levels, n), "x": rng.normal(size=n)})
     data["y"] = data.x + rng.normal(size=levels)[data.g] + rng.standard_t(3, n)
 
-    def fit() -> ordqr.EMQuantRegResults:
+    def fit() -> EMQuantRegResults:
         return ordqr.qrem("y ~ x + C(g)", data).fit()
 
     ours = least_seconds(lambda: fit().bse), least_seconds(lambda: fit().summary_frame())
