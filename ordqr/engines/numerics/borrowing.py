@@ -16,7 +16,7 @@ _COUNTED = types.Array, types.BaseTuple, types.BoundFunction, types.NumPyRandomG
 
 def _is_basic(index: Any) -> bool:
     """Tell whether an index of this type gives a view of an array, and not a copy."""
-    parts = index if isinstance(index, types.BaseTuple) else [index]
+    parts: Any = index if isinstance(index, types.BaseTuple) else [index]
     return all(isinstance(part, types.Integer | types.SliceType) for part in parts)
 
 
