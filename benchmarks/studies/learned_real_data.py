@@ -95,7 +95,9 @@ def main() -> None:
         "rows, at q = 0.1, 0.5 and 0.9: the SD over the rows of the error in the fitted quantile, "
         "as a share of the SD of that quantile. Part of it is sampling noise. Each band holds a "
         "fifth of the rows, so the outer quantiles lie mostly in open bands and are extrapolated. "
-        "That goes badly for the test scores, which have a floor and a ceiling.",
+        "That goes badly for the test scores, which have a floor and a ceiling. Without the "
+        "limits, the model also has to choose its own scale, which need not be the logarithm of "
+        "the wage.",
         pd.DataFrame(rows),
         "The bias of the Laplace model with weak predictors: ten sets of responses simulated "
         "from an ordered logit fitted to the marriage ratings in statsmodels' `fair`.",
