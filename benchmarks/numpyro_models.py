@@ -1,5 +1,6 @@
 """Our models in NumPyro, with whitened columns, and a timed run of NUTS."""
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import ndtr
 from numpyro.diagnostics import effective_sample_size
-from numpyro.infer import MCMC, NUTS, init_to_value
+from numpyro.infer import NUTS, init_to_value
 
 from ordqr.engines.errors import learned
 from ordqr.engines.flexible.posterior import GAP_SD
@@ -19,7 +20,7 @@ from ordqr.engines.flexible.problem import Problem
 from ordqr.engines.flexible.rows import BEND, LEAST_SPREAD
 
 numpyro.enable_x64()
-MOST_DENSE = 20
+BLOCK, MOST_DENSE = 500, 20
 
 
 def nuts(
@@ -35,23 +36,23 @@ def nuts(
     """
     dense = [tuple(name for name in start if name != "eta" or start[name].size <= MOST_DENSE)]
     sampler = NUTS(model, dense_mass=dense, init_strategy=init_to_value(values=start))
-    run = MCMC(sampler, num_warmup=warmup, num_samples=2, progress_bar=False)
-    run.warmup(jax.random.PRNGKey(0))
+    state = sampler.init(jax.random.PRNGKey(0), warmup, model_args=(), model_kwargs={})
 
     def step(state: Any, _: None) -> tuple[Any, Any]:
         state = sampler.sample(state, (), {})
         return state, {name: state.z[name] for name in names}
 
-    state = run.post_warmup_state
-    compiled = (
-        jax.jit(lambda state: jax.lax.scan(step, state, length=draws)[1]).lower(state).compile()
-    )
-    began = time.process_time()
-    samples = jax.block_until_ready(compiled(state))
+    # One compiled block serves for the warm-up and the draws.
+    block = jax.jit(lambda state: jax.lax.scan(step, state, length=BLOCK)).lower(state).compile()
+    for _ in range(math.ceil(warmup / BLOCK)):
+        state = jax.block_until_ready(block(state))[0]
+    began, blocks = time.process_time(), []
+    for _ in range(math.ceil(draws / BLOCK)):
+        state, samples = jax.block_until_ready(block(state))
+        blocks.append(samples)
     seconds = time.process_time() - began
-    return min(
-        float(np.min(effective_sample_size(np.array(v)[None]))) for v in samples.values()
-    ), seconds
+    chains = (np.concatenate([each[name] for each in blocks])[None] for name in names)
+    return min(float(np.min(effective_sample_size(chain))) for chain in chains), seconds
 
 
 def _effects(codes: Any, half_t: float) -> Any:

@@ -1,6 +1,7 @@
 """bqr against MCMCpack's MCMCquantreg, and at a million rows against statsmodels."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +9,12 @@ import pandas as pd
 from statsmodels.regression.quantile_regression import QuantReg
 
 import ordqr
-from benchmarks.common import has_r_package, report, run_r, timed
+from benchmarks.common import has_r_package, least_seconds, report, run_r
+from benchmarks.speed.oqr import processor_time
 from ordqr.inference.convergence import diagnose
 
 # Rows, coefficients, and MCMCpack's kept draws.
-CASES = [(2_000, 5, 10_000), (100_000, 10, 1_000), (5_000, 50, 2_000)]
+CASES = [(2_000, 5, 10_000), (100_000, 10, 500), (5_000, 50, 1_000)]
 
 
 def simulated(n: int, p: int) -> tuple[str, pd.DataFrame]:
@@ -32,7 +34,7 @@ def peer_rate(formula: str, data: pd.DataFrame, draws: int) -> float:
             d <- read.csv("{source.as_posix()}")
             t <- system.time(f <- MCMCquantreg({formula}, d, burnin={draws // 10}, mcmc={draws}))
             write.csv(as.matrix(f), "{target.as_posix()}", row.names=FALSE)
-            cat(t[["elapsed"]])
+            cat(t[["user.self"]] + t[["sys.self"]])
         """)
         chain = pd.read_csv(target).to_numpy().T[:, None, :]
     return float(diagnose(chain)["ess_bulk"].min()) / float(seconds)
@@ -42,7 +44,7 @@ def our_rate(formula: str, data: pd.DataFrame) -> tuple[float, float]:
     """Return the median seconds and least bulk ESS per second of default fits to five seeds."""
     model = ordqr.bqr(formula, data)
     model.fit(seed=0)
-    runs = [timed(lambda seed=seed: model.fit(seed=seed), 1) for seed in range(5)]
+    runs = [processor_time(partial(model.fit, seed=seed, n_jobs=1)) for seed in range(5)]
     rates = [fit.diagnostics.ess_bulk.min() / seconds for seconds, fit in runs]
     return float(np.median([seconds for seconds, _ in runs])), float(np.median(rates))
 
@@ -58,17 +60,17 @@ def main() -> None:
     columns = ["n", "p", "seconds", "our ESS/s", "MCMCpack ESS/s", "ratio"]
 
     formula, data = simulated(1_000_000, 10)
-    seconds, _ = timed(lambda: ordqr.bqr(formula, data).fit(seed=0))
-    peer, _ = timed(lambda: QuantReg.from_formula(formula, data).fit(), 1)
+    seconds = least_seconds(lambda: ordqr.bqr(formula, data).fit(seed=0, n_jobs=1), 2)
+    peer = least_seconds(lambda: QuantReg.from_formula(formula, data).fit(), 1)
     report(
         "speed_bqr",
         "`bqr`: speed",
-        "Least bulk ESS per second of a whole warm default `fit()` at q = 0.5 on simulated data "
-        "(median of five seeds, on all cores), against `MCMCquantreg`, which fixes σ and runs one "
-        "chain on one core, with a tenth of its draws as burn-in.",
+        "Least bulk ESS per processor second of a whole warm default `fit()` at q = 0.5 on "
+        "simulated data (median of five seeds), against `MCMCquantreg`, which fixes σ and runs one "
+        "chain, with a tenth of its draws as burn-in. Both have one core.",
         pd.DataFrame(rows, columns=columns),
-        f"At n = 1,000,000 and p = 10, formula to results takes {seconds:.2f} s. One statsmodels "
-        f"`QuantReg` fit takes {peer:.1f} s, {peer / seconds:.1f} times as long.",
+        f"At n = 1,000,000 and p = 10, formula to results takes {seconds:.2f} processor seconds. "
+        f"One statsmodels `QuantReg` fit takes {peer:.1f}, {peer / seconds:.1f} times as long.",
     )
 
 

@@ -1,5 +1,6 @@
 """The ordinal model's speed: against the published sampler, with the rows, and bootstrapped."""
 
+import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import ordqr
-from benchmarks.common import report, shared_data, timed
+from benchmarks.common import least_seconds, report, shared_data
 
 
 def least_ess(res: Any) -> float:
@@ -18,13 +19,20 @@ def least_ess(res: Any) -> float:
     return res.diagnostics.ess_bulk.drop("sigma", errors="ignore").min()
 
 
-def cost(work: Callable[[], Any]) -> tuple[float, float]:
-    """Return the seconds and the peak megabytes of one call."""
+def processor_time(work: Callable[[], Any]) -> tuple[float, Any]:
+    """Return the processor seconds and the output of one call."""
+    began = time.process_time()
+    output = work()
+    return time.process_time() - began, output
+
+
+def cost(work: Callable[[], Any]) -> tuple[float, float, Any]:
+    """Return the processor seconds, the peak megabytes and the output of one call."""
     tracemalloc.start()
-    seconds = timed(work, 1)[0]
+    seconds, output = processor_time(work)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return seconds, peak / 1e6
+    return seconds, peak / 1e6, output
 
 
 def against_gibbs(data: pd.DataFrame) -> pd.DataFrame:
@@ -34,8 +42,8 @@ def against_gibbs(data: pd.DataFrame) -> pd.DataFrame:
     model.fit(seed=0)
     model.fit("gibbs", draws=10, warmup=0, seed=0)
     runs = (
-        timed(partial(model.fit, seed=0), 5),
-        timed(partial(model.fit, "gibbs", draws=20_000, seed=0), 1),
+        processor_time(partial(model.fit, seed=0, n_jobs=1)),
+        processor_time(partial(model.fit, "gibbs", draws=5000, seed=0, n_jobs=1)),
     )
     rows = []
     for scale in ("span", "unit"):
@@ -55,20 +63,21 @@ def simulated(rows: int) -> Any:
 def main() -> None:
     """Run the comparisons and write their tables."""
     warnings.simplefilter("ignore", ordqr.ConvergenceWarning)
-    parts: list[Any] = []
+    parts: list[Any] = ["Times are processor seconds, on one core."]
     if (data := shared_data("education.csv")) is not None:
         text = (
             "A whole default `fit()` on the NLSY79 education data (3,923 rows, 12 coefficients), "
-            "against our compiled `method='gibbs'` run for 4 × 20,000 draws. ESS is the least over "
-            "coefficients and cutpoints."
+            "against our compiled `method='gibbs'` run for 4 × 5,000 draws. ESS is the least over "
+            "coefficients and cutpoints; the Gibbs sampler's is too small to be more than rough."
         )
         parts += [text, against_gibbs(data)]
 
     small = simulated(300)
     res = small.fit(seed=0)
-    fit = timed(partial(small.fit, seed=0), 9)[0]
-    bootstrap = timed(partial(res.bootstrap, 100, seed=0))[0]
-    rows = [[n, *cost(partial(simulated(n).fit, seed=0))] for n in (10**4, 10**5, 10**6)]
+    fit = least_seconds(partial(small.fit, seed=0, n_jobs=1))
+    bootstrap = least_seconds(partial(res.bootstrap, 100, seed=0, n_jobs=1), 2)
+    sizes = (10**3, 10**4, 10**5)
+    rows = [[f"{n:,}", *cost(partial(simulated(n).fit, seed=0, n_jobs=1))[:2]] for n in sizes]
     parts += [
         f"On 300 simulated rows, 100 bootstrap replicates cost {bootstrap / fit:.1f} default fits.",
         "A default fit to simulated data with five slopes:",

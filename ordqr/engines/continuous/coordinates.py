@@ -15,12 +15,15 @@ from ordqr.engines.mcmc.priors import CoefPrior
 from ordqr.engines.numerics.jit import fast_kernel, inlined, kernel
 from ordqr.engines.numerics.linalg import dot
 
+# So many steps in a coefficient are worth about one independent draw of it.
+ROUNDS = 3
+
 
 @kernel
-def _step(rng: np.random.Generator, precision: float) -> float:
-    """Draw a step of one to three SDs either way; shorter ones would gain too little."""
+def _step(rng: np.random.Generator, precision: float) -> tuple[float, float]:
+    """Draw a step of one to three SDs either way, and how far it may lower the log density."""
     t = 2.0 * rng.random() - 1.0
-    return (2.0 * t + math.copysign(1.0, t)) / math.sqrt(precision)
+    return (2.0 * t + math.copysign(1.0, t)) / math.sqrt(precision), rng.standard_exponential()
 
 
 @inlined
@@ -38,17 +41,18 @@ def step_coefficients(
     q: float,
     residuals: Array,
 ) -> None:
-    """Step each θ_j under a normal `prior`. `rates` holds each row's weight over σ."""
+    """Step each θ_j a few times, under a normal `prior`. `rates` holds each row's weight over σ."""
     X, theta = block.X, block.theta
     # The columns have a mean square of about 1.
     information = q * (1.0 - q) * dot(rates, rates)
-    for j in range(theta.size):
+    for turn in range(ROUNDS * theta.size):
+        j = turn % theta.size
         own = prior.precision[j, j]
-        step = _step(rng, information + own)
+        step, slack = _step(rng, information + own)
         gain = step * (prior.shift[j] - dot(prior.precision[j], theta) - 0.5 * step * own)
         for i in range(residuals.size):
             gain += rates[i] * _fall(residuals[i], step * X[j, i], q)
-        if gain + rng.standard_exponential() > 0.0:
+        if gain + slack > 0.0:
             theta[j] += step
             for i in range(residuals.size):
                 residuals[i] -= step * X[j, i]
@@ -67,11 +71,11 @@ def step_effects(
         for i in range(residuals.size):
             squares[codes[i]] += (rates[i] * Z[k, i]) * (rates[i] * Z[k, i])
         for g in range(groups):
-            step = steps[g] = _step(rng, q * (1.0 - q) * squares[g] + precision[k, k])
+            step, slack = _step(rng, q * (1.0 - q) * squares[g] + precision[k, k])
             slope = 0.5 * step * precision[k, k]
             for j in range(r):
                 slope += precision[k, j] * effects[j, g]
-            gains[g] = rng.standard_exponential() - step * slope
+            steps[g], gains[g] = step, slack - step * slope
         for i in range(residuals.size):
             gains[codes[i]] += rates[i] * _fall(residuals[i], steps[codes[i]] * Z[k, i], q)
         for g in range(groups):

@@ -98,21 +98,22 @@ def _gibbs(
     prior: CoefPrior,
     cov_prior: CovariancePrior,
     working: Working,
-    collapsed: bool,
+    collapsed: bool | None,
     overrelaxation: float | None,
     thin: int,
     trace: Trace,
     scales: Array,
 ) -> None:
+    """Make Gibbs sweeps. One of `collapsed` and `overrelaxation` is None, to go uncompiled."""
     loss = find_residuals(block, outcome, working.residuals)
     for draw in range(scales.shape[1]):
         for _ in range(thin):
             # σ comes first, with the mixing weights integrated out.
             scales[0, draw] = draw_sigma(rng, outcome.sigma, float(outcome.y.size), loss)
-            if overrelaxation is None:
+            if collapsed is not None:
                 augment(rng, block, outcome, scales[0, draw], working)
                 update_block(rng, block, prior, cov_prior, collapsed)
-            else:
+            if overrelaxation is not None:
                 rates, inverse = working.precision, 1.0 / scales[0, draw]
                 for i in range(rates.size):
                     rates[i] = outcome.weights[i] * inverse
@@ -157,17 +158,12 @@ class LuoGibbsChain(LaplaceChain):
     default_warmup = 2000
     collapsed = False
 
-    @property
-    def overrelaxation(self) -> float | None:
-        """The strength of `overrelax_block`, or None where the plain update must serve."""
-        is_plain = self.prior.offset.size or self.cov_prior.structure == ISOTROPIC
-        return OVERRELAXATION if self.collapsed and not is_plain else None
-
     def advance(self, draws: int, thin: int) -> Draws:
         """Take draws × thin steps, each of `sweeps` sweeps."""
         trace, scales = self.trace(draws), np.empty((2, draws))
         model = self.block, self.outcome, self.prior, self.cov_prior, self.working
-        moves = self.collapsed, self.overrelaxation
+        is_usual = not self.prior.offset.size and self.cov_prior.structure != ISOTROPIC
+        moves = (None, OVERRELAXATION) if self.collapsed and is_usual else (self.collapsed, None)
         _gibbs(self.rng, *model, *moves, thin * self.sweeps, trace, scales)
         return {**trace.draws(), "sigma": scales[0], "loss": scales[1]}
 
