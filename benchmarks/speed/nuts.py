@@ -13,7 +13,7 @@ from benchmarks.common import has_python_package, report, shared_data
 from benchmarks.speed.bqr import simulated
 from ordqr.engines.numerics.basis import whiten_columns
 
-LONG_RUN, PEER_DRAWS, PEER_WARMUP = 10_000, 4000, 1500
+LONG_RUN, PEER_DRAWS, PEER_WARMUP = 10_000, 3000, 1000
 SLEEP = "Reaction ~ Days + ({} | Subject)"
 
 
@@ -40,7 +40,7 @@ def peer_rate(model: Any, centred: bool) -> float:
     y = design.y.astype(int) if categories else (design.y - design.y.mean()) / design.y.std()
     peer, start = laplace_model(whiten_columns(design.X)[0], y, model.q, groups, categories)
     names = [name for name in start if name not in ("eta", "zeta")]
-    ess, seconds = nuts(peer, names, start, PEER_DRAWS, PEER_WARMUP)
+    ess, seconds = nuts(peer, names, start, PEER_DRAWS, PEER_WARMUP, (1.0, 1.4))
     return ess / seconds
 
 
@@ -94,8 +94,9 @@ def main() -> None:
         "covariance and checks: the default of 4 × 2,000 draws (median of five seeds), and a "
         f"long run of 4 × {LONG_RUN:,} (median of three).",
         f"NumPyro's NUTS takes {PEER_DRAWS:,} draws, timed without its warm-up. It has whitened "
-        "columns and a dense mass matrix, which for the sleep study includes the effects. It runs "
-        "with non-centred and with centred effects, and the ratios are against the faster. Neither "
+        "columns and a dense mass matrix, which for the sleep study includes the effects. It counts "
+        "the better of its tuned step size and one 1.4 times as long. It runs with non-centred and "
+        "with centred effects, and the ratios are against the faster. Neither "
         "side's time includes compiling. The priors are weak on both sides, but not the same.",
         table,
     )
