@@ -27,6 +27,7 @@ from ordqr.inference.dependence import Dependence, default_lags, independent
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import ADVICE, explains_keywords
+from ordqr.models.fit_checks.groups import within_one_cluster
 from ordqr.models.smoothing import SmoothPrior
 from ordqr.results.base import QuantileResults
 from ordqr.results.coefficients import Absent
@@ -257,9 +258,17 @@ class QuantileModel(Model, Generic[Fit]):
         with one_blas_thread(), compile_notice(options.progress):
             estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
             estimates = estimate(tuple(np.atleast_1d(self.q).tolist()), options)
+            if notes := self._cluster_notes(options):
+                estimates = [replace(each, notes=(*each.notes, *notes)) for each in estimates]
             results = self._wrap(estimates, several)
             warn(results._notes())
         return results
+
+    def _cluster_notes(self, options: RunOptions) -> list[Note]:
+        """Check the clusters against the design."""
+        if options.cov_type != "cluster":
+            return []
+        return within_one_cluster(self.design, options.clusters)
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
         fits = [self._results_class(self, estimate) for estimate in estimates]

@@ -206,6 +206,10 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         weights, counts = design.sampling_weights, design.frequencies
         return tail_df.TailDf(X, weights, counts, root @ root.T, estimate.q, 1.0)
 
+    def _cluster_notes(self, options: RunOptions) -> list[Note]:
+        """Return none: each estimate finds the standard errors that are exactly zero."""
+        return []
+
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         design = self.design
         if design.smooths:

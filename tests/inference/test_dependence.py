@@ -126,3 +126,11 @@ def test_models_that_cannot_follow_strata_say_so(name):
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "id", "strata": "g"}}
     with pytest.raises(ValueError, match="does not take strata"):
         CASES[name].fit(study(), options=options)
+
+
+@pytest.mark.parametrize("name", [*WEIGHTED[:6], "polya_tree", "pattern_mixture"])
+def test_a_level_within_one_cluster_is_reported(name):
+    data = study().assign(site=lambda d: d.id % 4, lone=lambda d: 1.0 * (d.id % 4 == 0))
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
+    notes = CASES[name].fit(data, "C(site)" if name == "em" else "x + lone", options=options).notes
+    assert sum("standard errors of '" in note for note in notes) == 1
