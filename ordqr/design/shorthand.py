@@ -2,6 +2,7 @@
 
 import json
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from keyword import iskeyword
 from typing import Any
@@ -9,8 +10,8 @@ from typing import Any
 import pandas as pd
 
 from ordqr.design import formula as syntax
-from ordqr.design.frame import as_frame
-from ordqr.design.messages import listed
+from ordqr.design.frame import as_frame, has_column
+from ordqr.design.messages import listed, unknown_column
 
 # Python's keywords that have no place in a term, and so can only be columns there.
 STATEMENTS = {"as", "break", "class", "continue", "del", "from", "global", "import", "pass"}
@@ -57,14 +58,16 @@ def as_written(name: str, written: Iterable[str]) -> str:
 
 
 def _term(column: str) -> str:
-    is_bare = _is_r_name(column) or (column.isidentifier() and not iskeyword(column))
+    # Python would read the micro sign in a bare name as the Greek letter.
+    is_name = column.isidentifier() and unicodedata.is_normalized("NFKC", column)
+    is_bare = _is_r_name(column) or (is_name and not iskeyword(column))
     return column if is_bare else _quoted(column)
 
 
 def _mentioned(text: str, columns: Sequence[str]) -> set[str]:
     """Return the columns that a piece of a formula reads."""
     text = quote_names(text, columns)[0]
-    strings = {match[1:-1] for match in syntax.STRING.findall(text)}
+    strings = {each[1:-1] for each in re.findall(rf"\bQ\(\s*({syntax.STRING.pattern})", text)}
     words = re.findall(r"(?<![\w.])\w+(?![\w(])", syntax.without_strings(text))
     return strings.union(words).intersection(columns)
 
@@ -73,6 +76,34 @@ def _is_label(column: Any) -> bool:
     """Tell whether a column is text that names each row."""
     is_text = isinstance(column, pd.Series) and column.dtype.kind in "OU"
     return is_text and column.nunique() == len(column)
+
+
+def _scope(text: str, at: int) -> tuple[str, str]:
+    """Return the text before and after the dot `at`, as far as the brackets around it."""
+    code, opened, spans = syntax.without_strings(text), [], []
+    for k, character in enumerate(code):
+        if character in "([{":
+            opened.append(k)
+        elif character in ")]}" and (start := opened.pop()) < at < k:
+            spans.append((start, k))
+    if any(re.search(r"\w\s*$", code[:start]) for start, _ in spans):
+        raise ValueError(
+            "'.' stands for a list of terms, so a function cannot take it. Write the function of "
+            "each column, as in s(a) + s(b)."
+        )
+    start, end = spans[0] if spans else (-1, len(text))
+    return text[start + 1 : at].strip(), text[at + 1 : end].strip()
+
+
+def _subtracted(text: str, frame: pd.DataFrame) -> set[str]:
+    """Return the columns that `text` takes away. Patsy would pass over a misspelt one."""
+    terms = [each for term in syntax.split(text, "+") for each in syntax.split(term, "-")[1:]]
+    for term in terms:
+        name = syntax.column_name(term)
+        is_name = re.fullmatch(r"`[^`]+`|[^\W\d][\w.]*", term)
+        if is_name and not has_column(frame, name):
+            raise unknown_column(name, frame.columns)
+    return {syntax.column_name(term) for term in terms}
 
 
 def expand_dot(text: Any, data: Any, reserved: Iterable[Any]) -> Any:
@@ -85,18 +116,23 @@ def expand_dot(text: Any, data: Any, reserved: Iterable[Any]) -> Any:
     columns = list(dict.fromkeys(frame.columns))
     used = _mentioned(parsed.response, columns) | {n for n in reserved if isinstance(n, str)}
     used |= {name for bar in parsed.bars for name in bar.factor}
-    for term in syntax.split(parsed.fixed, "+"):
-        used |= {syntax.column_name(removed) for removed in syntax.split(term, "-")[1:]}
-    if not (others := [name for name in columns if name not in used]):
-        raise ValueError("'.' stands for all other columns, and the data has none. Write y ~ 1.")
-    if labels := [name for name in others if _is_label(frame[name])]:
-        raise ValueError(
-            f"'.' takes in {listed(labels)}, with a different text in every row. Leave it out, "
-            f"as in {parsed.response} ~ . - {_term(labels[0])}."
-        )
-    terms, right = " + ".join(map(_term, others)), syntax.split(text, "~")[1]
+    right = syntax.split(text, "~")[1]
     for dot in reversed(list(DOT.finditer(syntax.without_strings(right)))):
-        before, after = right[: dot.start()], right[dot.end() :]
-        is_alone = before.rstrip()[-1:] in "+" and after.lstrip()[:1] in "+-"
-        right = before + (terms if is_alone else f"({terms})") + after
+        before, after = _scope(right, dot.start())
+        is_alone, removed = before[-1:] in "+" and after[:1] in "+-", _subtracted(after, frame)
+        # As in R, .**2 - x takes away x and leaves its interactions.
+        left_out = used | removed if is_alone else used
+        if not (others := [name for name in columns if name not in left_out]):
+            raise ValueError(
+                "'.' stands for all other columns, and the data has none. Write y ~ 1."
+            )
+        if labels := [name for name in others if _is_label(frame[name])]:
+            less = f". - {_term(labels[0])}"
+            example = f"{parsed.response} ~ {less}" if is_alone else f"({less})**2"
+            raise ValueError(
+                f"'.' takes in {listed(labels)}, with a different text in every row. Leave it "
+                f"out, as in {example}."
+            )
+        terms = " + ".join(map(_term, others))
+        right = right[: dot.start()] + (terms if is_alone else f"({terms})") + right[dot.end() :]
     return f"{parsed.response} ~ {right}"

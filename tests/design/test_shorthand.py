@@ -16,6 +16,9 @@ from ordqr.design.shorthand import expand_dot, quote_names
         ("np.log(y + 0.5) ~ . - a + (1 | id)", 'np.log(y + 0.5) ~ b.c + Q("d e") - a + (1 | id)'),
         ("b.c ~ . - `d e` - id", "b.c ~ y + a - `d e` - id"),
         ("Q('d e') ~ a * .", "Q('d e') ~ a * (y + a + b.c + id)"),
+        ("y ~ .**2 - a", 'y ~ (a + b.c + Q("d e") + id)**2 - a'),
+        ("y ~ (. - id)**2", 'y ~ (a + b.c + Q("d e") - id)**2'),
+        ("I(y == 'a') ~ .", "I(y == 'a') ~ a + b.c + Q(\"d e\") + id"),
         ("y ~ I(a * 2.) + I(a - .5) + Q('.')", "y ~ I(a * 2.) + I(a - .5) + Q('.')"),
     ],
 )
@@ -37,6 +40,26 @@ def test_a_dot_refuses_the_names_of_rows():
     with pytest.raises(ValueError, match=r"y ~ \. - name"):
         ordqr.qrem("y ~ .", data, penalty="cv")
     assert ordqr.qrem("y ~ . - name", data).param_names == ["Intercept", "x"]
+    assert ordqr.qrem("y ~ (. - name)**2", data).param_names == ["Intercept", "x"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ . - kk", "'kk' is not a column"),
+        ("y ~ (. - `k k`)**2", "'k k' is not a column"),
+        ("y ~ s(.)", "a function cannot take it"),
+        ("y ~ np.exp(2 * (.))", "a function cannot take it"),
+    ],
+)
+def test_a_dot_refuses_what_would_give_another_model(formula, message):
+    with pytest.raises(ValueError, match=message):
+        ordqr.qrem(formula, study()[["y", "x", "k"]])
+
+
+def test_a_dot_takes_a_name_that_python_would_respell():
+    data = study()[["y", "x"]].rename(columns={"x": "\N{MICRO SIGN}g"})
+    np.testing.assert_array_equal(ordqr.qrem("y ~ .", data).exog[:, 1], data.iloc[:, 1])
 
 
 @pytest.mark.parametrize(
