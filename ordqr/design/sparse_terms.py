@@ -21,7 +21,8 @@ def _evaluated(info: Any, data: Any, missing: Any) -> Array | IntArray | None:
         values = np.asarray(values)
         is_usable = values.dtype.kind in "fiu" and np.isfinite(values).all()
         return values.astype(float).reshape(len(values), -1) if is_usable else None
-    if isinstance(inner := getattr(values, "data", None), pd.Categorical):
+    inner = getattr(values, "data", None)
+    if isinstance(inner, pd.Categorical) and tuple(inner.categories) == tuple(info.categories):
         values = inner
     codes = np.asarray(categorical_to_int(values, info.categories, missing, info.factor))
     return codes if codes.min() >= 0 else None

@@ -27,7 +27,7 @@ from ordqr.inference.dependence import Dependence, default_lags, independent
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import ADVICE, explains_keywords
-from ordqr.models.fit_checks.groups import within_one_cluster
+from ordqr.models.fit_checks.clusters import confined, too_small
 from ordqr.models.smoothing import SmoothPrior
 from ordqr.results.base import QuantileResults
 from ordqr.results.coefficients import Absent
@@ -266,9 +266,9 @@ class QuantileModel(Model, Generic[Fit]):
 
     def _cluster_notes(self, options: RunOptions) -> list[Note]:
         """Check the clusters against the design."""
-        if options.cov_type != "cluster":
+        if options.cov_type != "cluster" or options.clusters is None:
             return []
-        return within_one_cluster(self.design, options.clusters)
+        return too_small(self.design, confined(self.design, options.clusters))
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
         fits = [self._results_class(self, estimate) for estimate in estimates]

@@ -23,6 +23,7 @@ from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
 from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
+from ordqr.models.fit_checks.clusters import confined, too_small
 from ordqr.models.independent_rows import IndependentRowsModel
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
@@ -168,7 +169,9 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         if not dependence.is_independent:
             cancelled = density.cancelled(data, q, basis.matrix @ bread, np.diag(cov))
             cov[cancelled], cov[:, cancelled] = 0.0, 0.0
-            notes += classical.without_errors(self.design, cancelled)
+            if options.cov_type == "cluster" and options.clusters is not None:
+                cancelled |= confined(self.design, options.clusters)
+            notes += too_small(self.design, cancelled)
         extras: Extras = {
             "bread": basis.cov_to_user(bread),
             "tail_df": not (iid or ample),
@@ -207,7 +210,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         return tail_df.TailDf(X, weights, counts, root @ root.T, estimate.q, 1.0)
 
     def _cluster_notes(self, options: RunOptions) -> list[Note]:
-        """Return none: each estimate finds the standard errors that are exactly zero."""
+        """Return none: each estimate has this check, and adds the errors that are exactly zero."""
         return []
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:

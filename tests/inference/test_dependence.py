@@ -129,8 +129,10 @@ def test_models_that_cannot_follow_strata_say_so(name):
 
 
 @pytest.mark.parametrize("name", [*WEIGHTED[:6], "polya_tree", "pattern_mixture"])
-def test_a_level_within_one_cluster_is_reported(name):
-    data = study().assign(site=lambda d: d.id % 4, lone=lambda d: 1.0 * (d.id % 4 == 0))
+@pytest.mark.parametrize("terms", ["x + lone", "x + C(site, Sum)", "x"])
+def test_a_level_within_one_cluster_is_reported(name, terms):
+    data = study().assign(site=lambda d: d.id % 4, lone=lambda d: 1.0 * (d.id % 8 == 0))
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
-    notes = CASES[name].fit(data, "C(site)" if name == "em" else "x + lone", options=options).notes
-    assert sum("standard errors of '" in note for note in notes) == 1
+    notes = CASES[name].fit(data, terms, options=options).notes
+    found = [note for note in notes if "far too small" in note]
+    assert len(found) == (terms != "x") and not any("'x'" in note for note in found)

@@ -77,7 +77,8 @@ def test_levels_within_one_cluster_get_a_warning_on_both_routes(monkeypatch):
     ours = _, table, warned = outcome("y ~ C(g)", data, {}, CLUSTERS)
     assert list(table.index[table.std_err == 0]) == ["Intercept", "C(g)[T.1]"]
     assert len(warned) == 1
-    assert "'C(g)[T.1]' are zero" in warned[0]
+    # The reference level is one of the two, so every contrast with it has lost its variance.
+    assert "'Intercept', 'C(g)[T.1]', 'C(g)[T.2]'" in warned[0] and "are zero or" in warned[0]
     monkeypatch.setattr(compressed, "LEAST_CELLS", np.inf)
     assert_same(ours, outcome("y ~ C(g)", data, {}, CLUSTERS))
 

@@ -2,8 +2,6 @@
 
 import numpy as np
 
-from ordqr._typing import BoolArray
-from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.engines.classical import em, exact
 from ordqr.exceptions import Note
@@ -27,18 +25,6 @@ def of_solution(design: Design, fit: exact.Solution, q: float) -> list[Note]:
     if zero.all():
         return [*notes, Note("The fit is perfect, so the standard errors are zero.")]
     return notes + ties.tied_on_fit(design, round(float(on_fit)), density.hall_sheather(n, q))
-
-
-def without_errors(design: Design, cancelled: BoolArray) -> list[Note]:
-    """Warn of coefficients whose cluster-robust standard errors are zero."""
-    if not (names := [design.names[j] for j in np.flatnonzero(cancelled)]):
-        return []
-    text = (
-        f"The standard errors of {listed(names)} are zero and their tests mean nothing: the "
-        "scores cancel within each cluster, as when a level of a factor lies in a single one. "
-        "Merge those levels with others, or use smaller clusters."
-    )
-    return [Note(text)]
 
 
 def stopped_short(path: em.Path, least: float) -> list[Note]:

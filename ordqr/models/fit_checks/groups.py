@@ -16,19 +16,6 @@ def few_rows_in_a_group(design: Design, q: float) -> float:
     return size if size * tail < 1 and tail < 0.2 else 0.0
 
 
-def within_one_cluster(design: Design, clusters: IntArray) -> list[Note]:
-    """Warn of columns that are zero outside a single cluster, where their scores cancel."""
-    columns = zip(design.names, design.X.T, strict=True)
-    if not (names := [name for name, x in columns if np.ptp(clusters[x != 0]) == 0]):
-        return []
-    text = (
-        f"The cluster-robust standard errors of {listed(names)} are far too small, because one "
-        "cluster holds all the rows that tell of each. Merge such levels with others, or use "
-        "smaller clusters."
-    )
-    return [Note(text)]
-
-
 def biased_slopes(design: Design, residuals: Array, q: float) -> list[Note]:
     """Warn when groups are too small for this quantile and a covariate changes the spread."""
     if not few_rows_in_a_group(design, q):

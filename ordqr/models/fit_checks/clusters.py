@@ -1,0 +1,36 @@
+"""The check for coefficients whose scores cancel within a cluster, and so seem not to vary."""
+
+import numpy as np
+from scipy import sparse
+
+from ordqr._typing import BoolArray, IntArray
+from ordqr.compressed import in_full
+from ordqr.design.messages import listed
+from ordqr.design.record import Design
+from ordqr.exceptions import Note
+
+
+def confined(design: Design, clusters: IntArray) -> BoolArray:
+    """Mark the columns that are zero outside one cluster, or that help to fit one's own level."""
+    X, n = design.stored, len(clusters)
+    members = sparse.csr_array((np.ones(n), (clusters, np.arange(n))))
+    gram = in_full(X.T @ X)
+    size = np.sqrt(np.diag(gram))
+    sums = in_full(members @ X) / size
+    fits = sums @ np.linalg.pinv(gram / np.outer(size, size), hermitian=True)
+    rows = np.bincount(clusters)
+    is_fitted = np.sum(sums * fits, axis=1) > (1 - 1e-6) * rows
+    helps = np.abs(fits[is_fitted]) > 1e-4 * np.sqrt(rows[is_fitted, None])
+    return helps.any(axis=0) | (np.count_nonzero(in_full(members @ abs(X)), axis=0) == 1)
+
+
+def too_small(design: Design, marked: BoolArray) -> list[Note]:
+    """Warn of the `marked` coefficients' standard errors."""
+    if not (names := [design.names[j] for j in np.flatnonzero(marked)]):
+        return []
+    text = (
+        f"The standard errors of {listed(names)} are zero or far too small, and their tests mean "
+        "nothing. Their scores cancel within a cluster, as when a level of a factor lies in a "
+        "single one. If those coefficients matter, merge the levels or use smaller clusters."
+    )
+    return [Note(text)]
