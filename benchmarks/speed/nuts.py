@@ -94,11 +94,11 @@ def main() -> None:
         "covariance and checks: the default of 4 × 2,000 draws (median of five seeds), and a "
         f"long run of 4 × {LONG_RUN:,} (median of three).",
         f"NumPyro's NUTS takes {PEER_DRAWS:,} draws, timed without its warm-up. It has whitened "
-        "columns and a dense mass matrix, which for the sleep study includes the effects. It "
-        "counts "
-        "the better of its tuned step size and one 1.4 times as long. It runs with non-centred and "
-        "with centred effects, and the ratios are against the faster. Neither "
-        "side's time includes compiling. The priors are weak on both sides, but not the same.",
+        "columns and a dense mass matrix, which for the sleep study includes the effects. The "
+        "better of its tuned step size and one 1.4 times as long counts. It runs with non-centred "
+        "and with centred effects, and the ratios are against the faster. Neither side's time "
+        "includes compiling. The priors are weak on both sides, but not the same. "
+        "[nutpie and GPBoost](speed_mixed.md) have their own page.",
         table,
     )
 
