@@ -132,7 +132,8 @@ def _disperse(rng: np.random.Generator, block: Block, y: Array) -> None:
     sums = np.array([[np.bincount(codes, z * each, groups) for each in (*Z, y)] for z in Z]).T
     precision = sums[:, :r] + np.eye(r) / variance
     noise = np.linalg.cholesky(precision) @ rng.standard_normal((groups, r, 1))
-    block.effects[:] = np.linalg.solve(precision, sums[:, r, :, None] + noise)[..., 0].T
+    block.centre[:] = np.linalg.solve(precision, sums[:, r, :, None])[..., 0].T
+    block.effects[:] = block.centre + np.linalg.solve(precision, noise)[..., 0].T
     block.cov[:] *= variance
 
 
