@@ -164,7 +164,9 @@ class LuoGibbsChain(LaplaceChain):
         trace, scales = self.trace(draws), np.empty((2, draws))
         model = self.block, self.outcome, self.prior, self.cov_prior, self.working
         is_usual = not self.prior.offset.size and self.cov_prior.structure != ISOTROPIC
-        moves = (None, OVERRELAXATION) if self.collapsed and is_usual else (self.collapsed, None)
+        moves: tuple[bool | None, float | None] = self.collapsed, None
+        if self.collapsed and is_usual:
+            moves = None, OVERRELAXATION
         _gibbs(self.rng, *model, *moves, thin * self.sweeps, trace, scales)
         return {**trace.draws(), "sigma": scales[0], "loss": scales[1]}
 
