@@ -89,7 +89,8 @@ def main(reps: int = 400) -> None:
         "over 15 runs of a sampler, and it mentions no fresh data for each, so it can lie far on "
         "either side of an RMSE over data sets. The last column is for the default scale and "
         f"intervals (Monte Carlo error {100 * (0.95 * 0.05 / reps) ** 0.5:.1f}); where the true "
-        "slope is 0, the rest is the rate of false findings.",
+        "slope is 0, the rest is the rate of false findings. BORPS and mAM are two of the paper's "
+        "samplers, which [the methods page](../methods/ordinal.md) describes.",
         pd.DataFrame(rows, columns=[*names, "95% coverage"]),
         "The slope of `bmi` in 200,000 rows from `simulate_puberty`. The truth is 0.48 at every "
         "quantile on the span scale; the errors are normal, not asymmetric Laplace.",

@@ -41,7 +41,7 @@ def tipping(curves: Sequence[Curve], parameter: str, band: str, ax: Any, fig: An
         ax.set(xlabel=f"Dropouts' {text(parameter)}", ylabel="Coefficient")
         ax.set_title(text(curve.title), fontsize="medium")
         if ax is all_axes[0] or np.isfinite(point):
-            legend_above(ax)
+            legend_above(ax, frameon=True, framealpha=1, edgecolor="none")
     return figure
 
 
