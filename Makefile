@@ -8,7 +8,7 @@ demo: $(VENV)/installed-base
 	$(BIN)/python docs/demo.py
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -q -n auto --dist loadfile
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n auto --dist loadfile
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -27,6 +27,10 @@ studies:
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-all: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[lint,docs,test]"
+	touch $@ $(addprefix $(VENV)/installed-,base lint docs test)
 
 $(VENV)/installed-%: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".$(if $(filter base,$*),,[$*])"

@@ -60,6 +60,8 @@ class QuantileModel(Model, Generic[Fit]):
     _process_class: ClassVar[type[QuantileProcessResults]] = QuantileProcessResults
     _methods: ClassVar[tuple[str, ...]] = ("auto",)
     _cov_types: ClassVar[tuple[str, ...]] = ("robust", "cluster")
+    # Whether `fit` looks for levels that lie within one cluster.
+    _checks_clusters: ClassVar[bool] = True
     # How `from_formula` reads the response, and whether the model takes weights and groups.
     _response: ClassVar[Any] = "continuous"
     _weighted: ClassVar[bool] = True
@@ -266,7 +268,7 @@ class QuantileModel(Model, Generic[Fit]):
 
     def _cluster_notes(self, options: RunOptions) -> list[Note]:
         """Check the clusters against the design."""
-        if options.cov_type != "cluster" or options.clusters is None:
+        if not self._checks_clusters or options.cov_type != "cluster" or options.clusters is None:
             return []
         return too_small(self.design, confined(self.design, options.clusters))
 

@@ -62,6 +62,8 @@ class EMQuantReg(IndependentRowsModel[Fit]):
 
     title = "Quantile regression"
     _results_class = EMQuantRegResults
+    # Each estimate does so itself, and adds the errors that are exactly zero.
+    _checks_clusters = False
     _methods = ("auto", "em")
     _takes_smooths = True
     _cov_types = ("robust", "iid", "cluster", "hac")
@@ -208,10 +210,6 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         root = np.linalg.inv(factor[0]) / factor[1][:, None]
         weights, counts = design.sampling_weights, design.frequencies
         return tail_df.TailDf(X, weights, counts, root @ root.T, estimate.q, 1.0)
-
-    def _cluster_notes(self, options: RunOptions) -> list[Note]:
-        """Return none: each estimate has this check, and adds the errors that are exactly zero."""
-        return []
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         design = self.design

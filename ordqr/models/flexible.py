@@ -15,7 +15,6 @@ from ordqr.engines.classical.mixed_em import Term
 from ordqr.engines.effects.covariance import STRUCTURES
 from ordqr.engines.flexible.problem import Data, Problem
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.exceptions import Note
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit
 from ordqr.keywords import Missing, OrdinalScale, Structure
@@ -88,6 +87,8 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     """
 
     _results_class = FlexibleResults
+    # Only complete data take clusters, and those get the checks of `qrem`.
+    _checks_clusters = False
     _process_class = FlexibleProcessResults
     _cov_types = tuple(kind for kind in EMQuantReg._cov_types if kind != "iid")
     _response = "detect"
@@ -337,10 +338,6 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         if "bread" in estimates[0].extras:
             return exact_model(self.design)._joint_cov(estimates)
         return sandwich.draws_cov(np.dstack([e.draws["coef"] for e in estimates]))
-
-    def _cluster_notes(self, options: RunOptions) -> list[Note]:
-        """Return none: only complete data take clusters, and those get the checks of `qrem`."""
-        return []
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         for term in self.design.random:

@@ -52,6 +52,8 @@ class LassoQuantReg(QuantileModel[Fit]):
 
     title = "Lasso quantile regression"
     _results_class = LassoResults
+    # There are no standard errors to spoil.
+    _checks_clusters = False
     _process_class = LassoProcessResults
 
     def __init__(

@@ -49,7 +49,8 @@ def test_with_nothing_missing_it_is_qrem_at_each_visit():
     res = fit(data, [0.1, 0.5], 30, sensitivity=Sensitivity(shift=3))
     for visit in ("y1", "y2", "y3"):
         plain = ordqr.qrem(f"{visit} ~ arm + x", data, [0.1, 0.5]).fit().bootstrap(30, seed=0)
-        np.testing.assert_array_equal(res.params.loc[visit], plain.params)
+        # A small qrem fit runs in NumPy, which rounds the last digit differently.
+        np.testing.assert_allclose(res.params.loc[visit], plain.params, rtol=1e-14)
     # Minimisers of a resample need not be unique, so the two solvers may pick different ones.
     same = np.isclose(res[0.1].replicates["y3"], plain[0.1].replicates).all(axis=1)
     assert same.mean() > 0.7

@@ -163,9 +163,9 @@ def test_sampling_weights_undo_selection_on_the_response():
 
 def test_folds_are_of_rows_when_each_cluster_has_a_term():
     data, formula = in_clusters(48), "y ~ C(site) + s(x)"
-    np.testing.assert_allclose(
-        clustered(formula, data).params, ordqr.qrem(formula, data).fit().params
-    )
+    with pytest.warns(ordqr.ModelWarning, match="far too small"):
+        res = clustered(formula, data)
+    np.testing.assert_allclose(res.params, ordqr.qrem(formula, data).fit().params)
 
 
 def test_a_row_that_is_alone_in_its_level_is_never_held_out():

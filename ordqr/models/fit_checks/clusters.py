@@ -13,15 +13,17 @@ from ordqr.exceptions import Note
 def confined(design: Design, clusters: IntArray) -> BoolArray:
     """Mark the columns that are zero outside one cluster, or that help to fit one's own level."""
     X, n = design.stored, len(clusters)
-    members = sparse.csr_array((np.ones(n), (clusters, np.arange(n))))
+    members = sparse.csc_array((np.ones(n), clusters, np.arange(n + 1)))
     gram = in_full(X.T @ X)
     size = np.sqrt(np.diag(gram))
     sums = in_full(members @ X) / size
     fits = sums @ np.linalg.pinv(gram / np.outer(size, size), hermitian=True)
     rows = np.bincount(clusters)
     is_fitted = np.sum(sums * fits, axis=1) > (1 - 1e-6) * rows
-    helps = np.abs(fits[is_fitted]) > 1e-4 * np.sqrt(rows[is_fitted, None])
-    return helps.any(axis=0) | (np.count_nonzero(in_full(members @ abs(X)), axis=0) == 1)
+    marked = (np.abs(fits[is_fitted]) > 1e-4 * np.sqrt(rows[is_fitted, None])).any(axis=0)
+    rare = np.flatnonzero((X != 0).sum(axis=0) <= rows.max())
+    marked[rare] |= np.count_nonzero(in_full(members @ abs(X[:, rare])), axis=0) == 1
+    return marked
 
 
 def too_small(design: Design, marked: BoolArray) -> list[Note]:
