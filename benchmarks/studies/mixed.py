@@ -1,5 +1,6 @@
 """The simulation of Bagwell, Kruse and McCoy (2023): bias and MSE of three samplers."""
 
+import sys
 import time
 from typing import Any
 
@@ -60,4 +61,4 @@ def main(reps: int = 100) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

@@ -1,5 +1,6 @@
 """How often the mixed model's 95% intervals for slopes cover the truth."""
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -62,4 +63,4 @@ def main(reps: int = 500) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

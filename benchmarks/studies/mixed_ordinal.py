@@ -1,5 +1,6 @@
 """Alhamzawi's (2016) two simulations and his table for the NIMH schizophrenia study."""
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -106,4 +107,4 @@ def main(reps: int = 100) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

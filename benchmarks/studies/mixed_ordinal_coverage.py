@@ -1,5 +1,6 @@
 """How often the mixed ordinal model's 95% intervals for slopes cover the truth."""
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -51,4 +52,4 @@ def main(reps: int = 250) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

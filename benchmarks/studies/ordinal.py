@@ -1,5 +1,6 @@
 """The simulations of Grabski, De Vito and Engelhardt (2019), over many data sets."""
 
+import sys
 import warnings
 from functools import partial
 
@@ -99,4 +100,4 @@ def main(reps: int = 400) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))

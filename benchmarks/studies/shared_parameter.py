@@ -1,5 +1,6 @@
 """The bias of the mixed and shared-parameter models under three kinds of dropout."""
 
+import sys
 from functools import partial
 from typing import Any
 
@@ -61,4 +62,4 @@ def main(reps: int = 120) -> None:
 
 
 if __name__ == "__main__":
-    main()
+    main(*map(int, sys.argv[1:]))
