@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from ordqr._typing import Array, Fit, IntArray
+from ordqr._typing import Array, BoolArray, Fit, IntArray
 from ordqr.compile_notice import compile_notice
 from ordqr.design import arguments, build, checks, survey
 from ordqr.design.messages import listed
@@ -260,17 +260,17 @@ class QuantileModel(Model, Generic[Fit]):
         with one_blas_thread(), compile_notice(options.progress):
             estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
             estimates = estimate(tuple(np.atleast_1d(self.q).tolist()), options)
-            if notes := self._cluster_notes(options):
+            if self._checks_clusters and (notes := too_small(self.design, self._confined(options))):
                 estimates = [replace(each, notes=(*each.notes, *notes)) for each in estimates]
             results = self._wrap(estimates, several)
             warn(results._notes())
         return results
 
-    def _cluster_notes(self, options: RunOptions) -> list[Note]:
-        """Check the clusters against the design."""
-        if not self._checks_clusters or options.cov_type != "cluster" or options.clusters is None:
-            return []
-        return too_small(self.design, confined(self.design, options.clusters))
+    def _confined(self, options: RunOptions) -> BoolArray:
+        """Mark the coefficients whose scores cancel within one of the fit's clusters, if any."""
+        if options.cov_type != "cluster" or options.clusters is None:
+            return np.zeros(len(self.design.names), bool)
+        return confined(self.design, options.clusters)
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
         fits = [self._results_class(self, estimate) for estimate in estimates]

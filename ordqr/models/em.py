@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, Fit, IntArray
+from ordqr._typing import Array, BoolArray, Fit, IntArray
 from ordqr.compressed import in_full, is_compressed
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
@@ -23,7 +23,7 @@ from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
 from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
-from ordqr.models.fit_checks.clusters import confined, too_small
+from ordqr.models.fit_checks.clusters import too_small
 from ordqr.models.independent_rows import IndependentRowsModel
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
@@ -137,7 +137,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             X, design.y, design.case_weights, design.fixed.intercept, few_fits=True
         )
         data = density.Observations.of(problem.rows, self.design.counts)
-        task = partial(self._estimate_from, problem, data, options)
+        task = partial(self._estimate_from, problem, data, self._confined(options), options)
         if len(quantiles) == 1:
             return [task(quantiles[0])]
         cells = len(design.y) * len(design.names)
@@ -157,7 +157,12 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         return self._estimate_all((q,), options)[0]
 
     def _estimate_from(
-        self, problem: exact.Problem, data: density.Observations, options: RunOptions, q: float
+        self,
+        problem: exact.Problem,
+        data: density.Observations,
+        confined: BoolArray,
+        options: RunOptions,
+        q: float,
     ) -> Estimate:
         fit, rows, basis = problem.solve(q), problem.rows, problem.basis
         dependence, iid = self._dependence(options), options.cov_type == "iid"
@@ -171,9 +176,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         if not dependence.is_independent:
             cancelled = density.cancelled(data, q, basis.matrix @ bread, np.diag(cov))
             cov[cancelled], cov[:, cancelled] = 0.0, 0.0
-            if options.cov_type == "cluster" and options.clusters is not None:
-                cancelled |= confined(self.design, options.clusters)
-            notes += too_small(self.design, cancelled)
+            notes += too_small(self.design, cancelled | confined)
         extras: Extras = {
             "bread": basis.cov_to_user(bread),
             "tail_df": not (iid or ample),

@@ -346,9 +346,8 @@ class FlexibleQuantReg(BayesianModel[Fit]):
             ):
                 raise ValueError(
                     f"The groups of '{term.name}' cross the units that would be resampled, so "
-                    "those "
-                    "are not independent and the bootstrap's intervals would be too narrow. Use "
-                    "the fit's own intervals."
+                    "those are not independent and the bootstrap's intervals would be too narrow. "
+                    "Use the fit's own intervals."
                 )
         return super()._refitter(estimate, units)
 
