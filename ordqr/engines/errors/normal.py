@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import erfcx
 
-from ordqr.engines.numerics.elementary import _cubic, decay, log
+from ordqr.engines.numerics.elementary import cubic, decay, log
 from ordqr.engines.numerics.jit import inlined
 
 PEAK = 1.0 / math.sqrt(2.0 * math.pi)
@@ -28,7 +28,7 @@ def tail_and_density(z: float) -> tuple[float, float]:
     t, c = 1.0 / (1.0 + 0.25 * abs(z)), MILLS
     x = 2.0 * t - 1.0
     x4 = (x * x) * (x * x)
-    low, high = _cubic(c, 0, x) + x4 * _cubic(c, 4, x), _cubic(c, 8, x) + x4 * _cubic(c, 12, x)
+    low, high = cubic(c[:4], x) + x4 * cubic(c[4:8], x), cubic(c[8:12], x) + x4 * cubic(c[12:16], x)
     density = PEAK * decay(0.5 * z * z)
     return density * t * (low + (x4 * x4) * high), density
 

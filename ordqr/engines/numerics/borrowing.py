@@ -8,16 +8,19 @@ that is returned, needs a reference of its own.
 
 from typing import Any
 
-from numba.core import ir, lowering, typed_passes, types
-from numba.core.compiler_machinery import register_pass
+from numba.core import ir, lowering, types
 
 _COUNTED = types.Array, types.BaseTuple, types.BoundFunction, types.NumPyRandomGeneratorType
 
 
+def index_parts(index: Any) -> Any:
+    """Return the types that an index of this type has along each axis."""
+    return index if isinstance(index, types.BaseTuple) else [index]
+
+
 def _is_basic(index: Any) -> bool:
     """Tell whether an index of this type gives a view of an array, and not a copy."""
-    parts: Any = index if isinstance(index, types.BaseTuple) else [index]
-    return all(isinstance(part, types.Integer | types.SliceType) for part in parts)
+    return all(isinstance(part, types.Integer | types.SliceType) for part in index_parts(index))
 
 
 def _lender(assignment: Any, typemap: dict[str, Any]) -> str | None:
@@ -53,12 +56,16 @@ def borrowed_variables(function: Any, typemap: dict[str, Any]) -> set[str]:
     return borrowed
 
 
-class _Lower(lowering.Lower):
+class BorrowingLower(lowering.Lower):
+    """Writes a function's code with no counts on `borrowed_variables`."""
+
     def init(self) -> None:
+        """Find the variables."""
         super().init()
         self.borrowed = borrowed_variables(self.func_ir, self.fndesc.typemap)
 
     def lower_inst(self, inst: Any) -> Any:
+        """Write one instruction."""
         name = inst.value if isinstance(inst, ir.Del) else None
         if isinstance(inst, ir.Assign):
             name = inst.target.name
@@ -68,15 +75,3 @@ class _Lower(lowering.Lower):
             return super().lower_inst(inst)
         finally:
             self.context.enable_nrt = counting
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class BorrowingLowering(typed_passes.NativeLowering):
-    """numba's last pass, with no counts on `borrowed_variables`."""
-
-    _name = "ordqr_lowering"
-
-    @property
-    def lowering_class(self) -> Any:
-        """The class that writes a function's code."""
-        return _Lower

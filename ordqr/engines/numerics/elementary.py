@@ -16,9 +16,9 @@ ATANH_SERIES = tuple(2.0 / k for k in range(1, 17, 2))
 
 
 @inlined
-def _cubic(c: tuple[float, ...], k: int, x: float) -> float:
-    """Return c[k] + ... + c[k + 3]·x³, in a form whose halves are computed side by side."""
-    return (c[k] + c[k + 1] * x) + (c[k + 2] + c[k + 3] * x) * (x * x)
+def cubic(c: tuple[float, ...], x: float) -> float:
+    """Return c[0] + ... + c[3]·x³, in a form whose halves are computed side by side."""
+    return (c[0] + c[1] * x) + (c[2] + c[3] * x) * (x * x)
 
 
 @inlined
@@ -28,7 +28,7 @@ def decay(x: float) -> float:
     halvings = np.floor(x * (1.0 / LN2) + 0.5)
     r, c = halvings * LN2 - x, EXP_SERIES
     r4 = (r * r) * (r * r)
-    value = _cubic(c, 0, r) + r4 * (_cubic(c, 4, r) + r4 * _cubic(c, 8, r))
+    value = cubic(c[:4], r) + r4 * (cubic(c[4:8], r) + r4 * cubic(c[8:12], r))
     bits = np.float64(INTEGER_SHIFT + 1023.0 - halvings).view(np.uint64) << EXPONENT
     return value * np.uint64(bits).view(np.float64)
 
@@ -42,6 +42,6 @@ def log(x: float) -> float:
     m = np.uint64(bits + ONE_BITS - (exponent << EXPONENT)).view(np.float64)
     ratio, c = (m - 1.0) / (m + 1.0), ATANH_SERIES
     s = ratio * ratio
-    series = _cubic(c, 0, s) + (s * s) * (s * s) * _cubic(c, 4, s)
+    series = cubic(c[:4], s) + (s * s) * (s * s) * cubic(c[4:8], s)
     power = np.uint64(exponent | SHIFT_BITS).view(np.float64) - (INTEGER_SHIFT + 1023.0)
     return power * LN2 + ratio * series

@@ -11,9 +11,19 @@ import copy
 import gc
 from typing import Any
 
-from numba.core import codegen, compiler, typed_passes
+from numba.core import codegen, compiler, targetconfig, typed_passes
 
-from ordqr.engines.numerics.borrowing import BorrowingLowering
+from ordqr.engines.numerics.lowering import KernelLowering
+
+
+def _helper_flags() -> Any:
+    """Return the options that numba's own functions, such as `np.empty`, inherit from a kernel.
+
+    It compiles them anew for each set of options that it meets.
+    """
+    flags: Any = compiler.Flags()
+    flags.nrt, flags.error_model = True, "numpy"
+    return flags
 
 
 class _Library(codegen.JITCodeLibrary):
@@ -62,11 +72,17 @@ class KernelCompiler(compiler.Compiler):
         """Return numba's passes, with our own lowering."""
         (passes,) = super().define_pipelines()
         passes.passes = [
-            (BorrowingLowering if each is typed_passes.NativeLowering else each, text)
+            (KernelLowering if each is typed_passes.NativeLowering else each, text)
             for each, text in passes.passes
         ]
         passes.finalize()
         return [passes]
+
+    def _compile_core(self) -> Any:
+        (passes,) = self.define_pipelines()
+        with targetconfig.ConfigStack().enter(_helper_flags()):
+            passes.run(self.state)
+        return self.state.cr
 
     def compile_extra(self, func: Any) -> Any:
         """Return the result of compiling `func`."""
