@@ -15,6 +15,7 @@ from ordqr.engines.errors import learned
 from ordqr.engines.flexible import completion
 from ordqr.engines.flexible.posterior import Form, Target, merge_equal_rows
 from ordqr.engines.flexible.rows import BOTH, EXACT, LOWER, UPPER, Observations
+from ordqr.engines.flexible.sampler import log_posterior
 from ordqr.engines.flexible.start import GaussianFit, Term, find_start, gaussian_fit, group_products
 from ordqr.engines.flexible.terms import ROOT, Shifts, Terms
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions, run_chains
@@ -311,12 +312,13 @@ class Problem:
             gram = group_products(term, self.target.rows.weights, term.Z)
             information.append(np.einsum("kj,gkl,lj->jg", root, gram, root).ravel() / fit.sigma**2)
         precision = self.target.terms.weights + np.concatenate([np.empty(0), *information])
-        merged = merge_equal_rows(self.target)
-        start = find_start(merged, np.concatenate([position, *standard]), precision, fit.sigma)
+        merged, shifts = merge_equal_rows(self.target), self.shifts()
+        position, n = np.concatenate([position, *standard]), merged.rows.weights.sum()
+        start = find_start(log_posterior(merged, shifts), position, precision, fit.sigma, n)
         self.second = completion.completion(
             self.target, self.data.counts[self.order], () if self.data.is_complete else quantiles
         )
-        parts = (merged, self.shifts(), start), self.target, self.second, run.draws, keep_effects
+        parts = (merged, shifts, start), self.target, self.second, run.draws, keep_effects
         return run_chains(partial(completion.CompletingChain, *parts), run)
 
     def covariances(self, positions: Array) -> list[Array]:

@@ -1,6 +1,7 @@
 """The working model's chain: Hamiltonian steps, interwoven with moves of the random effects."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,9 @@ PATH_LENGTH, LONGEST_PATH = 1.9, 5.0
 WIDEST = 5.0
 # The autocorrelation time, in kept draws, at which a default run has R-hat safely below 1.01.
 TARGET_TIME, MOST_SWEEPS = 2.0, 12
+
+# Takes a position and an array for the gradient there, and returns the log posterior.
+Density = Callable[[Array, Array], float]
 
 
 @kernel
@@ -62,12 +66,15 @@ def advance(
     sweeps: int,
     positions: Array,
     gradients: Array,
-) -> None:
+) -> float:
     """Fill each row of `positions` after the first with the state `sweeps` sweeps later.
 
     `tuning` ends with the paths' length. A metric with no directions moves the effects alone, and
-    then each row starts from itself.
+    then each row starts from itself. The last log posterior is returned; with no sweeps, it and
+    the gradient are those of the first row.
     """
+    if not sweeps:
+        return evaluate(target, positions[0], gradients[0])
     size, chained = positions.shape[1], len(metric.directions) > 0
     position, gradient, value = positions[0].copy(), np.empty(size), np.nan
     for draw in range(1, len(positions)):
@@ -88,6 +95,14 @@ def advance(
                 position, gradient, value = trial, slope, found
         for j in range(size):
             positions[draw, j], gradients[draw, j] = position[j], gradient[j]
+    return value
+
+
+def log_posterior(target: Target, shifts: Shifts) -> Density:
+    """Return `evaluate` for Python's calls. Going through `advance` saves compiling it twice."""
+    rng, idle = np.random.default_rng(0), Metric(np.empty((0, 0)), np.empty(0))
+    model = rng, target, shifts, idle, np.empty(0), 0
+    return lambda position, gradient: advance(*model, position[None], gradient[None])
 
 
 class Start(NamedTuple):
@@ -141,10 +156,11 @@ class WorkingChain(Chain):
         self.position[self.dense :] += (
             rng.standard_normal(start.information.size) * self.metric.scales
         )
-        level, centre = evaluate(self.target, self.position, gradient), start.position[: self.dense]
+        density = log_posterior(self.target, shifts)
+        level, centre = density(self.position, gradient), start.position[: self.dense]
         for shrink in 0.5 ** np.arange(8):
             self.position[: self.dense] = centre + shrink * away
-            if evaluate(self.target, self.position, gradient) > level - 3 * self.dense:
+            if density(self.position, gradient) > level - 3 * self.dense:
                 break
         self.step_seconds = 4e-5 + 8e-9 * target.columns.shape[1] * (30 + len(target.columns))
         self._squares, self._seen = np.zeros(start.information.size), 0

@@ -7,8 +7,7 @@ import numpy as np
 
 from ordqr._typing import Array
 from ordqr.engines.classical.mixed_em import Term
-from ordqr.engines.flexible.posterior import Target, evaluate
-from ordqr.engines.flexible.sampler import Start
+from ordqr.engines.flexible.sampler import Density, Start
 from ordqr.engines.numerics.parallel import checkpoint
 from ordqr.engines.numerics.quasi_newton import climb
 
@@ -55,14 +54,14 @@ def gaussian_fit(X: Array, y: Array, weights: Array, terms: Sequence[Term]) -> G
     return GaussianFit(theta, variance**0.5, covs, effects)
 
 
-def _curvature(target: Target, position: Array, steps: Array) -> Array:
+def _curvature(density: Density, position: Array, steps: Array) -> Array:
     """Return minus the Hessian in the first parameters, made definite, over about these steps."""
     dense, rows = steps.size, []
     before, after = np.empty((2, position.size))
     for j, step in enumerate(steps):
         move = step * (np.arange(position.size) == j)
-        evaluate(target, position - move, before)
-        evaluate(target, position + move, after)
+        density(position - move, before)
+        density(position + move, after)
         rows.append((before[:dense] - after[:dense]) / (2 * step))
         checkpoint()
     curvature = np.nan_to_num(np.array(rows))
@@ -74,21 +73,23 @@ def _curvature(target: Target, position: Array, steps: Array) -> Array:
     )
 
 
-def find_start(target: Target, position: Array, information: Array, unit: float) -> Start:
-    """Improve the first parameters of `position` given the effects. `unit` is about σ."""
+def find_start(
+    density: Density, position: Array, information: Array, unit: float, n: float
+) -> Start:
+    """Improve the first parameters of `position` given the effects, for n rows and σ ≈ `unit`."""
     dense, gradient = position.size - information.size, np.empty(position.size)
     # Effects at their conditional means would make the error look too small.
     noise = np.random.default_rng(0).standard_normal(information.size) / np.sqrt(information)
     effects = position[dense:] + noise
 
     def objective(point: Array) -> tuple[float, Array]:
-        return evaluate(target, np.r_[point, effects], gradient), gradient[:dense].copy()
+        return density(np.r_[point, effects], gradient), gradient[:dense].copy()
 
     point = position[:dense]
-    steps = np.full(dense, min(unit, 1.0) * max(target.rows.weights.sum() ** -0.5, 1e-3) / 3)
+    steps = np.full(dense, min(unit, 1.0) * max(n**-0.5, 1e-3) / 3)
     for _ in range(2):
-        curvature = _curvature(target, np.r_[point, effects], steps)
+        curvature = _curvature(density, np.r_[point, effects], steps)
         point = climb(objective, point, np.linalg.inv(curvature), tolerance=0.05).point
         steps = np.minimum(0.5 / np.sqrt(np.diag(curvature)), 0.1)
-    factor = np.linalg.cholesky(_curvature(target, np.r_[point, effects], steps))
+    factor = np.linalg.cholesky(_curvature(density, np.r_[point, effects], steps))
     return Start(np.r_[point, position[dense:]], factor, information)
