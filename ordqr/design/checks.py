@@ -222,9 +222,9 @@ def _collinear_fix(names: Sequence[str]) -> str:
 def varying_response(y: Array, names: Sequence[str]) -> None:
     """Refuse a response that is infinite somewhere, or has one value. NaN is left alone."""
     for name, column in zip(names, y.reshape(len(y), -1).T, strict=True):
-        if np.isinf(column).any():
-            raise not_finite(name, int(np.isinf(column).sum()))
         least, most = np.fmin.reduce(column), np.fmax.reduce(column)
+        if np.isinf(least) or np.isinf(most):
+            raise not_finite(name, int(np.isinf(column).sum()))
         if least == most:
             raise ValueError(
                 f"The response {name!r} is constant ({least:g}) in the rows "

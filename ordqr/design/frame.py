@@ -185,6 +185,8 @@ def as_numbers(column: pd.Series, name: str) -> np.ndarray:
     refuse_text_numbers(values, name, labelled=is_factor(column))
     if is_factor(values) and not holds_numbers(values):
         raise ValueError(f"{name!r} must be numeric, but holds {listed(values.cat.categories)}.")
+    if len(values) == len(column):
+        return values.to_numpy(dtype=float, copy=True)
     numbers = np.full(len(column), np.nan)
     numbers[present] = values.to_numpy(dtype=float)
     return numbers

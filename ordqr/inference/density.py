@@ -184,7 +184,7 @@ def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     share = hall_sheather(data.effective, q)
     width = KERNEL_SHARE * _window(standard, counts, share, 4 * typical * share / min(q, 1 - q))
 
-    near = passes.within_reach(standard, data.norms, KERNEL_REACH * width)
+    near = np.flatnonzero(passes.within_reach(standard, data.norms, KERNEL_REACH * width))
     Z = columns[:, near] if data.is_plain else columns.take(near, axis=1)
     spreads = np.exp(np.clip(coef @ Z, -compiled.LOG_RANGE, math.log(MOST_WIDENING)))
     widths = width * spreads * np.cbrt(data.norms[near] ** 2)

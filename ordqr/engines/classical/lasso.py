@@ -7,7 +7,7 @@ would lower the loss join the set, until none is left. A solution is the start f
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.exact import run_simplex
+from ordqr.engines.classical.bands import run_simplex
 from ordqr.engines.classical.penalty_rows import set_penalties, with_penalty_rows
 from ordqr.engines.classical.simplex import Program, start_at
 from ordqr.engines.errors.laplace import check_loss

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.compressed import Stored
 from ordqr.engines.classical.residuals import LOG_RANGE
 from ordqr.engines.classical.rows import PlainRows, centring
@@ -77,6 +77,6 @@ def standardise(columns: Array, coef: Array, residuals: Array, out: Array) -> No
     out[:] = residuals * np.exp(-np.clip(coef @ columns, -LOG_RANGE, LOG_RANGE))
 
 
-def within_reach(residuals: Array, norms: Array, reach: float) -> IntArray:
-    """Return the rows with |u| < reach·‖z‖^⅔."""
-    return np.flatnonzero(np.abs(residuals) < reach * np.cbrt(norms * norms))
+def within_reach(residuals: Array, norms: Array, reach: float) -> BoolArray:
+    """Mark the rows with |u| < reach·‖z‖^⅔."""
+    return np.abs(residuals) < reach * np.cbrt(norms * norms)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray
 from ordqr.engines.classical.rows import BLOCK, add_products, combine
 from ordqr.engines.numerics.elementary import decay, log
 from ordqr.engines.numerics.jit import fast_kernel, kernel
@@ -50,11 +50,10 @@ def standardise(columns: Array, coef: Array, residuals: Array, out: Array) -> No
 
 
 @kernel
-def within_reach(residuals: Array, norms: Array, reach: float) -> IntArray:
-    """Return the rows with |u| < reach·‖z‖^⅔."""
-    chosen, size, inverse = np.empty(residuals.size, np.int64), 0, 1.0 / reach
+def within_reach(residuals: Array, norms: Array, reach: float) -> BoolArray:
+    """Mark the rows with |u| < reach·‖z‖^⅔."""
+    near, inverse = np.empty(residuals.size, np.bool_), 1.0 / reach
     for i in range(residuals.size):
         ratio = abs(residuals[i]) * inverse
-        chosen[size] = i
-        size += ratio * ratio * ratio < norms[i] * norms[i]
-    return chosen[:size]
+        near[i] = ratio * ratio * ratio < norms[i] * norms[i]
+    return near

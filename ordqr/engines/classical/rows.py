@@ -101,12 +101,21 @@ def _transpose(X: Array, centre: Array, columns: Array, gram: Array, first: int,
     """Write (X − centre)ᵀ to `columns`, and add its Gram matrix to the lower triangle of `gram`."""
     p = X.shape[1]
     for start in range(first, end, BLOCK):
-        block = X[start : start + BLOCK]
+        block, stop = X[start : start + BLOCK], start + BLOCK
+        for j in range(0, p, 4):
+            k, m, n = min(j + 1, p - 1), min(j + 2, p - 1), min(j + 3, p - 1)
+            a, b, c, d = (
+                columns[j, start:],
+                columns[k, start:],
+                columns[m, start:],
+                columns[n, start:],
+            )
+            ca, cb, cc, cd = centre[j], centre[k], centre[m], centre[n]
+            for i in range(len(block)):
+                a[i], b[i] = block[i, np.uint64(j)] - ca, block[i, np.uint64(k)] - cb
+                c[i], d[i] = block[i, np.uint64(m)] - cc, block[i, np.uint64(n)] - cd
         for j in range(p):
-            column, shift = columns[j, start : start + BLOCK], centre[j]
-            for i in range(column.size):
-                column[i] = block[i, j] - shift
-            add_products(columns, start, column, gram[j, : j + 1])
+            add_products(columns, start, columns[j, start:stop], gram[j, : j + 1])
 
 
 @fast_kernel
