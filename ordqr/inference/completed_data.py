@@ -54,14 +54,24 @@ def noise_root(estimates: Array, own: Array, within: Array) -> Array:
 
 
 def with_prior(
-    rng: np.random.Generator, prior: CoefPrior, estimates: Array, cov: Array, noise: Array
+    rng: np.random.Generator,
+    prior: CoefPrior,
+    estimates: Array,
+    covs: tuple[Array, Array],
+    noise: Array,
 ) -> Array:
-    """Draw θ from `prior` times N(estimate, cov), for each of `estimates` (chain, draw, p).
+    """Draw θ from `prior` times a normal likelihood around each of `estimates` (chain, draw, p).
+
+    `covs` are an estimate's covariance, and what that would be for independent rows. With few
+    clusters the first is singular or nearly so, and would pass for certainty. So the likelihood has
+    the shape of the second and the mean size of the first, and the draws have a sandwich's spread.
 
     A shrinkage prior is normal given its variances. Those are sampled, and θ is then made from the
     standard `noise`, which ties the quantiles together.
     """
-    information, draws = np.linalg.inv(cov), np.empty_like(estimates)
+    cov, information = covs[0], np.linalg.inv(covs[1])
+    information /= np.trace(information @ cov) / len(cov)
+    excess, draws = information @ cov @ information - information, np.empty_like(estimates)
     theta = estimates[0, 0].copy()
     for at in np.ndindex(estimates.shape[:2]):
         precision, shift = information + prior.precision, information @ estimates[at] + prior.shift
@@ -73,6 +83,6 @@ def with_prior(
             scaled = prior.rows.T / draw_variances(rng, prior, theta)
             precision, shift = precision + scaled @ prior.rows, shift - scaled @ prior.offset
         spread = np.linalg.inv(precision)
-        draws[at] = spread @ shift + symmetric_root(spread) @ noise[at]
+        draws[at] = spread @ shift + symmetric_root(spread + spread @ excess @ spread) @ noise[at]
         checkpoint()
     return draws

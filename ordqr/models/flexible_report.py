@@ -17,6 +17,7 @@ from ordqr.engines.flexible.problem import Problem
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions
 from ordqr.inference import completed_data, sandwich
+from ordqr.inference.dependence import independent
 from ordqr.models.em import exact_fits
 from ordqr.models.fit_checks import tails
 from ordqr.results.estimate import Estimate, Extras, StoredDraws, pooled
@@ -134,7 +135,10 @@ def estimates(
     shape, inverse = (*output.draws["position"].shape[:2], form.p), np.linalg.inv(basis.matrix)
     if problem.data.is_complete:
         bases = exact_fits(design, quantiles, options)
-        covs = np.array([fit.cov for fit in bases])
+        covs = simple = np.array([fit.cov for fit in bases])
+        if options.cov_type != "robust" and problem.prior.kind != priors.FLAT:
+            plain = replace(independent(options), cov_type="robust")
+            simple = np.array([fit.cov for fit in exact_fits(design, quantiles, plain)])
         sizes = (*shape[:2], 2, form.p)
         pairs = np.array([np.broadcast_to(basis.from_user(fit.params), sizes) for fit in bases])
     else:
@@ -142,7 +146,7 @@ def estimates(
             Estimate(q, np.empty(0), None, options, notes=tuple(tails.thin_tail(design, q)))
             for q in quantiles
         ]
-        covs = _within_covs(design, problem, output, quantiles, options)
+        covs = simple = _within_covs(design, problem, output, quantiles, options)
         pairs = np.moveaxis(output.draws["theta"], 2, 0).copy()
         if not np.isfinite(pairs).all():
             raise ValueError("The completed data could not be fitted. Check for miscoded values.")
@@ -156,8 +160,9 @@ def estimates(
             root = completed_data.noise_root(pair[:, :, 0], pair[:, :, 1], cov)
             sample, extras = theta + noise @ root, base.extras
         else:
-            sample = completed_data.with_prior(options.rng(6), problem.prior, theta, cov, noise)
-            base = Estimate(base.q, base.params, None, options, notes=base.notes)
+            both = cov, inverse @ simple[k] @ inverse.T
+            sample = completed_data.with_prior(options.rng(6), problem.prior, theta, both, noise)
+            extras["tail_df"] = base.extras.get("tail_df", False)
         if problem.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(problem.prior, basis, sample)
         if design.random:

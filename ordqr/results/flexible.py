@@ -45,7 +45,7 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
 
     @cached_property
     def _sample(self) -> Array | None:
-        if self.cov_type == "bootstrap" or "bread" in self._estimate.extras:
+        if self.cov_type == "bootstrap" or self.model._arrays.is_complete:
             return super()._sample
         return pooled(self._estimate.draws["coef"])
 

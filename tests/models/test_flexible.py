@@ -278,6 +278,21 @@ def test_crossed_factors_have_no_bootstrap():
         res.bootstrap(5)
 
 
+@pytest.mark.filterwarnings("ignore::ordqr.ModelWarning")
+@pytest.mark.parametrize("groups", [None, 8])
+def test_a_vague_prior_keeps_the_intervals_of_complete_data(groups):
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(8), 30)
+    # With more coefficients than clusters, the clusters' covariance is singular.
+    X = np.column_stack([np.ones(240), rng.normal(size=(240, 9)) + rng.normal(size=(8, 9))[ids]])
+    y, q = rng.normal(size=8)[ids] + rng.normal(size=240), 0.5 if groups else 0.05
+    options = {"cov_type": "cluster", "cov_kwds": {"groups": ids}} if groups else {}
+    exact = ordqr.EMQuantReg(y, X, q).fit(**options)
+    model = ordqr.FlexibleQuantReg(y, X, q, prior=ordqr.NormalPrior(0, 1e4))
+    res = model.fit(**SHORT | {"draws": 1500}, **options)
+    np.testing.assert_allclose(res.summary_frame().df, exact.summary_frame().df)
+    np.testing.assert_allclose(np.diff(res.conf_int()), np.diff(exact.conf_int()), rtol=0.05)
+
+
 def test_priors_act_on_each_quantile():
     data = simulated("normal", 0.0, 300, censored=True).assign(idle=np.cos(np.arange(300)))
     tight = ordqr.NormalPrior([0, 0, 2], [100, 100, 1e-6])

@@ -13,11 +13,16 @@ from ordqr.engines.classical.warm_start import solve_from
 from ordqr.engines.effects.covariance import CovariancePrior
 from ordqr.engines.errors.learned import LearnedError
 from ordqr.engines.flexible import sampler
-from ordqr.engines.flexible.posterior import GAP_SD, evaluate, merge_equal_rows
+from ordqr.engines.flexible.posterior import GAP_SD, merge_equal_rows
 from ordqr.engines.flexible.problem import Data, Problem, _root_entries
 from ordqr.engines.flexible.rows import EXACT, LOWER, UPPER
 from ordqr.engines.mcmc.hamiltonian import Metric
 from ordqr.priors import InverseGamma, NormalPrior, SpikeSlabPrior
+
+
+def evaluate(target, position, gradient):
+    shifts = sampler.Shifts(*np.empty((2, 0, 0)), *np.empty((2, 0, 0), np.int64))
+    return sampler.log_posterior(target, shifts)(position, gradient)
 
 
 def problem(kind, structure, n=16, weighted=False, prior=None, re_var=None):
