@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax.scipy.special import ndtr
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import NUTS, init_to_value
 
+from benchmarks.peer_data import Groups, PeerData
 from ordqr.engines.errors import learned
 from ordqr.engines.flexible.posterior import GAP_SD
 from ordqr.engines.flexible.problem import Problem
@@ -133,16 +134,8 @@ def working_model(problem: Problem) -> tuple[Callable[[], None], dict[str, Any]]
     return model, start
 
 
-class Groups(NamedTuple):
-    """Each row's group, the standardised column of a random slope if any, and the effects' form."""
-
-    codes: Any
-    slope: Any = None
-    centred: bool = False
-
-
 def _group_terms(groups: Groups, half_t: float, level: Any) -> Any:
-    """Return each row's zᵀα. Centred intercepts include `level`, the groups' mean of xᵀθ."""
+    """Return each row's zᵀα. Centred effects include `level`, their part of xᵀθ."""
     codes, slope, centred = groups
     sd = numpyro.sample(
         "sd",
@@ -152,28 +145,24 @@ def _group_terms(groups: Groups, half_t: float, level: Any) -> Any:
     def effect(name: str, mean: Any, scale: Any) -> Any:
         if centred:
             return numpyro.sample(name, dist.Normal(mean, scale))
-        return mean + scale * numpyro.sample(name, dist.Normal().expand(level.shape))
+        return mean + scale * numpyro.sample(name, dist.Normal().expand(level[0].shape))
 
-    intercepts = effect("eta", level, sd[0])
+    intercepts = effect("eta", level[0], sd[0])
     if slope is None:
         return intercepts[codes]
     rho = numpyro.sample("rho", dist.Uniform(-1.0, 1.0))
-    mean = rho * sd[1] / sd[0] * (intercepts - level)
+    mean = level[1] + rho * sd[1] / sd[0] * (intercepts - level[0])
     return intercepts[codes] + slope * effect("zeta", mean, sd[1] * jnp.sqrt(1 - rho**2))[codes]
 
 
-def laplace_model(
-    X: Any, y: Any, q: float, groups: Groups | None = None, categories: int = 0
-) -> tuple[Callable[[], None], dict[str, Any]]:
-    """Return the Laplace model on whitened X, and a start. y is standardised, or codes."""
+def laplace_model(data: PeerData) -> tuple[Callable[[], None], dict[str, Any]]:
+    """Return the Laplace model, and a start."""
+    X, y, q, groups, categories = data
     start: dict[str, Any] = {"theta": np.zeros(X.shape[1])}
     start |= {"gaps": np.full(categories - 2, 3.0)} if categories else {"sigma": 0.3}
     if groups is not None:
-        sizes = np.bincount(groups.codes)
-        means = np.column_stack([np.bincount(groups.codes, x) / sizes for x in X.T])
-        means *= groups.centred
-        X = X - means[groups.codes]
-        noise = np.random.default_rng(0).normal(0.0, 0.5, (2, sizes.size))
+        X, parts = data.within_groups()
+        noise = np.random.default_rng(0).normal(0.0, 0.5, (2, parts.shape[1]))
         start |= {"sd": np.ones(1), "eta": noise[0]}
         if groups.slope is not None:
             start |= {"sd": np.ones(2), "rho": 0.0, "zeta": noise[1]}
@@ -186,7 +175,7 @@ def laplace_model(
         theta = numpyro.sample("theta", dist.Normal(0.0, 40.0).expand([X.shape[1]]))
         location = X @ theta
         if groups is not None:
-            location += _group_terms(groups, 10.0 if categories else 1.0, means @ theta)
+            location += _group_terms(groups, 10.0 if categories else 1.0, parts @ theta)
         if categories:
             gaps = numpyro.sample("gaps", dist.HalfNormal(100.0).expand([categories - 2]))
             edges = jnp.r_[-1e3, 0.0, jnp.cumsum(gaps), 1e3]

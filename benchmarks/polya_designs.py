@@ -12,6 +12,7 @@ ERRORS = {
     "M4": [(0.8, stats.norm()), (0.2, stats.norm(3, np.sqrt(3)))],
 }
 DESIGNS = (*ERRORS, *(name + "H" for name in ERRORS), "M5")
+KEY = "In Liu's designs y = 1 + x + ε, and ε is normal (M1), t₃ (M2), bimodal (M3) or skewed (M4)."
 
 
 def simulate_design(name: str, rng: np.random.Generator, n: int = 200) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from statsmodels.regression.quantile_regression import QuantReg
 from threadpoolctl import threadpool_limits
 
 import ordqr
-from benchmarks.common import has_python_package, has_r_package, least_seconds, report, run_r
+from benchmarks.common import has_python_package, has_r_package, least_seconds, report, run_r, timed
 from ordqr._typing import Array
 
 NINETEEN = tuple(np.arange(1, 20) / 20)
@@ -106,6 +106,19 @@ def compared(n: int, quantiles: Sequence[float]) -> dict:
     }
 
 
+def with_defaults(n: int, turns: int = 7) -> dict:
+    """Return the least wall time of the median's fit, with all the threads each side takes."""
+    import pyqreg
+
+    X, y = simulated(n)
+    sides = (
+        (lambda: ordqr.EMQuantReg(y, X).fit().bse),
+        partial(each_quantile, pyqreg.QuantReg, X, y, [0.5]),
+    )
+    mine, theirs = np.min([[timed(side, 1)[0] for side in sides] for _ in range(turns)], axis=0)
+    return {"rows": f"{n:,}", "ordqr": mine, "pyqreg2": theirs, "ratio": theirs / mine}
+
+
 def peak_memory(work: Callable[[], object]) -> int:
     """Return the most bytes that `work` holds at once, in NumPy and in compiled code."""
     tracemalloc.start()
@@ -119,6 +132,13 @@ def main() -> None:
     """Time everything and publish it."""
     with threadpool_limits(1):
         rows = [compared(100_000, (0.5,)), compared(1_000_000, (0.5,)), compared(100_000, NINETEEN)]
+    defaults: list[str | pd.DataFrame] = []
+    if has_python_package("pyqreg"):
+        defaults += [
+            "Wall seconds with both cores and each side's default threads, the least of seven "
+            "turns:",
+            pd.DataFrame([with_defaults(1_000_000)]),
+        ]
     fit = ordqr.qrem("foodexp ~ income", ordqr.datasets.load_engel()).fit()
     fit.bootstrap(10)
     seconds = least_seconds(lambda: fit.bootstrap(1000, seed=1, n_jobs=1).bse, 7)
@@ -126,12 +146,13 @@ def main() -> None:
     report(
         "speed_em",
         "qrem: speed and memory",
-        "Processor seconds on one thread of a loaded machine, for a fit with robust standard "
+        "Processor seconds on one thread, for a fit with robust standard "
         "errors to simulated arrays of 10 columns. ordqr and pyqreg2 run in turns, and each shows "
         "its least time; the others run once. conquer and statsmodels are approximate, conquer's "
         "time has no standard errors, and statsmodels was not run on 19 quantiles. Memory is "
         "ordqr's peak beyond the data, in multiples of the design matrix.",
         pd.DataFrame(rows),
+        *defaults,
         "Processor seconds for 1,000 bootstrap replicates of the median fit to the Engel data:",
         pd.DataFrame([{"ordqr": seconds, "quantreg boot.rq": theirs, "ratio": theirs / seconds}]),
     )

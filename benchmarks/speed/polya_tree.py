@@ -11,7 +11,7 @@ import pandas as pd
 
 import ordqr
 from benchmarks.common import report
-from benchmarks.polya_designs import simulate_design
+from benchmarks.polya_designs import KEY, simulate_design
 from ordqr._typing import Array, IntArray
 from ordqr.datasets import load_engel
 from ordqr.engines.mcmc.chains import Chain, Draws, RunOptions, run_chains
@@ -190,6 +190,7 @@ def main() -> None:
         "warm-up included. The source is Liu's component-wise adaptive Metropolis, compiled with "
         "numba and given whitened columns: first with the likelihood computed as its formula "
         "reads, then with our tabulated one. M1 to M4 are one simulated data set each.",
+        KEY,
         pd.DataFrame(rows, columns=columns),
         "The cost of one proposal, on simulated data with one predictor:",
         steps,

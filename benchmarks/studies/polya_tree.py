@@ -13,7 +13,7 @@ import pandas as pd
 
 import ordqr
 from benchmarks.common import report, simulate
-from benchmarks.polya_designs import DESIGNS, simulate_design, true_coefficients
+from benchmarks.polya_designs import DESIGNS, KEY, simulate_design, true_coefficients
 from ordqr.datasets import load_engel
 
 QUANTILES = [0.5, 0.9]
@@ -61,7 +61,9 @@ def _mse(squares: pd.Series) -> str:
     return f"{100 * squares.mean():.2f} ({100 * squares.sem():.2f})"
 
 
-def accuracy(part: str, names: Sequence[str], draws: int, remark: str, reps: int = 100) -> None:
+def accuracy(
+    part: str, title: str, names: Sequence[str], draws: int, remark: str, reps: int = 100
+) -> None:
     """Report the MSE and the coverage of the three methods on these designs."""
     errors, coverage = [], []
     for name in names:
@@ -76,7 +78,7 @@ def accuracy(part: str, names: Sequence[str], draws: int, remark: str, reps: int
             coverage.append(key | {label: f"{share:.0%}" for label, share in shares.items()})
     report(
         f"study_polya_tree_{part}",
-        f"Polya tree: Liu's design{'s' * (len(names) > 1)} {', '.join(names)}",
+        f"Polya tree: {title}",
         f"{reps} simulated data sets of 200 rows for each design. PT has the diffuse prior and "
         f"PTSS the spike-and-slab. Each fit is one chain of {draws:,} draws, shorter than the "
         f"default. {remark}",
@@ -110,6 +112,7 @@ def convergence(reps: int = 20) -> None:
         f"Of {reps} fits each (Engel: seeds; M1 to M4: simulated data sets), those with R-hat "
         "below 1.01 and ESS above 400. Any other fit warns. The last two columns are the worst "
         "over all the fits, for the coefficients at q = 0.1, 0.5 and 0.9.",
+        KEY,
         pd.DataFrame(rows, columns=columns),
     )
 
@@ -137,6 +140,7 @@ def size(reps: int = 40) -> None:
         "draws. The bootstrap SE, which should match PT's RMSE, is pooled over 4 data sets of 6 "
         "replicates. Then come the coverage of two kinds of 95% interval, and the fits that warned "
         "of errors far from normal.",
+        KEY,
         pd.DataFrame(rows, columns=[*columns, "warned"]),
     )
 
@@ -145,22 +149,29 @@ PARTS = {
     "homogeneous": partial(
         accuracy,
         "homogeneous",
+        "four shapes of error",
         DESIGNS[:4],
         1000,
-        "y = 1 + x + ε, where ε is normal (M1), t₃ (M2), bimodal (M3) or skewed (M4). Liu's "
+        f"{KEY} Liu's "
         "summary has no table: it finds the tree best in M1, and competitive at the median of M3 "
         "and at q = 0.9 of M4.",
     ),
     "heterogeneous": partial(
-        accuracy, "heterogeneous", DESIGNS[4:8], 1000, "As M1 to M4, with ε times 1 + 0.2x."
+        accuracy,
+        "heterogeneous",
+        "a spread that grows with x",
+        DESIGNS[4:8],
+        1000,
+        f"{KEY} An H marks that ε is multiplied by 1 + 0.2x.",
     ),
     "mixture": partial(
         accuracy,
         "mixture",
+        "a mixture of two lines",
         DESIGNS[8:],
         300,
-        "y = ±(2 + x) + N(0, 1), which is not a location-scale model. Liu finds a loss at q = 0.9 "
-        "and a large gain at the median.",
+        "In Liu's design M5, y = ±(2 + x) + N(0, 1), which is not a location-scale model. Liu "
+        "finds a loss at q = 0.9 and a large gain at the median.",
     ),
     "convergence": convergence,
     "size": size,
