@@ -66,7 +66,7 @@ def main() -> None:
     report(
         "speed_learned_dropout",
         "Pattern mixture with learned errors: speed",
-        "Times are processor time (`time.process_time`) on one core of a loaded machine, after "
+        "Times are processor time (`time.process_time`) on one core, after "
         "compilation. The data are Beat the Blues (Proudfoot et al., 2003): 97 subjects and four "
         "visits. A default fit has 500 bootstrap replicates.",
         ratios(data),
