@@ -6,7 +6,6 @@ import subprocess
 import sys
 import tempfile
 
-import numpy as np
 import pandas as pd
 
 from benchmarks.common import ROOT, report
@@ -44,22 +43,22 @@ def seconds(code: str, cache: str) -> float:
 
 def main() -> None:
     """Run the benchmark."""
-    runs = {}
+    rows, baselines = [], []
     for name, call in CALLS.items():
         with tempfile.TemporaryDirectory() as cache:
             script = SCRIPT.format(call)
-            runs[name] = [seconds(code, cache) for code in (BASELINE, script, script)]
-        print(name, runs[name], flush=True)
-    baseline = float(np.median([each[0] for each in runs.values()]))
-    rows = [
-        [name, cold, cold / baseline, warm / baseline] for name, (_, cold, warm) in runs.items()
-    ]
+            codes = BASELINE, script, BASELINE, script
+            before, cold, after, warm = (seconds(code, cache) for code in codes)
+        baselines += [before, after]
+        rows.append([name, cold, 2 * cold / (before + after), warm / after])
+        print(name, before, cold, after, warm, flush=True)
     report(
         "speed_startup",
         "Start-up",
         "The processor time of a whole process that makes one default fit to a small data set and "
         "prints its summary: first with numba's cache empty, and then again. Each was run once. "
-        f"The ratios are to `{BASELINE}`, which took {baseline:.2f} s.",
+        f"The ratios are to `{BASELINE}`, timed just before and after each first fit because the "
+        f"machine's speed drifts: it took from {min(baselines):.1f} to {max(baselines):.1f} s.",
         pd.DataFrame(rows, columns=["model", "first, seconds", "first, ratio", "again, ratio"]),
     )
 
