@@ -17,7 +17,7 @@ from ordqr.inference.convergence import diagnose
 def _group_terms(groups: Groups, half_t: float, level: Any) -> Any:
     """Return each row's zᵀα. Centred effects include `level`, their part of xᵀθ."""
     codes, slope, centred = groups
-    sd, size = pm.HalfStudentT("sd", 3, half_t, shape=1 + (slope is not None)), codes.max() + 1
+    sd, size = pm.HalfStudentT("sd", 3, half_t, shape=1 + (slope is not None)), int(codes.max()) + 1
 
     def effect(name: str, mean: Any, scale: Any) -> Any:
         if centred:
