@@ -9,7 +9,7 @@ from ordqr._typing import Array, IntArray
 
 def draws_cov(draws: Array) -> Array:
     """Return the covariance matrix of draws (..., parameter)."""
-    return np.atleast_2d(np.cov(draws.reshape(-1, draws.shape[-1]), rowvar=False))
+    return np.atleast_2d(np.cov(np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)))
 
 
 def cluster_sums(scores: Array, clusters: IntArray) -> Array:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, Self, cast
 
@@ -187,10 +187,14 @@ class QuantileModel(Model, Generic[Fit]):
         """The index of ``params``."""
         return pd.Index(self.design.names)
 
+    @cached_property
+    def _param_names(self) -> tuple[str, ...]:
+        return tuple(label(key) for key in self.param_index)
+
     @property
     def param_names(self) -> list[str]:
         """The coefficients' names, as ``t_test`` reads them."""
-        return [label(key) for key in self.param_index]
+        return list(self._param_names)
 
     @property
     def data(self) -> Any:

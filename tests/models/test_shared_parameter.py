@@ -41,6 +41,8 @@ def test_it_converges_at_the_defaults_and_finds_the_true_dropout_model():
 
 
 @brief_run
+# Without selection these data give that test p = 0.09, which a brief run's noise can halve.
+@pytest.mark.filterwarnings("ignore:The last observed response predicts")
 @pytest.mark.parametrize("selection", [1.5, 0.0])
 def test_it_removes_the_bias_of_informative_dropout_and_otherwise_agrees(selection):
     data = simulate_trial(1000, selection=selection, seed=3)

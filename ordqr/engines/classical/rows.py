@@ -16,6 +16,7 @@ from ordqr.compressed import Stored, in_full
 from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot
+from ordqr.engines.numerics.noise import uniform
 from ordqr.engines.numerics.parallel import checkpoint
 from ordqr.intercept import Intercept
 
@@ -42,11 +43,8 @@ class PlainRows(WhitenedRows):
 
 @kernel
 def scramble(index: int) -> float:
-    """Return a fixed number in [0, 1) that looks random, so that fits need no seed."""
-    bits = np.uint64(index + 1) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return float(np.int64(bits >> np.uint64(11))) * 2.0**-53
+    """Return a fixed number between 0 and 1 that looks random, so that fits need no seed."""
+    return uniform(np.uint64(0), index + 1)
 
 
 @fast_kernel

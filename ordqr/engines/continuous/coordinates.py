@@ -9,21 +9,22 @@ import math
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.effects.block import Block
+from ordqr.engines.effects.block import Block, add_by_group
 from ordqr.engines.effects.covariance import invert
 from ordqr.engines.mcmc.priors import CoefPrior
-from ordqr.engines.numerics.jit import fast_kernel, inlined, kernel
+from ordqr.engines.numerics.jit import fast_kernel, inlined
 from ordqr.engines.numerics.linalg import dot
+from ordqr.engines.numerics.noise import exponential, new_key, uniform
 
 # So many steps in a coefficient are worth about one independent draw of it.
 ROUNDS = 3
 
 
-@kernel
-def _step(rng: np.random.Generator, precision: float) -> tuple[float, float]:
+@inlined
+def _step(key: np.uint64, number: int, precision: float) -> tuple[float, float]:
     """Draw a step of one to three SDs either way, and how far it may lower the log density."""
-    t = 2.0 * rng.random() - 1.0
-    return (2.0 * t + math.copysign(1.0, t)) / math.sqrt(precision), rng.standard_exponential()
+    t, slack = 2.0 * uniform(key, 2 * number) - 1.0, exponential(key, 2 * number + 1)
+    return (2.0 * t + math.copysign(1.0, t)) / math.sqrt(precision), slack
 
 
 @inlined
@@ -42,13 +43,13 @@ def step_coefficients(
     residuals: Array,
 ) -> None:
     """Step each θ_j a few times, under a normal `prior`. `rates` holds each row's weight over σ."""
-    X, theta = block.X, block.theta
+    X, theta, key = block.X, block.theta, new_key(rng)
     # The columns have a mean square of about 1.
     information = q * (1.0 - q) * dot(rates, rates)
     for turn in range(ROUNDS * theta.size):
         j = turn % theta.size
         own = prior.precision[j, j]
-        step, slack = _step(rng, information + own)
+        step, slack = _step(key, turn, information + own)
         gain = step * (prior.shift[j] - dot(prior.precision[j], theta) - 0.5 * step * own)
         for i in range(residuals.size):
             gain += rates[i] * _fall(residuals[i], step * X[j, i], q)
@@ -65,19 +66,24 @@ def step_effects(
     """Step each effect of each group. `rates` holds each row's weight over σ."""
     Z, codes, effects, precision = block.Z, block.codes, block.effects, invert(block.cov)[0]
     r, groups = effects.shape
-    steps, gains = np.empty(groups), np.empty(groups)
+    steps, gains, row = np.empty(groups), np.empty(groups), np.empty(residuals.size)
     for k in range(r):
-        squares = np.zeros(groups)
-        for i in range(residuals.size):
-            squares[codes[i]] += (rates[i] * Z[k, i]) * (rates[i] * Z[k, i])
+        for i in range(row.size):
+            row[i] = rates[i] * Z[k, i]
+        steps.fill(0.0)
+        add_by_group(codes, row, row, steps)
+        key, own = new_key(rng), precision[k, k]
         for g in range(groups):
-            step, slack = _step(rng, q * (1.0 - q) * squares[g] + precision[k, k])
-            slope = 0.5 * step * precision[k, k]
-            for j in range(r):
-                slope += precision[k, j] * effects[j, g]
-            steps[g], gains[g] = step, slack - step * slope
-        for i in range(residuals.size):
-            gains[codes[i]] += rates[i] * _fall(residuals[i], steps[codes[i]] * Z[k, i], q)
+            step, slack = _step(key, g, q * (1.0 - q) * steps[g] + own)
+            steps[g], gains[g] = step, slack - 0.5 * step * step * own
+        for j in range(r):
+            for g in range(groups):
+                gains[g] -= steps[g] * precision[k, j] * effects[j, g]
+        for i in range(row.size):
+            row[i] = steps[codes[i]] * Z[k, i]
+        for i in range(row.size):
+            row[i] = _fall(residuals[i], row[i], q)
+        add_by_group(codes, rates, row, gains)
         for g in range(groups):
             steps[g] = steps[g] if gains[g] > 0.0 else 0.0
             effects[k, g] += steps[g]

@@ -26,7 +26,7 @@ from ordqr.engines.effects.walk import accept_effects, propose_effects
 from ordqr.engines.errors.laplace import (
     SigmaPrior,
     draw_sigma,
-    draw_working_row,
+    draw_working_rows,
     rho,
 )
 from ordqr.engines.mcmc.adaptation import walk_growth
@@ -86,7 +86,8 @@ def augment(
     y, weights, q = outcome.y, outcome.weights, outcome.q
     response, precision, residuals = working
     for i in range(y.size):
-        response[i], precision[i] = draw_working_row(rng, y[i], residuals[i], q, sigma / weights[i])
+        response[i], precision[i] = residuals[i], sigma / weights[i]
+    draw_working_rows(rng, y, q, response, precision)
     collect(block, response, precision)
 
 

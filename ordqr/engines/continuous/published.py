@@ -6,7 +6,7 @@ from ordqr._typing import Array
 from ordqr.engines.continuous.posterior import LaplacePosterior
 from ordqr.engines.errors.laplace import (
     draw_sigma,
-    draw_working_row,
+    draw_working_rows,
     marginal_log_likelihood,
     rho,
 )
@@ -62,7 +62,8 @@ def _gibbs(
     for step in range(len(kept) * thin):
         sigma = draw_sigma(rng, post.sigma, float(n), loss)
         for i in range(n):
-            target[i], weights[i] = draw_working_row(rng, post.y[i], residuals[i], post.q, sigma)
+            target[i], weights[i] = residuals[i], sigma
+        draw_working_rows(rng, post.y, post.q, target, weights)
         precision, shift = np.zeros((p, p)), np.zeros(p)
         _normal_equations(columns, target, weights, precision, shift)
         draw_coefficients(rng, post.prior, theta, precision, shift)

@@ -10,7 +10,6 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ordqr._typing import Array
 from ordqr.engines.continuous.posterior import LaplacePosterior
@@ -24,6 +23,7 @@ from ordqr.engines.mcmc.adaptation import (
 from ordqr.engines.mcmc.chains import Chain, Draws, advance_in_blocks
 from ordqr.engines.mcmc.priors import FLAT, LASSO, CoefPrior, log_prior, shifted
 from ordqr.engines.numerics.jit import fast_kernel
+from ordqr.engines.numerics.noise import exponential, new_key, normal, uniform
 
 # Each proposal is one of so many, picked at random.
 MOVES = 50
@@ -87,33 +87,33 @@ def _moves(walk_share: float) -> Array:
     return np.vstack([normals, np.column_stack([np.ones(count), walks, np.zeros(count)])])
 
 
-class Noise(NamedTuple):
-    """For each (sweep, coordinate): which of the `moves`, a normal, and an exponential."""
-
-    moves: Array
-    picks: NDArray[np.uint8]
-    normals: Array
-    exponentials: Array
-
-
 @fast_kernel
 def _sweeps(
-    noise: Noise,
+    rng: np.random.Generator,
+    moves: Array,
     data: Screen,
     sigma: SigmaPrior,
     prior: CoefPrior | None,
     z: Array,
-    u: Array,
+    thin: int,
     out: Array,
 ) -> None:
-    """Fill `out` with evenly spaced sweeps from z, which is updated in place, and their losses.
+    """Fill `out` with every thin-th sweep from z, which is updated in place, and their losses.
 
-    A flat `prior` is None. Both rows of `u` hold the near rows' residuals at z.
+    A flat `prior` is None.
     """
     n, m, columns = float(data.residuals.size), data.near.size, data.columns
-    # Row `now` of u stays at z, and the other row takes the proposal.
-    now, thin, linear, norm, total = 0, len(noise.picks) // len(out), data.constant, 0.0, 0.0
+    key, count = new_key(rng), len(out) * thin * z.size
+    normals, exponentials = np.empty(count), np.empty(count)
+    for k in range(count):
+        normals[k], exponentials[k] = normal(key, 4 * k), exponential(key, 4 * k + 2)
+    # Row `now` of u holds the near rows' residuals at z, and the other row takes the proposal.
+    u, now, linear, norm, total = np.empty((2, m)), 0, data.constant, 0.0, 0.0
+    for i in range(m):
+        u[0, i] = data.near[i]
     for j in range(z.size):
+        for i in range(m):
+            u[0, i] -= z[j] * columns[j, i]
         linear += data.slope[j] * z[j]
         norm += z[j] * z[j]
     for i in range(m):
@@ -125,14 +125,15 @@ def _sweeps(
     if prior is not None:
         density += log_prior(prior, z)
 
-    for sweep in range(len(noise.picks)):
+    for sweep in range(len(out) * thin):
         draw = sweep // thin
         for j in range(z.size):
-            old, pick = z[j], noise.picks[sweep, j]
-            z[j] = noise.moves[pick, 0] * old + noise.moves[pick, 1] * noise.normals[sweep, j]
+            k = sweep * z.size + j
+            old, pick = z[j], int(MOVES * uniform(key, 4 * k + 3))
+            z[j] = moves[pick, 0] * old + moves[pick, 1] * normals[k]
             step, total, new_prior = z[j] - old, 0.0, 0.0
             growth = step * (z[j] + old)
-            threshold = density - noise.exponentials[sweep, j] - noise.moves[pick, 2] * growth
+            threshold = density - exponentials[k] - moves[pick, 2] * growth
             for i in range(m):
                 moved = u[now, i] - step * columns[j, i]
                 u[1 - now, i] = moved
@@ -185,12 +186,9 @@ class SweepChain(Chain):
     def advance(self, draws: int, thin: int) -> Draws:
         """Return θ and the total loss."""
         centre, factor, data, walk_share, stride = self.geometry
-        rng, size = self.rng, (draws * thin * stride, len(self.z))
-        randoms = rng.standard_normal(size), rng.standard_exponential(size)
-        noise = Noise(_moves(walk_share), rng.integers(MOVES, size=size, dtype=np.uint8), *randoms)
-        u, out = np.tile(data.near - self.z @ data.columns, (2, 1)), np.empty((draws, size[1] + 1))
+        out, sigma = np.empty((draws, len(self.z) + 1)), self.posterior.sigma
         prior = None if self.prior.kind == FLAT else self.prior
-        _sweeps(noise, data, self.posterior.sigma, prior, self.z, u, out)
+        _sweeps(self.rng, _moves(walk_share), data, sigma, prior, self.z, thin * stride, out)
         kept, losses = out[:, :-1], out[:, -1]
         sigmas = self.posterior.draw_sigmas(self.rng, losses)
         return {"theta": centre + kept @ factor.T, "sigma": sigmas, "loss": losses}
@@ -226,7 +224,8 @@ def retune(posterior: LaplacePosterior, geometry: Geometry, thetas: Array) -> Ge
     if chains * length < 4000 or length < 400:
         return None
     pooled = thetas.reshape(-1, p)
-    z = (np.linalg.inv(geometry.factor) @ (pooled - pooled.mean(axis=0)).T).reshape(p, chains, -1)
+    z = np.linalg.inv(geometry.factor) @ (pooled - geometry.centre).T
+    z = (z - z.mean(axis=1, keepdims=True)).reshape(p, chains, -1)
     share = batch_ess(np.concatenate([z, np.abs(z)])).min() / len(pooled)
     if not share < 0.17:
         return None

@@ -109,7 +109,13 @@ def fill_linear(block: Block, effects: Array, out: Array) -> None:
 @fast_kernel
 def add_by_group(codes: Array, a: Array, b: Array, out: Array) -> None:
     """Add each row's a·b to its group's entry of `out`."""
-    for i in range(codes.size):
+    # Neighbouring rows often share a group, and each would wait for the last one's sum.
+    quarter = codes.size // 4
+    for first in range(quarter):
+        for lane in range(4):
+            i = first + lane * quarter
+            out[codes[i]] += a[i] * b[i]
+    for i in range(4 * quarter, codes.size):
         out[codes[i]] += a[i] * b[i]
 
 

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.numerics.jit import kernel
+from ordqr.engines.numerics.jit import inlined, kernel
+from ordqr.engines.numerics.noise import new_key, normal, uniform
 from ordqr.priors import InverseGamma
 
 
@@ -42,27 +43,30 @@ def mixture_constants(q: float) -> tuple[float, float]:
     return (1.0 - 2.0 * q) / (q * (1.0 - q)), 2.0 / (q * (1.0 - q))
 
 
-@kernel
-def draw_mixing_weight(rng: np.random.Generator, u: float, q: float, sigma: float) -> float:
-    """Draw v given the residual u; 1/v is inverse Gaussian."""
-    m = q * (1.0 - q) * abs(u)
-    c = q * (1.0 - q) * sigma * rng.standard_normal() ** 2
+@inlined
+def mixing_weight(key: np.uint64, row: int, u: float, q: float, sigma: float) -> float:
+    """Draw one row's v given its residual u, from the stream `key`; 1/v is inverse Gaussian."""
+    m, z = q * (1.0 - q) * abs(u), normal(key, 3 * row)
+    c = q * (1.0 - q) * sigma * z * z
     # Take the larger root first: the smaller one cancels to zero when the residual is tiny.
     v = m + c + math.sqrt(c * (c + 2.0 * m))
-    if rng.random() * (v + m) > v:
-        v = m * m / v
+    v = m * m / v if uniform(key, 3 * row + 2) * (v + m) > v else v
     # Below this, one row's precision 1/v would swamp the others in double precision.
     return max(v, 1e-13 * sigma)
 
 
 @kernel
-def draw_working_row(
-    rng: np.random.Generator, y: float, residual: float, q: float, sigma: float
-) -> tuple[float, float]:
-    """Draw a row's mixing weight v; return its Gaussian response y − θv and precision 1/(κσv)."""
-    skew, kappa = mixture_constants(q)
-    v = draw_mixing_weight(rng, residual, q, sigma)
-    return y - skew * v, 1.0 / (kappa * sigma * v)
+def draw_working_rows(
+    rng: np.random.Generator, y: Array, q: float, response: Array, precision: Array
+) -> None:
+    """Draw the mixing weights v, and make a Gaussian model of `y`.
+
+    `response` holds the residuals and `precision` each row's σ. They become y − θv and 1/(κσv).
+    """
+    key, (skew, kappa) = new_key(rng), mixture_constants(q)
+    for i in range(y.size):
+        v = mixing_weight(key, i, response[i], q, precision[i])
+        response[i], precision[i] = y[i] - skew * v, 1.0 / (kappa * precision[i] * v)
 
 
 class SigmaPrior(NamedTuple):

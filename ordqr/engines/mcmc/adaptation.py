@@ -90,12 +90,14 @@ class RandomWalk:
 
 def autocorrelation_time(draws: Array) -> float:
     """Return the steps per independent draw of one chain's slowest column that varies, by ranks."""
-    n, varies = len(draws), np.ptp(draws, axis=0) > 0
-    if not varies.any():
+    n, series = len(draws), np.ascontiguousarray(draws.T)
+    series = series[np.ptp(series, axis=1) > 0]
+    if not len(series):
         return float(n)
-    ranks = draws[:, varies].argsort(axis=0).argsort(axis=0)
-    spectrum = np.abs(np.fft.rfft(ranks - (n - 1) / 2, 2 * n, axis=0)) ** 2
-    covariance = np.fft.irfft(spectrum, axis=0)[: n - n % 2]
+    ranks, size = np.empty(series.shape), 2 ** math.ceil(math.log2(2 * n))
+    np.put_along_axis(ranks, series.argsort(), np.arange(n) - (n - 1) / 2, axis=1)
+    spectrum = np.fft.rfft(ranks, size)
+    covariance = np.fft.irfft(spectrum * spectrum.conj())[:, : n - n % 2].T
     # Geyer's (1992) initial monotone sequence.
     pairs = np.minimum.accumulate(covariance[::2] + covariance[1::2]) / covariance[0]
     return float((2 * np.maximum(pairs, 0).sum(axis=0) - 1).max(initial=1.0))

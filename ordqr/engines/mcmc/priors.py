@@ -11,10 +11,11 @@ import numpy as np
 from scipy.special import expit
 
 from ordqr._typing import Array
-from ordqr.engines.errors.laplace import draw_mixing_weight
+from ordqr.engines.errors.laplace import mixing_weight
 from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.numerics.jit import kernel
 from ordqr.engines.numerics.linalg import cholesky, dot, draw_normal, solve_lower
+from ordqr.engines.numerics.noise import new_key
 from ordqr.priors import LassoPrior, NormalPrior, Prior
 
 FLAT, NORMAL, LASSO, SPIKE_SLAB = range(4)
@@ -145,9 +146,10 @@ def draw_variances(rng: np.random.Generator, prior: CoefPrior, theta: Array) -> 
             lam = rng.standard_gamma(power) / (total + 2.0 * rate * mode)
             if rng.random() < math.exp(-rate * (lam - mode) ** 2):
                 break
+        key = new_key(rng)
         for k in range(size):
             # A Laplace(λ) prior is an ALD with q = 1/2 and σ = 1/(2λ), of variance κσv.
-            variances[k] = 4.0 / lam * draw_mixing_weight(rng, c[k], 0.5, 0.5 / lam)
+            variances[k] = 4.0 / lam * mixing_weight(key, k, c[k], 0.5, 0.5 / lam)
     return variances
 
 

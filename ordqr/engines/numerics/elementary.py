@@ -1,4 +1,4 @@
-"""exp and log as plain arithmetic, so that a loop which calls them still vectorises."""
+"""exp, log and sin as plain arithmetic, so that a loop which calls them still vectorises."""
 
 import math
 
@@ -13,6 +13,7 @@ SHIFT_BITS, ONE_BITS, ROOT_HALF_BITS = np.array([INTEGER_SHIFT, 1.0, 0.5**0.5]).
 EXPONENT = np.uint64(52)
 EXP_SERIES = tuple(1.0 / math.factorial(k) for k in range(12))
 ATANH_SERIES = tuple(2.0 / k for k in range(1, 17, 2))
+SINE_SERIES = tuple((-1.0) ** k / math.factorial(2 * k + 1) for k in range(8))
 
 
 @inlined
@@ -45,3 +46,10 @@ def log(x: float) -> float:
     series = cubic(c[:4], s) + (s * s) * (s * s) * cubic(c[4:8], s)
     power = np.uint64(exponent | SHIFT_BITS).view(np.float64) - (INTEGER_SHIFT + 1023.0)
     return power * LN2 + ratio * series
+
+
+@inlined
+def sine(x: float) -> float:
+    """Return sin x to a relative error of 1e-11, for x between −π/2 and π/2."""
+    s, c = x * x, SINE_SERIES
+    return x * (cubic(c[:4], s) + (s * s) * (s * s) * cubic(c[4:8], s))

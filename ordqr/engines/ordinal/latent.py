@@ -8,7 +8,7 @@ from ordqr._typing import Array
 from ordqr.engines.errors.laplace import (
     SigmaPrior,
     draw_sigma,
-    draw_working_row,
+    draw_working_rows,
     rho,
 )
 from ordqr.engines.mcmc.chains import Chain, Draws
@@ -81,13 +81,13 @@ def draw_latent_marginally(
 
 
 @kernel
-def draw_working_rows(
+def draw_working_latent(
     rng: np.random.Generator, eta: Array, latent: Array, q: float, sigma: float, working: Array
 ) -> None:
     """Draw v given z, and set `working` to each row's Gaussian response and precision."""
     for i in range(eta.size):
-        z = latent[i]
-        working[0, i], working[1, i] = draw_working_row(rng, z, z - eta[i], q, sigma)
+        working[0, i], working[1, i] = latent[i] - eta[i], sigma
+    draw_working_rows(rng, latent, q, working[0], working[1])
 
 
 @kernel
@@ -140,7 +140,7 @@ def _advance(
             for i in range(0 if pinned else n):
                 loss += rho(latent[i] - eta[i], rows.q)
             sigma = draw_sigma(rng, sigma_prior, float(n), loss)
-            draw_working_rows(rng, eta, latent, rows.q, sigma, working)
+            draw_working_latent(rng, eta, latent, rows.q, sigma, working)
             for j in range(p):
                 for i in range(n):
                     scratch[i] = working[1, i] * X[j, i]

@@ -26,7 +26,7 @@ from ordqr.engines.numerics.jit import kernel
 from ordqr.engines.ordinal.latent import (
     draw_latent_and_cutpoints,
     draw_latent_marginally,
-    draw_working_rows,
+    draw_working_latent,
 )
 from ordqr.engines.ordinal.likelihood import (
     CategoryRows,
@@ -115,7 +115,7 @@ def _latent_sweeps(
                 rescale(rng, block, prior, cov_prior, move, edges)
                 walk_effects(rng, gaussian, rows, edges, eta)
                 draw_latent_marginally(rng, rows, eta, edges, latent)
-            draw_working_rows(rng, eta, latent, rows.q, 1.0, working)
+            draw_working_latent(rng, eta, latent, rows.q, 1.0, working)
             collect(block, working[0], working[1])
             update_block(rng, block, prior, cov_prior, collapsed)
             fill_linear(block, block.effects, eta)

@@ -17,16 +17,26 @@ def test_cdf_is_the_integral_of_the_density(q):
         )
 
 
-def test_mixing_weight_is_the_reciprocal_of_an_inverse_gaussian():
-    rng, u, q, sigma = np.random.default_rng(0), -0.7, 0.2, 1.6
-    v = np.array([laplace.draw_mixing_weight(rng, u, q, sigma) for _ in range(5000)])
-    mean, shape = 1 / (q * (1 - q) * abs(u)), 2 / (q * (1 - q)) / (4 * sigma)
-    assert stats.kstest(1 / v, stats.invgauss(mean / shape, scale=shape).cdf).pvalue > 0.001
+def mixing_weights(residuals, q, sigmas):
+    y, response, precision = np.ones(len(residuals)), residuals.copy(), sigmas.copy()
+    laplace.draw_working_rows(np.random.default_rng(0), y, q, response, precision)
+    v = q * (1 - q) / (2 * sigmas * precision)
+    np.testing.assert_allclose(response, y - (1 - 2 * q) / (q * (1 - q)) * v, atol=1e-12)
+    return v
+
+
+def test_mixing_weights_are_reciprocals_of_independent_inverse_gaussians():
+    rng, q, n = np.random.default_rng(1), 0.2, 100_003
+    u, sigmas = rng.normal(size=n), rng.uniform(0.5, 2, n)
+    mean, shape = 1 / (q * (1 - q) * abs(u)), 2 / (q * (1 - q)) / (4 * sigmas)
+    ranks = stats.invgauss(mean / shape, scale=shape).cdf(1 / mixing_weights(u, q, sigmas))
+    assert stats.kstest(ranks, "uniform").pvalue > 0.001
+    for each in (ranks, abs(ranks - 0.5)):
+        assert stats.pearsonr(each[1:], each[:-1]).pvalue > 0.001
 
 
 @pytest.mark.parametrize("u", [0.0, 1e-200, 1e-12])
 def test_mixing_weight_survives_a_vanishing_residual(u):
-    rng = np.random.default_rng(0)
-    v = np.array([laplace.draw_mixing_weight(rng, u, 0.5, 1.0) for _ in range(3000)])
+    v = mixing_weights(np.full(3000, u), 0.5, np.ones(3000))
     assert v.min() > 0
     assert stats.kstest(v, stats.chi2(1, scale=0.5).cdf).pvalue > 0.001

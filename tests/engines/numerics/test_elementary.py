@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from ordqr.engines.numerics.elementary import decay, log
+from ordqr.engines.numerics.elementary import decay, log, sine
 
 
 def test_decay_is_exp_of_minus_x():
@@ -17,3 +17,8 @@ def test_log_holds_over_the_whole_range():
     x = np.exp(np.random.default_rng(0).uniform(-700, 700, 2000))
     x = np.concatenate([x, np.linspace(0.5, 2, 1001)])
     assert [log(each) for each in x] == pytest.approx(np.log(x), rel=1e-15, abs=1e-13)
+
+
+def test_sine_holds_over_half_a_turn():
+    x = np.append(np.linspace(-np.pi / 2, np.pi / 2, 2000), 1e-200)
+    np.testing.assert_allclose([sine(each) for each in x], np.sin(x), rtol=1e-11)
