@@ -119,20 +119,22 @@ def test_the_posterior_matches_quadrature(cell_logs, monkeypatch, method, prior,
 
 # Their cutpoints creep, which the Monte Carlo error allows for.
 @pytest.mark.filterwarnings("ignore::ordqr.ConvergenceWarning")
-@pytest.mark.parametrize("method", ["gibbs", "borps"])
-def test_published_samplers_agree_with_auto(method):
+@pytest.mark.parametrize(("method", "power", "warmup"), [("gibbs", 0, None), ("borps", 4, 20_000)])
+def test_published_samplers_agree_with_auto(method, power, warmup):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 4, 200)
     data = {"x": x, "y": np.digitize(2 * x + 2 * rng.laplace(size=200), [2, 4, 6])}
-    fits = [
-        ordqr.oqr("y ~ x", data).fit(seed=0),
-        ordqr.oqr("y ~ x", data).fit(method, thin=12, seed=0),
-    ]
+    auto = ordqr.oqr("y ~ x", data).fit(draws=10_000, seed=0)
+    published = ordqr.oqr("y ~ x", data).fit(method, warmup=warmup, thin=12, seed=0)
+    # With σ integrated out, the priors of BORPS leave |slope|^−(slopes + cutpoints) on the unit
+    # scale. Its σ takes a long warm-up to drift that far.
+    weights = np.abs(auto.rescale("unit").draws["coef"][..., 1]) ** -power
+    draws = np.dstack([auto.draws["coef"], auto.draws["cutpoints"][..., 1]])
+    expected = np.average(draws, (0, 1), weights)
     names = ["Intercept", "x", "cut 1/2"]
-    auto, published = (np.array([*f.params, f.cutpoints.iloc[1]]) for f in fits)
-    error = np.hypot(*(f.diagnostics.mcse[names] for f in fits))
-    assert (np.abs(auto - published) < 4 * error).all()
-    np.testing.assert_allclose(fits[1].bse, fits[0].bse, rtol=0.15)
+    error = np.hypot(*(f.diagnostics.mcse[names] for f in (auto, published)))
+    assert (np.abs(expected - [*published.params, published.cutpoints.iloc[1]]) < 4 * error).all()
+    np.testing.assert_allclose(published.bse, auto.bse, rtol=0.15)
 
 
 def test_the_default_prior_hardly_moves_an_ordinary_fit():
