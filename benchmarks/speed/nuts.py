@@ -57,11 +57,13 @@ def compared(
 ) -> dict[str, Any]:
     """Return one row of the table."""
     model.fit(seed=0, n_jobs=1, draws=10, warmup=10)
-    default, long = our_rate(model, 5), our_rate(model, 3, draws=LONG_RUN)
-    forms = [
-        PeerData.of(model, centred) for centred in (False, True)[: 1 + len(model.design.random)]
-    ]
-    theirs = {peer: max(map(rate, forms)) for peer, rate in rates.items()}
+    defaults, theirs = [our_rate(model, 5)], dict.fromkeys(rates, 0.0)
+    for centred in (False, True)[: 1 + len(model.design.random)]:
+        for peer, rate in rates.items():
+            theirs[peer] = max(theirs[peer], rate(PeerData.of(model, centred)))
+            # The machine's speed drifts, so ours is timed between the peers' runs.
+            defaults.append(our_rate(model, 5))
+    default, long = float(np.median(defaults)), our_rate(model, 3, draws=LONG_RUN)
     ratios = {f"default / {peer}": default / rate for peer, rate in theirs.items()}
     return {"fit": name, **theirs, "ordqr, default": default, "ordqr, long run": long, **ratios}
 
@@ -95,7 +97,8 @@ def main() -> None:
         "The samplers against NumPyro and nutpie",
         "The least effective sample size for each processor second, among the parameters other "
         "than the groups' own effects. Our times are of whole fits, with their warm-up, robust "
-        "covariance and checks: the default of 4 × 2,000 draws (median of five seeds), and a "
+        "covariance and checks: the default of 4 × 2,000 draws (the median, of five seeds that are "
+        "run before, between and after the peers), and a "
         f"long run of 4 × {LONG_RUN:,} (median of three).",
         "The peers have whitened columns, and are timed without their warm-up. Each runs with "
         "centred and with non-centred effects, and its faster run counts. "
