@@ -99,8 +99,10 @@ class BayesianModel(QuantileModel[Fit]):
     def _smooth_together(self, options: RunOptions, quantiles: tuple[float, ...]) -> list[Estimate]:
         """Choose a prior on the smooths from short chains without one, and fit under it."""
         kind = self._cov_types[0] if options.cov_type == "posterior" else options.cov_type
+        # Their noise reaches the curves, so a longer run must lengthen them too.
+        chains, draws = max(options.chains, 2), max(options.draws // 2, 500)
         short = replace(
-            options, method="auto", cov_type=kind, chains=2, draws=500, thin=1, warmup=None
+            options, method="auto", cov_type=kind, chains=chains, draws=draws, thin=1, warmup=None
         )
         fits = [self._as_prior_sees(each) for each in self._estimate_all(quantiles, short)]
         variances, df = smoothing.smoothing_variances(self.design, fits)

@@ -157,8 +157,8 @@ def smoothing_variances(design: Design, fits: Sequence[tuple[Array, Array]]) -> 
             1e-4 * errors[own].min(), 10 * np.max(errors[own] + np.abs(parts[0][0][own])), 80
         )
         logs = np.array([log_likelihood(own, sd) for sd in grid]) + 0.5 * np.log(grid)
-        mass = np.cumsum(np.exp(logs - logs.max()))
-        sds[own] = grid[np.searchsorted(mass, mass[-1] / 2)]
+        mass = np.exp(logs - logs.max())
+        sds[own] = np.interp(mass.sum() / 2, np.cumsum(mass) - mass / 2, grid)
     kept = np.mean([sds**2 * np.diag(np.linalg.inv(V + np.diag(sds**2))) for _, V in parts], axis=0)
     means, variances = (
         np.array([mean for mean, _ in fits]),

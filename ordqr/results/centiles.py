@@ -27,10 +27,22 @@ def observed(design: Design, newdata: Any) -> Array:
 
 
 def centiles(y: Array, curves: Array, quantiles: tuple[float, ...]) -> Array:
-    """Interpolate each y among its row of sorted `curves`, linearly in the normal score."""
+    """Interpolate each y among its row of sorted `curves`, linearly in the normal score.
+
+    The outer two curves may all but touch by chance. So beyond them, the spread is taken as at
+    least half of that between the outermost curve and the middle one.
+    """
     scores, rows = ndtri(quantiles), np.arange(len(y))
     upper = np.clip((curves < y[:, None]).sum(axis=1), 1, len(scores) - 1)
     low, high = curves[rows, upper - 1], curves[rows, upper]
     with np.errstate(divide="ignore", invalid="ignore"):
         share = np.where((y == low) & (y == high), 0.5, (y - low) / (high - low))
-    return 100 * ndtr(scores[upper - 1] + share * (scores[upper] - scores[upper - 1]))
+        found = scores[upper - 1] + share * (scores[upper] - scores[upper - 1])
+        for end, middle, side in ((0, len(scores) // 2, -1), (-1, (len(scores) - 1) // 2, 1)):
+            spread = 0.5 * abs(
+                (curves[:, end] - curves[:, middle]) / (scores[end] - scores[middle])
+            )
+            beyond = side * (y - curves[:, end])
+            furthest = side * scores[end] + beyond / spread
+            found = np.where(beyond > 0, side * np.minimum(side * found, furthest), found)
+    return 100 * ndtr(found)

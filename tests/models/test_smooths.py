@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 import ordqr
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.models import cross_validation
+from ordqr.results.centiles import centiles
 
 TAKE = ["bayes", "em", "ordinal", "mixed_bayes", "mixed_ordinal", "flexible", "mixed_flexible"]
 GRID = pd.DataFrame({"x": np.linspace(0.3, 5.7, 30)})
@@ -67,6 +68,27 @@ def test_the_curve_goes_on_straight_with_a_warning():
     with pytest.warns(ordqr.ModelWarning, match="straight line for 3 rows"):
         beyond = res.predict({"x": [7.0, 8.0, 9.0]})
     assert np.diff(beyond, 2) == pytest.approx(0, abs=1e-9)
+
+
+def test_outer_curves_that_touch_do_not_send_a_centile_to_the_extreme():
+    quantiles = 0.1, 0.25, 0.5, 0.75, 0.9
+    curves, y = np.tile(stats.norm.ppf(quantiles), (4, 1)), np.array([-3.0, -0.7, 0.7, 3.0])
+    np.testing.assert_allclose(centiles(y, curves, quantiles), 100 * stats.norm.cdf(y))
+    curves[:, [0, -1]] = curves[:, [1, -2]] * [1.0, 1.001]
+    far_below, below, above, far_above = centiles(y, curves, quantiles)
+    assert far_below < 0.1 and 8 < below < 10 and 90 < above < 92 and far_above > 99.9
+
+
+def test_a_longer_run_also_lengthens_the_fit_that_chooses_the_smoothness(monkeypatch):
+    lengths, estimate = [], ordqr.BayesQuantReg._estimate
+
+    def counting(self, q, options):
+        lengths.append(options.chains * options.draws)
+        return estimate(self, q, options)
+
+    monkeypatch.setattr(ordqr.BayesQuantReg, "_estimate", counting)
+    ordqr.bqr("y ~ s(x)", wave()).fit(draws=3000, seed=0)
+    assert lengths == [6000, 12_000]
 
 
 def test_centiles_place_new_responses_and_the_chart_does_not_cross():
