@@ -1,4 +1,4 @@
-"""Metropolis steps in one coefficient or one effect at a time, without the mixing weights.
+"""Metropolis steps along one coefficient's ridge or in one effect, without the mixing weights.
 
 They cost a small part of a Gibbs sweep, and move furthest just where the weights hold it back.
 Each keeps the residuals current.
@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.effects.block import Block, add_by_group
+from ordqr.engines.continuous.ridges import Ridges
+from ordqr.engines.effects.block import Block, add_by_group, copy_into
 from ordqr.engines.effects.covariance import invert
 from ordqr.engines.mcmc.priors import CoefPrior
 from ordqr.engines.numerics.jit import fast_kernel, inlined
@@ -38,25 +39,41 @@ def step_coefficients(
     rng: np.random.Generator,
     block: Block,
     prior: CoefPrior,
+    ridges: Ridges,
     rates: Array,
     q: float,
     residuals: Array,
 ) -> None:
-    """Step each θ_j a few times, under a normal `prior`. `rates` holds each row's weight over σ."""
-    X, theta, key = block.X, block.theta, new_key(rng)
-    # The columns have a mean square of about 1.
+    """Step a few times along each ridge, under a normal `prior`. `rates` are weights over σ."""
+    X, Z, theta, effects, key = block.X, block.Z, block.theta, block.effects, new_key(rng)
+    precision, change = invert(block.cov)[0], np.empty(residuals.size)
     information = q * (1.0 - q) * dot(rates, rates)
-    for turn in range(ROUNDS * theta.size):
-        j = turn % theta.size
-        own = prior.precision[j, j]
-        step, slack = _step(key, turn, information + own)
-        gain = step * (prior.shift[j] - dot(prior.precision[j], theta) - 0.5 * step * own)
-        for i in range(residuals.size):
-            gain += rates[i] * _fall(residuals[i], step * X[j, i], q)
-        if gain + slack > 0.0:
-            theta[j] += step
+    for j in range(theta.size):
+        if ridges.information[j] == 0.0:
+            continue
+        shifts, total = ridges.shifts[j], 0.0
+        # Along the ridge, the log prior is slope·t − curvature·t²/2.
+        slope, curvature = prior.shift[j] - dot(prior.precision[j], theta), prior.precision[j, j]
+        copy_into(X[j], change)
+        for k in range(len(Z)):
+            for m in range(len(Z)):
+                slope -= precision[k, m] * dot(shifts[k], effects[m])
+                curvature += precision[k, m] * dot(shifts[k], shifts[m])
+            for i in range(change.size):
+                change[i] += Z[k, i] * shifts[k, block.codes[i]]
+        for turn in range(ROUNDS * j, ROUNDS * (j + 1)):
+            step, slack = _step(key, turn, information * ridges.information[j] + curvature)
+            gain = step * (slope - curvature * (total + 0.5 * step))
             for i in range(residuals.size):
-                residuals[i] -= step * X[j, i]
+                gain += rates[i] * _fall(residuals[i], step * change[i], q)
+            if gain + slack > 0.0:
+                total += step
+                for i in range(residuals.size):
+                    residuals[i] -= step * change[i]
+        theta[j] += total
+        for k in range(len(Z)):
+            for g in range(effects.shape[1]):
+                effects[k, g] += total * shifts[k, g]
 
 
 @fast_kernel

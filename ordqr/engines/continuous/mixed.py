@@ -10,6 +10,7 @@ import numpy as np
 
 from ordqr._typing import Array, IntArray
 from ordqr.engines.continuous.coordinates import step_coefficients, step_effects
+from ordqr.engines.continuous.ridges import Ridges, fit_ridges, new_ridges, note_kinks
 from ordqr.engines.effects.block import (
     Block,
     collect,
@@ -100,12 +101,12 @@ def _gibbs(
     cov_prior: CovariancePrior,
     working: Working,
     collapsed: bool | None,
-    overrelaxation: float | None,
+    ridges: Ridges | None,
     thin: int,
     trace: Trace,
     scales: Array,
 ) -> None:
-    """Make Gibbs sweeps. One of `collapsed` and `overrelaxation` is None, to go uncompiled."""
+    """Make Gibbs sweeps. One of `collapsed` and `ridges` is None, to go uncompiled."""
     loss = find_residuals(block, outcome, working.residuals)
     for draw in range(scales.shape[1]):
         for _ in range(thin):
@@ -114,14 +115,15 @@ def _gibbs(
             if collapsed is not None:
                 augment(rng, block, outcome, scales[0, draw], working)
                 update_block(rng, block, prior, cov_prior, collapsed)
-            if overrelaxation is not None:
+            if ridges is not None:
                 rates, inverse = working.precision, 1.0 / scales[0, draw]
                 for i in range(rates.size):
                     rates[i] = outcome.weights[i] * inverse
-                step_coefficients(rng, block, prior, rates, outcome.q, working.residuals)
+                note_kinks(ridges, rates, outcome.q, working.residuals)
+                step_coefficients(rng, block, prior, ridges, rates, outcome.q, working.residuals)
                 step_effects(rng, block, rates, outcome.q, working.residuals)
                 augment(rng, block, outcome, scales[0, draw], working)
-                overrelax_block(rng, block, prior, cov_prior, overrelaxation)
+                overrelax_block(rng, block, prior, cov_prior, OVERRELAXATION)
             loss = scales[1, draw] = find_residuals(block, outcome, working.residuals)
         record(trace, draw, block, working.response, working.precision)
 
@@ -159,15 +161,13 @@ class LuoGibbsChain(LaplaceChain):
 
     default_warmup = 2000
     collapsed = False
+    ridges: Ridges | None = None
 
     def advance(self, draws: int, thin: int) -> Draws:
         """Take draws × thin steps, each of `sweeps` sweeps."""
         trace, scales = self.trace(draws), np.empty((2, draws))
         model = self.block, self.outcome, self.prior, self.cov_prior, self.working
-        is_usual = not self.prior.offset.size and self.cov_prior.structure != ISOTROPIC
-        moves: tuple[bool | None, float | None] = self.collapsed, None
-        if self.collapsed and is_usual:
-            moves = None, OVERRELAXATION
+        moves = (self.collapsed if self.ridges is None else None), self.ridges
         _gibbs(self.rng, *model, *moves, thin * self.sweeps, trace, scales)
         return {**trace.draws(), "sigma": scales[0], "loss": scales[1]}
 
@@ -178,6 +178,20 @@ class CollapsedChain(LuoGibbsChain):
     default_warmup = 500
     max_sweeps = 20
     collapsed = True
+
+    def __init__(
+        self, posterior: MixedPosterior, rng: np.random.Generator, keep_effects: bool = False
+    ) -> None:
+        super().__init__(posterior, rng, keep_effects)
+        if not self.prior.offset.size and self.cov_prior.structure != ISOTROPIC:
+            self.ridges = new_ridges(self.block)
+
+    def adapt(self, window: Draws) -> None:
+        """Choose the sweeps, and the ridges."""
+        super().adapt(window)
+        if self.ridges is not None:
+            rates = self.outcome.weights / np.median(window["sigma"])
+            fit_ridges(self.ridges, self.block, rates, self.outcome.q, window["cov"].mean(axis=0))
 
 
 @kernel

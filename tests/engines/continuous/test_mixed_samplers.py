@@ -7,7 +7,10 @@ from joint_distribution import (
     draw_block_prior,
     joint_distribution_z,
 )
+from scipy import stats
+from scipy.special import softmax
 
+from ordqr.engines.continuous.coordinates import step_coefficients
 from ordqr.engines.continuous.mixed import (
     SAMPLERS,
     LaplaceChain,
@@ -18,7 +21,7 @@ from ordqr.engines.continuous.mixed import (
 )
 from ordqr.engines.effects.block import update_block
 from ordqr.engines.effects.covariance import covariance_prior
-from ordqr.engines.errors.laplace import SigmaPrior, mixture_constants
+from ordqr.engines.errors.laplace import SigmaPrior, check_loss, mixture_constants
 from ordqr.engines.mcmc.priors import coef_prior
 from ordqr.engines.numerics.basis import Basis
 from ordqr.priors import InverseGamma, NormalPrior
@@ -81,7 +84,53 @@ def drift(chain, posterior, rng, **size):
 def test_sampler_leaves_the_joint_distribution_unchanged(method, structure, r, re_var):
     rng = np.random.default_rng(0)
     posterior = small_posterior(rng, structure, r, re_var)
-    assert drift(SAMPLERS[method](posterior, rng), posterior, rng) < LIMIT
+    chain = SAMPLERS[method](posterior, rng)
+    if (ridges := getattr(chain, "ridges", None)) is not None:
+        # Any direction must be valid, however badly warm-up chose it.
+        ridges.shifts[:] = rng.normal(0, 0.5, ridges.shifts.shape)
+    assert drift(chain, posterior, rng) < LIMIT
+
+
+def test_steps_along_a_ridge_keep_the_posterior_on_that_line():
+    rng = np.random.default_rng(0)
+    posterior = small_posterior(rng, "full", 2, None)
+    chain, t = SAMPLERS["auto"](posterior, rng), np.linspace(-5, 5, 20_001)
+    block, ridges, rates = chain.block, chain.ridges, posterior.outcome.weights
+    block.cov[:] = [[1.0, 0.5], [0.5, 2.0]]
+    ridges.shifts[:], ridges.information[:] = rng.normal(size=ridges.shifts.shape), [0.0, 1.0]
+    thetas = 0.3 + np.outer(t, [0, 1])
+    effects = block.effects + t[:, None, None] * ridges.shifts[1]
+    fits = thetas @ block.X + (block.Z * effects[:, :, block.codes]).sum(axis=1)
+    residuals = rng.normal(size=12) - fits
+    logs = stats.multivariate_normal(cov=block.cov).logpdf(effects.transpose(0, 2, 1)).sum(axis=1)
+    logs += stats.norm(0.5).logpdf(thetas[:, 1]) - check_loss(residuals, Q) @ rates
+    cdf = np.cumsum(softmax(logs))
+    starts, ends = cdf.searchsorted(rng.random(20_000)), []
+    for at in starts:
+        block.theta[:], block.effects[:], left = thetas[at], effects[at], residuals[at].copy()
+        step_coefficients(rng, block, posterior.prior, ridges, rates, Q, left)
+        ends.append(block.theta[1] - 0.3)
+    assert np.mean(np.abs(ends - t[starts]) > 1e-9) > 0.5
+    assert stats.kstest(np.interp(ends, t, cdf), "uniform").pvalue > 0.001
+    end = np.abs(t - ends[-1]).argmin()
+    np.testing.assert_allclose(block.effects, effects[end], atol=0.005)
+    np.testing.assert_allclose(left, residuals[end], atol=0.005)
+
+
+def test_warm_up_finds_how_the_effects_follow_a_slope():
+    rng = np.random.default_rng(0)
+    codes, x = np.repeat(np.arange(20), 10), np.tile(np.linspace(-1.5, 1.5, 10), 20)
+    y = rng.normal(size=20)[codes] + x * rng.normal(size=20)[codes] + 0.3 * rng.normal(size=200)
+    X, outcome = np.column_stack([np.ones(200), x]), Outcome(y, np.ones(200), Q, SIGMA)
+    posterior = small_posterior(rng, "full", 1, None)
+    posterior = posterior._replace(X=X, Z=X[:, :1], codes=codes, groups=20, outcome=outcome)
+    chain = SAMPLERS["auto"](posterior, rng, keep_effects=True)
+    chain.adapt(chain.advance(500, 1))
+    draws = chain.advance(10_000, 1)
+    columns = np.column_stack([draws["theta"], np.ones(10_000)])
+    regression = np.linalg.lstsq(columns, draws["effects"][:, 0], rcond=None)[0][1]
+    assert np.linalg.norm(chain.ridges.shifts[1, 0] - regression) < 0.5 * np.linalg.norm(regression)
+    assert chain.ridges.information[0] == 0 < chain.ridges.information[1]
 
 
 class SigmaGivenWeights(LaplaceChain):

@@ -1,0 +1,71 @@
+"""The directions in which the effects must follow a coefficient, learned during warm-up.
+
+Under the check loss a group's line turns about the few rows that it nearly passes through, so a
+coefficient moves freely only if the effects keep those rows' fit. Only speed rests on the ridges.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.engines.effects.block import Block
+from ordqr.engines.numerics.jit import fast_kernel
+
+# The half-width of a kink, in units in which the error's density at zero is 1.
+WIDTH = 0.15
+# Every row starts as if so many sweeps had found it as near its kink as the model expects.
+PRIOR_SWEEPS = 3.0
+
+
+class Ridges(NamedTuple):
+    """One direction for each coefficient, and what they are learned from.
+
+    Attributes
+    ----------
+    shifts : ndarray
+        How the effects change when θ_j rises by 1, as (p, r, groups).
+    information : ndarray
+        The rows' information along each ridge, relative to that on a column of ones. It is 0 for
+        a ridge that needs no steps.
+    kinks : ndarray
+        For each row, a running sum of the density of its residual at zero; last, the sweeps.
+    """
+
+    shifts: Array
+    information: Array
+    kinks: Array
+
+
+def new_ridges(block: Block) -> Ridges:
+    """Return the coefficients' own axes, for columns with a mean square of about 1."""
+    p, n = block.X.shape
+    return Ridges(np.zeros((p, *block.effects.shape)), np.ones(p), np.full(n + 1, PRIOR_SWEEPS))
+
+
+@fast_kernel
+def note_kinks(ridges: Ridges, rates: Array, q: float, residuals: Array) -> None:
+    """Add one sweep's residuals to `kinks`. `rates` holds each row's weight over σ."""
+    kinks, scale = ridges.kinks, q * (1.0 - q) / WIDTH
+    for i in range(residuals.size):
+        kinks[i] += max(1.0 - abs(residuals[i]) * rates[i] * scale, 0.0) / WIDTH
+    kinks[residuals.size] += 1.0
+
+
+def fit_ridges(ridges: Ridges, block: Block, rates: Array, q: float, cov: Array) -> None:
+    """Regress the effects on θ, under the loss's mean curvature and effects' covariance `cov`."""
+    X, Z, codes, groups = block.X, block.Z, block.codes.astype(np.intp), block.effects.shape[1]
+    fisher = q * (1 - q) * rates**2
+    curvature = fisher * ridges.kinks[:-1] / ridges.kinks[-1]
+    zz, zx = (
+        np.array([[np.bincount(codes, z * each, groups) for z in curvature * Z] for each in A]).T
+        for A in (Z, X)
+    )
+    # The slight excess on the diagonals keeps both matrices regular.
+    excess = 1 + 1e-9 * np.eye(len(Z))
+    shifts = -np.linalg.solve(excess * (zz + np.linalg.inv(excess * cov)), zx)
+    whole = np.einsum("ji,ji,i->j", X, X, curvature) + (shifts * zx).sum(axis=(0, 1))
+    rows = whole + (shifts * (zx + zz @ shifts)).sum(axis=(0, 1))
+    ridges.shifts[:] = shifts.T
+    # Where the effects' prior does most of the holding, the Gibbs step is already long.
+    ridges.information[:] = np.where(rows > 0.25 * np.abs(whole), rows / fisher.sum(), 0.0)
