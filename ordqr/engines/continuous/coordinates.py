@@ -10,11 +10,11 @@ import numpy as np
 
 from ordqr._typing import Array
 from ordqr.engines.continuous.ridges import Ridges
-from ordqr.engines.effects.block import Block, add_by_group, copy_into
+from ordqr.engines.effects.block import Block, add_by_group
 from ordqr.engines.effects.covariance import invert
 from ordqr.engines.mcmc.priors import CoefPrior
 from ordqr.engines.numerics.jit import fast_kernel, inlined
-from ordqr.engines.numerics.linalg import dot
+from ordqr.engines.numerics.linalg import copy_into, dot
 from ordqr.engines.numerics.noise import exponential, new_key, uniform
 
 # So many steps in a coefficient are worth about one independent draw of it.

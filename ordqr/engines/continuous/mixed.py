@@ -18,6 +18,7 @@ from ordqr.engines.effects.block import (
     fill_linear,
     find_centre,
     new_block,
+    sums_by_group,
     update_block,
 )
 from ordqr.engines.effects.chain import EffectsChain, Trace, record
@@ -119,7 +120,8 @@ def _gibbs(
                 rates, inverse = working.precision, 1.0 / scales[0, draw]
                 for i in range(rates.size):
                     rates[i] = outcome.weights[i] * inverse
-                note_kinks(ridges, rates, outcome.q, working.residuals)
+                if ridges.kinks.size:
+                    note_kinks(ridges, rates, outcome.q, working.residuals)
                 step_coefficients(rng, block, prior, ridges, rates, outcome.q, working.residuals)
                 step_effects(rng, block, rates, outcome.q, working.residuals)
                 augment(rng, block, outcome, scales[0, draw], working)
@@ -130,9 +132,9 @@ def _gibbs(
 
 def _disperse(rng: np.random.Generator, block: Block, y: Array) -> None:
     """Start from a draw of the effects under a normal model with a random variance ratio."""
-    (r, groups), Z, codes = block.effects.shape, block.Z, block.codes.astype(np.intp)
+    r, groups = block.effects.shape
     variance = math.exp(rng.uniform(-2, 1))
-    sums = np.array([[np.bincount(codes, z * each, groups) for each in (*Z, y)] for z in Z]).T
+    sums = sums_by_group(block, np.vstack([block.Z, y]), block.Z)
     precision = sums[:, :r] + np.eye(r) / variance
     noise = np.linalg.cholesky(precision) @ rng.standard_normal((groups, r, 1))
     block.centre[:] = np.linalg.solve(precision, sums[:, r, :, None])[..., 0].T
@@ -192,6 +194,12 @@ class CollapsedChain(LuoGibbsChain):
         if self.ridges is not None:
             rates = self.outcome.weights / np.median(window["sigma"])
             fit_ridges(self.ridges, self.block, rates, self.outcome.q, window["cov"].mean(axis=0))
+
+    def end_warmup(self) -> None:
+        """Fix the ridges."""
+        super().end_warmup()
+        if self.ridges is not None:
+            self.ridges = self.ridges._replace(kinks=np.empty(0))
 
 
 @kernel

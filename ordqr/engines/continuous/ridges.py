@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.effects.block import Block
+from ordqr.engines.effects.block import Block, sums_by_group
 from ordqr.engines.numerics.jit import fast_kernel
 
 # The half-width of a kink, in units in which the error's density at zero is 1.
@@ -30,6 +30,7 @@ class Ridges(NamedTuple):
         a ridge that needs no steps.
     kinks : ndarray
         For each row, a running sum of the density of its residual at zero; last, the sweeps.
+        It is empty once the ridges are fixed.
     """
 
     shifts: Array
@@ -54,13 +55,9 @@ def note_kinks(ridges: Ridges, rates: Array, q: float, residuals: Array) -> None
 
 def fit_ridges(ridges: Ridges, block: Block, rates: Array, q: float, cov: Array) -> None:
     """Regress the effects on θ, under the loss's mean curvature and effects' covariance `cov`."""
-    X, Z, codes, groups = block.X, block.Z, block.codes.astype(np.intp), block.effects.shape[1]
-    fisher = q * (1 - q) * rates**2
+    X, Z, fisher = block.X, block.Z, q * (1 - q) * rates**2
     curvature = fisher * ridges.kinks[:-1] / ridges.kinks[-1]
-    zz, zx = (
-        np.array([[np.bincount(codes, z * each, groups) for z in curvature * Z] for each in A]).T
-        for A in (Z, X)
-    )
+    zz, zx = (sums_by_group(block, curvature * Z, each) for each in (Z, X))
     # The slight excess on the diagonals keeps both matrices regular.
     excess = 1 + 1e-9 * np.eye(len(Z))
     shifts = -np.linalg.solve(excess * (zz + np.linalg.inv(excess * cov)), zx)

@@ -23,6 +23,7 @@ from ordqr.engines.mcmc.adaptation import (
 from ordqr.engines.mcmc.chains import Chain, Draws, advance_in_blocks
 from ordqr.engines.mcmc.priors import FLAT, LASSO, CoefPrior, log_prior, shifted
 from ordqr.engines.numerics.jit import fast_kernel
+from ordqr.engines.numerics.linalg import copy_into
 from ordqr.engines.numerics.noise import exponential, new_key, normal, uniform
 
 # Each proposal is one of so many, picked at random.
@@ -109,8 +110,7 @@ def _sweeps(
         normals[k], exponentials[k] = normal(key, 4 * k), exponential(key, 4 * k + 2)
     # Row `now` of u holds the near rows' residuals at z, and the other row takes the proposal.
     u, now, linear, norm, total = np.empty((2, m)), 0, data.constant, 0.0, 0.0
-    for i in range(m):
-        u[0, i] = data.near[i]
+    copy_into(data.near, u[0])
     for j in range(z.size):
         for i in range(m):
             u[0, i] -= z[j] * columns[j, i]

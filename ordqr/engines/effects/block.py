@@ -25,7 +25,7 @@ from ordqr.engines.effects.covariance import (
 )
 from ordqr.engines.mcmc.priors import CoefPrior, draw_coefficients
 from ordqr.engines.numerics.jit import fast_kernel, kernel
-from ordqr.engines.numerics.linalg import dot
+from ordqr.engines.numerics.linalg import copy_into, dot
 
 
 class Block(NamedTuple):
@@ -82,11 +82,10 @@ def new_block(X: Array, Z: Array, codes: IntArray, groups: int | None = None) ->
     )
 
 
-@kernel
-def copy_into(source: Array, target: Array) -> None:
-    """Copy a vector to the start of `target`. Assigning to a slice takes long to compile."""
-    for i in range(source.size):
-        target[i] = source[i]
+def sums_by_group(block: Block, left: Array, right: Array) -> Array:
+    """Return Σ left[j]·right[k] over each group's rows, as (groups, j, k)."""
+    codes, groups = block.codes.astype(np.intp), block.effects.shape[1]
+    return np.array([[np.bincount(codes, a * b, groups) for a in left] for b in right]).T
 
 
 @fast_kernel

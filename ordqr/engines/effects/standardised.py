@@ -21,7 +21,6 @@ from ordqr._typing import Array
 from ordqr.engines.effects.block import (
     Block,
     add_by_group,
-    copy_into,
     factor_groups,
     fill_score,
     solve_groups,
@@ -29,7 +28,7 @@ from ordqr.engines.effects.block import (
 from ordqr.engines.effects.covariance import FULL, HALF_T_DF, ISOTROPIC, CovariancePrior
 from ordqr.engines.numerics.elementary import log
 from ordqr.engines.numerics.jit import fast_kernel, kernel
-from ordqr.engines.numerics.linalg import dot
+from ordqr.engines.numerics.linalg import copy_into, dot
 
 
 class Space(NamedTuple):

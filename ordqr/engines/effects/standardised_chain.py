@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.effects.block import Block, add_moments, copy_into
+from ordqr.engines.effects.block import Block, add_moments
 from ordqr.engines.effects.chain import EffectsChain
 from ordqr.engines.effects.covariance import FULL, ISOTROPIC, CovariancePrior
 from ordqr.engines.effects.standardised import Space, precision_roots
@@ -15,6 +15,7 @@ from ordqr.engines.mcmc.chains import Draws, advance_in_blocks
 from ordqr.engines.mcmc.hamiltonian import Metric
 from ordqr.engines.mcmc.priors import CoefPrior
 from ordqr.engines.numerics.jit import kernel
+from ordqr.engines.numerics.linalg import copy_into
 
 # The steps between the first fits of the approximation, and those that retune after the last.
 FIRST_WINDOWS, LAST_STEPS = (2, 3, 5, 8), 40

@@ -23,6 +23,12 @@ def cubic(c: tuple[float, ...], x: float) -> float:
 
 
 @inlined
+def _septic(c: tuple[float, ...], x: float) -> float:
+    """Return c[0] + ... + c[7]·x⁷."""
+    return cubic(c[:4], x) + (x * x) * (x * x) * cubic(c[4:8], x)
+
+
+@inlined
 def decay(x: float) -> float:
     """Return exp(−x) for x ≥ 0, to a relative error of 1e-14; below 1e-100, return about that."""
     x = min(x, 230.0)
@@ -41,9 +47,8 @@ def log(x: float) -> float:
     # x = m·2^(exponent − 1023) with m between √½ and √2, and log m = 2·atanh((m − 1)/(m + 1)).
     exponent = (bits + ONE_BITS - ROOT_HALF_BITS) >> EXPONENT
     m = np.uint64(bits + ONE_BITS - (exponent << EXPONENT)).view(np.float64)
-    ratio, c = (m - 1.0) / (m + 1.0), ATANH_SERIES
-    s = ratio * ratio
-    series = cubic(c[:4], s) + (s * s) * (s * s) * cubic(c[4:8], s)
+    ratio = (m - 1.0) / (m + 1.0)
+    series = _septic(ATANH_SERIES, ratio * ratio)
     power = np.uint64(exponent | SHIFT_BITS).view(np.float64) - (INTEGER_SHIFT + 1023.0)
     return power * LN2 + ratio * series
 
@@ -51,5 +56,4 @@ def log(x: float) -> float:
 @inlined
 def sine(x: float) -> float:
     """Return sin x to a relative error of 1e-11, for x between −π/2 and π/2."""
-    s, c = x * x, SINE_SERIES
-    return x * (cubic(c[:4], s) + (s * s) * (s * s) * cubic(c[4:8], s))
+    return x * _septic(SINE_SERIES, x * x)

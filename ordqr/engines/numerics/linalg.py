@@ -8,6 +8,13 @@ from ordqr._typing import Array
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 
 
+@kernel
+def copy_into(source: Array, target: Array) -> None:
+    """Copy a vector to the start of `target`. Assigning to a slice takes long to compile."""
+    for i in range(source.size):
+        target[i] = source[i]
+
+
 @fast_kernel
 def dot(a: Array, b: Array) -> float:
     """Return aᵀb."""

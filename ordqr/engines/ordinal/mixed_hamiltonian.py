@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.effects.block import add_by_group, copy_into, fill_linear, new_block
+from ordqr.engines.effects.block import add_by_group, fill_linear, new_block
 from ordqr.engines.effects.standardised import Space, place, pull_back
 from ordqr.engines.effects.standardised_chain import (
     Quadratic,
@@ -22,6 +22,7 @@ from ordqr.engines.mcmc.adaptation import tune_step
 from ordqr.engines.mcmc.chains import Draws
 from ordqr.engines.mcmc.hamiltonian import TARGET_ACCEPTANCE, log_density, trajectory
 from ordqr.engines.numerics.jit import fast_kernel, implements, inlined, kernel
+from ordqr.engines.numerics.linalg import copy_into
 from ordqr.engines.ordinal.likelihood import (
     CategoryRows,
     assemble,
