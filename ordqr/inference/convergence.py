@@ -1,5 +1,7 @@
 """Convergence diagnostics for draws of shape (parameter, chain, draw)."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from arviz_stats.base import array_stats
 
@@ -8,6 +10,13 @@ from ordqr.engines.mcmc.adaptation import batch_ess
 
 MOST_R_HAT = 1.01
 LEAST_ESS = 400
+# Each takes standardised draws and the parameters' SDs.
+_MEASURES: dict[str, Callable[[Array, Array], Array]] = {
+    "ess_bulk": lambda z, _: array_stats.ess(z),
+    "ess_tail": lambda z, _: array_stats.ess(z, method="tail", prob=(0.05, 0.95)),
+    "r_hat": lambda z, _: array_stats.rhat(z),
+    "mcse": lambda z, sds: array_stats.mcse(z) * sds,
+}
 
 
 def _standardized(draws: Array) -> Array:
@@ -19,23 +28,19 @@ def _standardized(draws: Array) -> Array:
     return centred / (centred.std(axis=(1, 2), keepdims=True) + 1e-300)
 
 
-def diagnose(draws: Array) -> dict[str, Array]:
-    """Return bulk and tail ESS, rank-normalised R-hat and the MCSE of the mean.
+def diagnose(draws: Array, names: Sequence[str] = tuple(_MEASURES)) -> dict[str, Array]:
+    """Return bulk and tail ESS, rank-normalised R-hat and the MCSE of the mean, or those named.
 
     These follow Vehtari et al. (2021). A parameter that never moved gets NaN.
     """
-    table = np.full((4, len(draws)), np.nan)
+    table = np.full((len(names), len(draws)), np.nan)
     moved = np.ptp(draws, axis=(1, 2)) > 0
     z = _standardized(draws[moved])
     if moved.any() and z.shape[2] >= 4:
         with np.errstate(all="ignore"):
-            table[:, moved] = (
-                array_stats.ess(z),
-                array_stats.ess(z, method="tail", prob=(0.05, 0.95)),
-                array_stats.rhat(z),
-                array_stats.mcse(z) * draws[moved].std(axis=(1, 2)),
-            )
-    return dict(zip(("ess_bulk", "ess_tail", "r_hat", "mcse"), table, strict=True))
+            sds = draws[moved].std(axis=(1, 2))
+            table[:, moved] = [_MEASURES[name](z, sds) for name in names]
+    return dict(zip(names, table, strict=True))
 
 
 def plainly_converged(draws: Array) -> bool:

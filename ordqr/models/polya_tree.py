@@ -146,7 +146,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
         if len(self.design.y) < MOST_ROWS_PER_CONCENTRATION * np.median(pilot["concentration"]):
             return False
         draws = np.moveaxis(np.dstack([pilot["_beta"], pilot["gamma"], pilot["sigma"]]), 2, 0)
-        return bool(np.nanmax(convergence.diagnose(draws)["r_hat"]) > 1.15)
+        return bool(np.nanmax(convergence.diagnose(draws, ["r_hat"])["r_hat"]) > 1.15)
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
         if self._is_too_rough(options):

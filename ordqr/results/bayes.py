@@ -67,12 +67,19 @@ class BayesResults(QuantileResults):
 
     @cached_property
     def _diagnostics(self) -> pd.DataFrame:
-        return pd.DataFrame(convergence.diagnose(self._stacked), list(self._monitored))
+        """The two measures that every fit and summary needs, which cost half of the four."""
+        found = convergence.diagnose(self._stacked, ["ess_bulk", "r_hat"])
+        return pd.DataFrame(found, list(self._monitored))
+
+    @cached_property
+    def _further_diagnostics(self) -> dict[str, Array]:
+        return convergence.diagnose(self._stacked, ["ess_tail", "mcse"])
 
     @property
     def diagnostics(self) -> pd.DataFrame:
         """``ess_bulk``, ``ess_tail``, ``r_hat`` and ``mcse`` for every parameter that is free."""
-        return self._diagnostics.copy()
+        table = self._diagnostics.assign(**self._further_diagnostics)
+        return table[["ess_bulk", "ess_tail", "r_hat", "mcse"]].copy()
 
     @cached_property
     def mpsrf(self) -> float:
