@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench studies
+.PHONY: demo test lint docs check-install bench studies
 
 demo: $(VENV)/installed-base
 	$(BIN)/python docs/demo.py
@@ -17,6 +17,9 @@ lint: $(VENV)/installed-lint
 
 docs: $(VENV)/installed-docs
 	$(BIN)/sphinx-build -q -W --keep-going docs docs/_build
+
+check-install: $(VENV)/installed-lint
+	VENV=$(VENV) bash .ci/check-install wheel
 
 # These two install nothing: they use the environment of `make demo` and the peers that they find.
 bench:

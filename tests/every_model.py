@@ -1,6 +1,7 @@
 """One small simulated study, and a way to fit every model class to it."""
 
 import warnings
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,11 @@ VISITS = {"groups": "id", "time": "t"}
 
 def study():
     """Return 50 subjects at up to three visits. Every number is exact in single precision."""
+    return _simulated().copy()
+
+
+@cache
+def _simulated():
     rng = np.random.default_rng(0)
     subjects = pd.DataFrame(
         {

@@ -18,8 +18,13 @@ every_model = pytest.mark.parametrize("name", CASES)
 
 
 @cache
-def clean_fit(name):
-    return CASES[name].fit(study(), TERMS)
+def clean_fit(name, terms=TERMS):
+    return CASES[name].fit(study(), terms)
+
+
+@cache
+def clean_prediction(name):
+    return numbers(clean_fit(name).predict(study()))
 
 
 def with_blank_rows(data):
@@ -60,23 +65,23 @@ SAME = {
 @pytest.mark.parametrize("variant", SAME)
 def test_same_result_as_the_clean_frame(name, variant):
     data = SAME[variant](study())
-    res, clean = CASES[name].fit(data, TERMS), clean_fit(name)
-    np.testing.assert_array_equal(res.params, clean.params)
-    predicted = numbers(res.predict(data))
+    res = CASES[name].fit(data, TERMS)
+    np.testing.assert_array_equal(res.params, clean_fit(name).params)
+    predicted = numbers(prediction := res.predict(data))
     np.testing.assert_allclose(
-        predicted[~np.isnan(predicted[:, 0])], numbers(clean.predict(study())), rtol=1e-12
+        predicted[~np.isnan(predicted[:, 0])], clean_prediction(name), rtol=1e-12
     )
     if isinstance(data, pd.DataFrame):
         pd.testing.assert_frame_equal(data, SAME[variant](study()))
-        assert res.predict(data).index.equals(data.index)
+        assert prediction.index.equals(data.index)
 
 
 @every_model
 @pytest.mark.parametrize("dtype", [bool, "boolean", object])
 def test_a_bool_column_is_its_zeros_and_ones(name, dtype):
     data = with_blank_rows(study().astype({"b": bool}).astype({"b": dtype}))
-    res, clean = (CASES[name].fit(frame, "b + x") for frame in (data, study()))
-    np.testing.assert_array_equal(res.params, clean.params)
+    res = CASES[name].fit(data, "b + x")
+    np.testing.assert_array_equal(res.params, clean_fit(name, "b + x").params)
     assert "b[T.True]" in res.model.exog_names
 
 
@@ -87,9 +92,7 @@ def test_awkward_names(name, column):
     term = column if column.isidentifier() else f'Q("{column}")'
     res = CASES[name].fit(data, f"{term} + C(g) + Q('b') + I(k**2)")
     np.testing.assert_array_equal(res.params, clean_fit(name).params)
-    np.testing.assert_array_equal(
-        numbers(res.predict(data)), numbers(clean_fit(name).predict(study()))
-    )
+    np.testing.assert_array_equal(numbers(res.predict(data)), clean_prediction(name))
     if hasattr(res, "diagnostics"):
         assert len(res.diagnostics) == len(clean_fit(name).diagnostics)
 

@@ -40,13 +40,13 @@ def drawn(figure):
 @pytest.mark.parametrize("q", [0.4, [0.3, 0.6]])
 def test_loaded_and_unpickled_results_are_the_same(name, q, tmp_path):
     res, new = CASES[name].fit(study(), TERMS, q), study().iloc[10:20]
-    summary = str(res.summary())
+    summary, predicted, lines = str(res.summary()), res.predict(new), drawn(res.plot_fit("x"))
     for copy in reloaded(res, tmp_path / "fit"), pickle.loads(pickle.dumps(res)):
         assert type(copy) is type(res)
         assert str(copy.summary()) == summary
         pd.testing.assert_frame_equal(pd.DataFrame(copy.resid), pd.DataFrame(res.resid))
-        np.testing.assert_array_equal(numbers(copy.predict(new)), numbers(res.predict(new)))
-        np.testing.assert_equal(drawn(copy.plot_fit("x")), drawn(res.plot_fit("x")))
+        np.testing.assert_array_equal(numbers(copy.predict(new)), numbers(predicted))
+        np.testing.assert_equal(drawn(copy.plot_fit("x")), lines)
 
 
 @pytest.mark.parametrize("name", CASES)
