@@ -140,10 +140,13 @@ def test_arviz(name):
 
         data = res.to_arviz()
         table = az.summary(data, var_names="coef", round_to="none")
+        table["ess_tail"] = az.ess(data, var_names="coef", method="tail", prob=(0.05, 0.95)).coef
         loo = az.loo(data)
         az.plot_trace(data)
     np.testing.assert_allclose(table["mean"], res.params)
-    np.testing.assert_allclose(table["ess_bulk"], res.diagnostics.ess_bulk[: len(table)])
+    # R-hat folds the draws about their median, where rounding decides how the middle two rank.
+    ours = res.diagnostics.drop(columns="r_hat")[: len(table)]
+    np.testing.assert_allclose(table[["ess_bulk", "ess_tail", "mcse_mean"]], ours)
     assert table.index[0] == f"coef[{res.model.param_names[0]}]"
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
     assert -4 * len(study()) < elpd < 0
