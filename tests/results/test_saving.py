@@ -40,8 +40,11 @@ def drawn(figure):
 @pytest.mark.parametrize("q", [0.4, [0.3, 0.6]])
 def test_loaded_and_unpickled_results_are_the_same(name, q, tmp_path):
     res, new = CASES[name].fit(study(), TERMS, q), study().iloc[10:20]
-    summary, predicted, lines = str(res.summary()), res.predict(new), drawn(res.plot_fit("x"))
-    for copy in reloaded(res, tmp_path / "fit"), pickle.loads(pickle.dumps(res)):
+    summary = str(res.summary())
+    copies = reloaded(res, tmp_path / "fit"), pickle.loads(pickle.dumps(res))
+    # Only now, so that the copies inherit nothing that these calls cache.
+    predicted, lines = res.predict(new), drawn(res.plot_fit("x"))
+    for copy in copies:
         assert type(copy) is type(res)
         assert str(copy.summary()) == summary
         pd.testing.assert_frame_equal(pd.DataFrame(copy.resid), pd.DataFrame(res.resid))
