@@ -3,47 +3,42 @@
 import re
 
 import pytest
+from printed_numbers import differences, words
 
 from docs.run_examples import DOCS, pages, run_page
 
-NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?")
 FENCE = re.compile(r"^```.*?^```", re.DOTALL | re.MULTILINE)
 # A surname and a year, as in "Yu and Meng (2011)", "(He et al., 2023)" or "Rubin's (1987)".
 CITATION = re.compile(r"([A-Z][\w-]+)(?:'s?)?(?:\s+et\s+al\.)?(?:,\s+|\s+\()((?:18|19|20)\d\d)[);]")
-
-
-def words(text):
-    return re.sub(r"-{3,}|={3,}", " ", NUMBER.sub(" ", text)).split()
-
-
-def differences(shown, printed):
-    """Return the pairs of numbers that are further apart than Monte Carlo error explains.
-
-    Another machine rounds differently, and a chain then takes another path. A sandwich standard
-    error moves by about 3%, an estimate by 2% of that error, and an ESS by 12%; the limits are
-    four to five times those. In a table of coefficients the error is a row's second number.
-    """
-    found = []
-    for old, new in zip(shown.splitlines(), printed.splitlines(), strict=True):
-        texts = NUMBER.findall(old)
-        values = [float(text.replace(",", "")) for text in texts]
-        error = abs(values[1]) if len(values) > 4 else 0
-        has_ess = "ESS" in old or re.search(r"\d  +1\.0\d\d$", old)
-        for text, x, other in zip(texts, values, NUMBER.findall(new), strict=True):
-            digits, _, exponent = text.partition("e")
-            last = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
-            allowed = 0.12 * abs(x) + 0.1 * error + 5 * last if "." in digits else 0.02 * abs(x)
-            if abs(x - float(other.replace(",", ""))) > (
-                0.5 * x if has_ess and text.isdigit() else allowed
-            ):
-                found.append((text, other))
-    return found
 
 
 def test_a_changed_number_is_noticed():
     shown = "income 0.4708 [-1.20, 3e-05]\nrows 1,235 q 0.001"
     assert not differences(shown, "income 0.4711 [-1.21, 3e-05]\nrows 1,235 q 0.002")
     assert len(differences(shown, "income 0.5508 [1.20, 3e-04]\nrows 235 q 0.009")) == 5
+    assert not differences("p = 1e-08", "p = 3e-08")
+    assert differences("p = 1e-08", "p = 1e-20")
+
+
+TABLE = """
+          month  estimate  std err      z  P>|z|  [0.025  0.975]   ESS
+q = 0.75      8    -13.65     7.07  -1.93  0.054  -27.51    0.21  2000
+"""
+
+
+@pytest.mark.parametrize(
+    ("shown", "noise", "change"),
+    [
+        ("-13.65", "-13.40", "-12.10"),
+        ("7.07", "7.50", "8.07"),
+        ("0.054", "0.069", "0.154"),
+        ("0.21", "1.21", "4.21"),
+        ("2000", "2500", "900"),
+    ],
+)
+def test_a_table_is_judged_by_its_own_standard_errors(shown, noise, change):
+    assert not differences(TABLE, TABLE.replace(shown, noise))
+    assert differences(TABLE, TABLE.replace(shown, change)) == [(shown, change)]
 
 
 @pytest.mark.filterwarnings("ignore:::arviz", "ignore:\\s*ArviZ is undergoing")
