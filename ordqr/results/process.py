@@ -148,7 +148,8 @@ class QuantileProcessResults(ProcessPlots):
         """Return the centile, from 0 to 100, at which each row's observed response lies.
 
         It is interpolated between the sorted quantiles, linearly in the normal score. Beyond the
-        outer two it is extrapolated, and is only rough.
+        outer two it is extrapolated, and is only rough. So is one between two curves that all
+        but touch.
 
         Parameters
         ----------
