@@ -11,6 +11,8 @@ from ordqr.engines.errors.learned import LearnedError
 # The trapezoid rule for a standard normal.
 NODES = np.linspace(-4.8, 4.8, 25)
 NODE_WEIGHTS = np.exp(-0.5 * NODES**2) / np.exp(-0.5 * NODES**2).sum()
+# The steps of the table of quantiles, in the angle whose tangent is the ratio of the two spreads.
+STEP = np.pi / 96
 
 
 class RowDistributions(NamedTuple):
@@ -38,8 +40,13 @@ class RowDistributions(NamedTuple):
 
     def quantile(self, q: float) -> Array:
         """Return the quantile, from a table over the ratio of `sd` to `scale` for each draw."""
-        count = len(self.location)
-        angles = np.tile(np.linspace(0.0, np.pi / 2, 49), (count, 1))
+        wanted = np.arctan2(self.sd, self.scale)
+        if np.isnan(wanted).all():
+            return wanted
+        # Only the entries that the rows lie between are worked out.
+        first = np.floor(np.nanmin(wanted, axis=1, keepdims=True) / STEP)
+        steps = np.arange(int(np.nanmax(wanted / STEP - first)) + 2)
+        angles = np.minimum(STEP * (first + steps), np.pi / 2)
         mixed = RowDistributions(self.error, 0 * angles, np.cos(angles), np.sin(angles))
         reach = abs(ndtri(q)) + 1.0
         ends = self.error.from_normal(np.array([[-reach, reach]]))
@@ -48,8 +55,8 @@ class RowDistributions(NamedTuple):
             middle = (low + high) / 2
             under = mixed.cdf(middle) < q
             low, high = np.where(under, middle, low), np.where(under, high, middle)
-        rows = zip(np.arctan2(self.sd, self.scale), (low + high) / 2, strict=True)
-        standard = np.array([np.interp(angle, angles[0], table) for angle, table in rows])
+        tables = zip(wanted, angles, (low + high) / 2, strict=True)
+        standard = np.array([np.interp(*table) for table in tables])
         return self.location + np.hypot(self.sd, self.scale) * standard
 
     def log_likelihood(self, lower: Array, upper: Array) -> Array:

@@ -20,7 +20,7 @@ from ordqr.results.averages import Evaluator
 from ordqr.results.base import Blocks, Facts
 from ordqr.results.categories import CategoryResults
 from ordqr.results.estimate import pooled
-from ordqr.results.flexible_draws import PREDICTION_DRAWS, WorkingDraws
+from ordqr.results.flexible_draws import WorkingDraws
 from ordqr.results.shared_draws import SharedDrawsResults
 
 if TYPE_CHECKING:
@@ -103,7 +103,7 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
         self, newdata: Any, level: str, function: Callable[[RowDistributions], Array]
     ) -> Evaluator:
         """Return the evaluator of a `function` (draw, row, ...) of the rows' distributions."""
-        distributions = self._distributions(newdata, level)
+        distributions = self._distributions(newdata, level, self._for_prediction)
 
         def evaluate(rows: slice) -> tuple[Array, Array]:
             draws = np.moveaxis(function(distributions(rows)), 0, -1)
@@ -116,7 +116,7 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
         return self._over_draws(newdata, "marginal", lambda rows: rows.quantile(self.q))
 
     def _probabilities(self, newdata: Any, level: str, spread: bool = True) -> Evaluator:
-        cutpoints = self._cutpoint_draws[self._spaced(PREDICTION_DRAWS)]
+        cutpoints = self._cutpoint_draws[self._for_prediction]
         if spread and self.cov_type == "bootstrap":
             text = (
                 "The intervals of probabilities come from the working model, not the bootstrap, so "
@@ -133,11 +133,7 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
     def _excess(self, newdata: Any, level: str, spread: bool = True) -> Evaluator:
         if level == "marginal":
             return super()._excess(newdata, level, spread)
-        X, part, cutpoints = (
-            self._rows(newdata)[0],
-            self._spaced(PREDICTION_DRAWS),
-            self._cutpoint_draws,
-        )
+        X, part, cutpoints = self._rows(newdata)[0], self._for_prediction, self._cutpoint_draws
         latent, means = self.predict(newdata, "latent", level).to_numpy(), cutpoints.mean(axis=0)
         coef = pooled(self._estimate.draws["coef"])[part] - self._estimate.params
         count = len(coef) if spread else 0
@@ -166,7 +162,9 @@ class FlexibleResults(CategoryResults, WorkingDraws):  # type: ignore[misc]
         (lower, upper), fitted = self._mean_bounds.T, self._fitted
         if (lower == upper).all():
             return super()._below()
-        distributions, shares = self._distributions(None, "group"), np.empty(len(fitted))
+        # These shares are only added up for checks, so few draws serve.
+        distributions = self._distributions(None, "group", self._spaced(200))
+        shares = np.empty(len(fitted))
         for start in range(0, len(fitted), 2000):
             rows = slice(start, start + 2000)
             each, points = distributions(rows), (lower, np.clip(fitted, lower, upper), upper)

@@ -14,8 +14,8 @@ from ordqr.results.estimate import pooled
 from ordqr.results.mixed import Effects, MixedBayesResults, variance_labels
 from ordqr.results.protocols import FlexibleModel
 
-# Probabilities and marginal quantiles average over so many draws.
-PREDICTION_DRAWS = 200
+# Probabilities and marginal quantiles average over a quarter of the draws, or at least so many.
+PREDICTION_DRAWS = 1000
 
 
 class WorkingDraws(MixedBayesResults):
@@ -26,6 +26,10 @@ class WorkingDraws(MixedBayesResults):
     def _spaced(self, count: int) -> slice:
         """Pick about `count` of the pooled draws, evenly."""
         return slice(None, None, max(1, self._estimate.draws["sigma"].size // count))
+
+    @property
+    def _for_prediction(self) -> slice:
+        return self._spaced(max(PREDICTION_DRAWS, self._sigmas.size // 4))
 
     def _error(self, part: slice) -> LearnedError:
         tail = float(self.model.settings["errors"] == "learned")
@@ -117,16 +121,14 @@ class WorkingDraws(MixedBayesResults):
             else:
                 yield term.Z if newdata is None else term.effects.new(newdata), np.full(count, -1)
 
-    def _distributions(self, newdata: Any, level: str) -> Callable[[slice], RowDistributions]:
-        """Return the map from a block of the rows to their distributions under some of the draws.
+    def _distributions(
+        self, newdata: Any, level: str, part: slice
+    ) -> Callable[[slice], RowDistributions]:
+        """Return the map from a block of the rows to their distributions under `part` of the draws.
 
         A known group's effects are at their mean given the coefficients; others are averaged over.
         """
-        part, draws, X = (
-            self._spaced(PREDICTION_DRAWS),
-            self._estimate.draws,
-            self._rows(newdata)[0],
-        )
+        draws, X = self._estimate.draws, self._rows(newdata)[0]
         W, error, beta = (
             self._spread_rows(newdata, X),
             self._error(part),

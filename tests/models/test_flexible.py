@@ -11,6 +11,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import ordqr
 from benchmarks.learned_designs import Setting
+from ordqr.results.estimate import pooled
 
 SHORT = {"draws": 400, "chains": 2, "warmup": 300, "seed": 0}
 NORMAL = {"errors": "normal", "scale_formula": "1"}
@@ -156,6 +157,23 @@ def test_marginal_quantiles_hold_over_all_subjects(grouped):
         share = np.mean(y < fit.predict(level="marginal"))
         assert abs(share - fit.q) < 3.5 * np.sqrt(2 * fit.q * (1 - fit.q) / len(y))
     assert np.mean(y < grouped[0.9].predict(level="population")) < 0.87
+
+
+def test_probabilities_have_the_spread_of_all_the_draws():
+    voters = ordqr.datasets.load_anes96()
+    model = ordqr.oqr("PID ~ selfLR + educ", voters, scale="unit", **NORMAL)
+    new, gaps = voters[:100], []
+    X = np.column_stack([np.ones(len(new)), new.selfLR, new.educ])
+    # One fit's errors all come from a few parameters, so several fits are needed to size them.
+    for res in (model.fit(seed=seed) for seed in range(4)):
+        beta, cuts = (pooled(res._estimate.draws[key]) for key in ("_beta", "cutpoints"))
+        below = stats.norm.cdf(cuts[:, None] - (beta @ X.T)[..., None])
+        every = np.diff(below, prepend=0.0, append=1.0)
+        found, mean, sd = res.get_prediction(new, which="prob"), every.mean(0), every.std(0)
+        gaps.append([(found.predicted - mean) / sd, found.se / sd - 1])
+    # A quarter of 4,000 draws leaves errors of √(0.75/1000) = 0.027 SDs, and 1.9% in an SD.
+    errors = np.sqrt(np.mean(np.square(gaps), axis=(0, 2, 3)))
+    np.testing.assert_array_less(errors, 1.6 * np.array([0.027, 0.019]))
 
 
 def test_summaries_and_redrawn_effects_match_the_kept_draws(grouped):
