@@ -1,9 +1,9 @@
 """Compare two printed outputs of one example, to within Monte Carlo error.
 
 Another processor rounds differently, and a chain then takes another path. Between seeds a robust
-standard error has an SD of about 3%, and an ESS of 12%. In standard errors, an estimate has an SD
-of up to 0.03 and an interval's end of up to 0.08. Two runs differ by √2 times as much, and each
-limit is three to five times that.
+standard error has an SD of about 3%, and an ESS of 12 to 20%. In standard errors, an estimate has
+an SD of up to 0.03 and an interval's end of up to 0.08. Two runs differ by √2 times as much, and
+each limit is 2.5 to 5 times that.
 """
 
 import re
@@ -11,6 +11,7 @@ import re
 from scipy.special import ndtri
 
 NUMBER = re.compile(r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?")
+INTERVAL = re.compile(rf"\[({NUMBER.pattern}), ({NUMBER.pattern})\]")
 ERRORS = {"std err", "se", "sd"}
 # How many standard errors the numbers under these headings may move.
 IN_ERRORS = {
@@ -52,12 +53,14 @@ def _agree(number, other, heading, error):
         return _p_values_agree(text, other)
     if heading in IN_ERRORS and error:
         return abs(x - y) <= IN_ERRORS[heading] * error + last
+    for interval in INTERVAL.finditer(line):
+        if interval.start() < number.start() < interval.end():
+            error = (_value(interval[2]) - _value(interval[1])) / 4
+            return abs(x - y) <= IN_ERRORS["ci_lower"] * error + last
     if text.isdigit() and (heading == "ESS" or "ESS" in line):
         return x / 2 <= y <= 2 * x
     if "." in text:
         return abs(x - y) <= 0.12 * abs(x) + (0.2 if heading in ("t", "z") else 5 * last)
-    if re.search(r"\[[^]]*$", line[: number.start()]):  # An interval's end, rounded to a unit.
-        return abs(x - y) <= 0.12 * abs(x) + last
     return abs(x - y) <= 0.02 * abs(x)
 
 

@@ -13,9 +13,9 @@ CITATION = re.compile(r"([A-Z][\w-]+)(?:'s?)?(?:\s+et\s+al\.)?(?:,\s+|\s+\()((?:
 
 
 def test_a_changed_number_is_noticed():
-    shown = "income 0.4708 [-1.20, 3e-05]\nrows 1,235 q 0.001"
-    assert not differences(shown, "income 0.4711 [-1.21, 3e-05]\nrows 1,235 q 0.002")
-    assert len(differences(shown, "income 0.5508 [1.20, 3e-04]\nrows 235 q 0.009")) == 5
+    shown = "income 0.4708 [-1.20, 0.00] 3e-05\nrows 1,235 q 0.001"
+    assert not differences(shown, "income 0.4711 [-1.21, 0.06] 3e-05\nrows 1,235 q 0.002")
+    assert len(differences(shown, "income 0.5508 [1.20, 0.20] 3e-04\nrows 235 q 0.009")) == 6
     assert not differences("p = 1e-08", "p = 3e-08")
     assert differences("p = 1e-08", "p = 1e-20")
 
