@@ -88,7 +88,7 @@ if __name__ == "__main__":
     report(
         "speed_wide",
         "qrem: many columns, and large factors",
-        "Processor seconds on one thread of a loaded machine, for the median of simulated data. "
+        "Processor seconds on one thread, for the median of simulated data. "
         "A ratio above 1 favours ordqr. [Another page](speed_em.md) has many rows and few columns.",
         *parts,
     )

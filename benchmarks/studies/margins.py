@@ -181,7 +181,7 @@ if __name__ == "__main__":
     parts += [
         "Twelve margins with `transform=np.exp` and their contrasts, on simulated rows that all "
         "differ, with seven coefficients. Memory is the peak that `tracemalloc` reports, and time "
-        "is `time.process_time` while it traces, on a loaded machine.",
+        "is `time.process_time` while it traces.",
         scaling(),
     ]
     report("study_margins", "Margins and pooled imputations", *parts)
