@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import ordqr
 from ordqr import keywords as kw
+from ordqr.io import storage
 from ordqr.keywords import (
     Column,
     Errors,
@@ -20,7 +21,6 @@ from ordqr.keywords import (
 )
 from ordqr.models.base import QuantileModel
 from ordqr.priors import InverseGamma, Prior
-from ordqr.results import storage
 from ordqr.results.process import QuantileProcessResults
 from ordqr.routing import Call
 from ordqr.sensitivity import Sensitivity

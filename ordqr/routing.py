@@ -6,9 +6,9 @@ from typing import Any
 
 import ordqr
 from ordqr.design import build, checks
-from ordqr.design.namespace import caller_namespace
+from ordqr.design.formula.namespace import caller_namespace
+from ordqr.design.formula.shorthand import expand_dot
 from ordqr.design.record import Design
-from ordqr.design.shorthand import expand_dot
 from ordqr.keywords import KeywordError
 from ordqr.models.base import QuantileModel
 

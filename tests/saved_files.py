@@ -5,7 +5,7 @@ from pathlib import Path
 
 from every_model import CASES, numbers, study
 
-from ordqr.results.storage import VERSION
+from ordqr.io.storage import VERSION
 
 if __name__ == "__main__":
     folder = Path(__file__).parent / "results" / "saved" / f"v{VERSION}"

@@ -81,7 +81,7 @@ def _last_visit(model: Any, estimate: Estimate) -> Array:
         ends = coef - reach, coef + reach
     else:
         ends = np.nanmin(estimate.replicates[:, -3:], 0), np.nanmax(estimate.replicates[:, -3:], 0)
-    warned = any(note.kind != "remark" for note in model._wrap([estimate], False)._notes())
+    warned = any(note.warns for note in model._wrap([estimate], False)._notes())
     return np.column_stack([coef, *ends, [warned] * 3])
 
 

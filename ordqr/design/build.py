@@ -9,25 +9,26 @@ import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.compressed import is_compressed
-from ordqr.design import checks, response, smooths
-from ordqr.design import formula as syntax
-from ordqr.design.disguises import lookalike_levels
-from ordqr.design.foreign import native
-from ordqr.design.frame import (
+from ordqr.design import checks
+from ordqr.design.data.disguises import lookalike_levels
+from ordqr.design.data.foreign import native
+from ordqr.design.data.frame import (
     as_frame,
     as_numbers,
     column_or_values,
     get_column,
     is_missing,
 )
-from ordqr.design.groups import group_codes
+from ordqr.design.data.groups import group_codes
+from ordqr.design.data.weights import read_counts, read_weights
+from ordqr.design.formula import smooths, syntax
+from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import CompressedMatrix, Design, Matrix, RandomTerm
-from ordqr.design.terms import Terms
-from ordqr.design.weights import read_counts, read_weights
-from ordqr.exceptions import Note
+from ordqr.design.response import values as response
 from ordqr.intercept import find_intercept
 from ordqr.keywords import KeywordError
+from ordqr.notes import Note
 
 # What takes the place of each array argument when the model has a formula.
 FORMULA_FORMS = {

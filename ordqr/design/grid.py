@@ -10,11 +10,11 @@ import pandas as pd
 from pandas.api.types import is_hashable
 
 from ordqr._typing import Array
-from ordqr.design.frame import has_column, is_factor
-from ordqr.design.labels import positions
+from ordqr.design.data.frame import has_column, is_factor
+from ordqr.design.data.labels import positions
+from ordqr.design.formula.shorthand import quote_names
 from ordqr.design.messages import folded, listed
 from ordqr.design.record import Design
-from ordqr.design.shorthand import quote_names
 
 # A number with more distinct values than this is not taken level by level.
 MOST_LEVELS = 12

@@ -10,7 +10,7 @@ import pandas as pd
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.compressed import Stored, compress, in_full, intercept_of
 from ordqr.design import checks
-from ordqr.design.frame import (
+from ordqr.design.data.frame import (
     as_frame,
     as_numbers,
     column_or_values,
@@ -19,12 +19,12 @@ from ordqr.design.frame import (
     is_missing,
     plain,
 )
-from ordqr.design.groups import group_codes, known_groups
-from ordqr.design.labels import categorical
+from ordqr.design.data.groups import group_codes, known_groups
+from ordqr.design.data.labels import categorical
+from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
-from ordqr.design.terms import Terms
-from ordqr.exceptions import Note
 from ordqr.intercept import Intercept, find_intercept
+from ordqr.notes import Note
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,15 +12,15 @@ from statsmodels.base.model import Model
 
 from ordqr._typing import Array, BoolArray, Fit, IntArray
 from ordqr.compile_notice import compile_notice
-from ordqr.design import arguments, build, checks, survey
+from ordqr.design import arguments, build, checks
+from ordqr.design.data import survey
+from ordqr.design.data.weights import look_like_counts
+from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.messages import listed
-from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
-from ordqr.design.weights import look_like_counts
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
-from ordqr.exceptions import Note, warn
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.dependence import Dependence, default_lags, independent
@@ -29,6 +29,7 @@ from ordqr.intercept import Intercept
 from ordqr.keywords import ADVICE, explains_keywords
 from ordqr.models.fit_checks.clusters import confined, too_small
 from ordqr.models.smoothing import SmoothPrior
+from ordqr.notes import Note, warn
 from ordqr.results.base import QuantileResults
 from ordqr.results.coefficients import Absent
 from ordqr.results.estimate import Estimate, Settings

@@ -17,7 +17,6 @@ from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.basis import gram_factor
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks
-from ordqr.exceptions import Note, warn
 from ordqr.inference import density, tail_df
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
@@ -25,6 +24,7 @@ from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
 from ordqr.models.fit_checks.clusters import too_small
 from ordqr.models.independent_rows import IndependentRowsModel
+from ordqr.notes import Note, warn
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
 from ordqr.results.estimate import Estimate, Extras

@@ -8,9 +8,10 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from ordqr._typing import Array, BoolArray, Fit, IntArray
-from ordqr.design import arguments, bounds, build, checks
-from ordqr.design.namespace import caller_namespace
+from ordqr.design import arguments, build, checks
+from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.record import Design, Matrix
+from ordqr.design.response import bounds
 from ordqr.engines.classical.mixed_em import Term
 from ordqr.engines.effects.covariance import STRUCTURES
 from ordqr.engines.flexible.problem import Data, Problem

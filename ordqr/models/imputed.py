@@ -10,8 +10,8 @@ import numpy as np
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
-from ordqr.design import visits as reader
 from ordqr.design.record import Design
+from ordqr.design.response import visits as reader
 from ordqr.engines.dropout.imputation import Imputer, Resampler
 from ordqr.engines.dropout.pattern_mixture import Assumptions
 from ordqr.engines.mcmc.chains import RunOptions

@@ -16,12 +16,12 @@ from ordqr.engines.classical import folds
 from ordqr.engines.classical.lasso import Lasso, validation_losses
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.exceptions import Note
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.keywords import Missing
 from ordqr.models import cross_validation
 from ordqr.models.base import QuantileModel
 from ordqr.models.fit_checks import ties
+from ordqr.notes import Note
 from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.lasso import LassoProcessResults, LassoResults
 

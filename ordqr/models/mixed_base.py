@@ -15,11 +15,11 @@ from ordqr.engines.effects import population
 from ordqr.engines.effects.covariance import STRUCTURES, standardise_effects
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions
 from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.exceptions import Note
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import groups as group_checks
+from ordqr.notes import Note
 from ordqr.priors import InverseGamma, check_priors
 from ordqr.results.estimate import Estimate, StoredDraws
 from ordqr.results.mixed import Effects

@@ -14,13 +14,13 @@ from ordqr.design.record import Design
 from ordqr.engines.classical import mixed_em
 from ordqr.engines.effects.covariance import STRUCTURES
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.exceptions import Note
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.keywords import Missing, Structure
 from ordqr.models.base import QuantileModel
 from ordqr.models.em import iteration_arguments
 from ordqr.models.fit_checks import groups as group_checks
 from ordqr.models.fit_checks import tails, ties
+from ordqr.notes import Note
 from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.mixed_em import MixedEMQuantRegResults
 

@@ -15,7 +15,6 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.ordinal.likelihood import EdgeDerivatives, log_likelihoods
 from ordqr.engines.ordinal.posterior import OrdinalPosterior
 from ordqr.engines.ordinal.sampling import sample
-from ordqr.exceptions import Note
 from ordqr.inference import fit_measures, sandwich
 from ordqr.inference.dependence import Dependence
 from ordqr.inference.ordinal_scales import Scale
@@ -24,6 +23,7 @@ from ordqr.keywords import Missing, OrdinalScale
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import ordinal as ordinal_checks
 from ordqr.models.fit_checks import tails
+from ordqr.notes import Note
 from ordqr.priors import NormalPrior, Prior, check_priors
 from ordqr.results.estimate import Estimate, Extras, StoredDraws
 from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults

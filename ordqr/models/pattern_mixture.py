@@ -11,11 +11,11 @@ import pandas as pd
 
 from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
-from ordqr.design import visits as reader
 from ordqr.design.build import Reading, as_design
+from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.messages import listed
-from ordqr.design.namespace import caller_namespace
 from ordqr.design.record import Design
+from ordqr.design.response import visits as reader
 from ordqr.engines.dropout.imputation import Imputer
 from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import Assumptions, PatternMixture

@@ -15,7 +15,6 @@ from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.engines.numerics.basis import ExactFit, fits_exactly, whiten
 from ordqr.engines.polya import posterior as polya_posterior
 from ordqr.engines.polya.posterior import LocationScale
-from ordqr.exceptions import Note
 from ordqr.inference import convergence, fit_measures, sandwich
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing
@@ -24,6 +23,7 @@ from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.em import exact_fits
 from ordqr.models.fit_checks import polya as polya_checks
 from ordqr.models.fit_checks import tails, ties
+from ordqr.notes import Note
 from ordqr.priors import Prior, check_priors, require_positive
 from ordqr.results.estimate import Estimate, Extras, StoredDraws, by_name
 from ordqr.results.polya_tree import (

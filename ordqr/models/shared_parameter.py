@@ -8,10 +8,11 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ordqr._typing import Array, Fit, IntArray
-from ordqr.design import attendance, checks
+from ordqr.design import checks
 from ordqr.design.build import Reading
-from ordqr.design.namespace import caller_namespace
+from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.record import Design
+from ordqr.design.response import attendance
 from ordqr.engines.dropout.shared_parameter import Missingness, SharedChain
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import Draws, RunOptions

@@ -13,8 +13,8 @@ from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.grid import Predictors, as_list, as_settings, find_level
 from ordqr.design.messages import listed
-from ordqr.exceptions import each_warning_once
 from ordqr.graphics.canvas import short
+from ordqr.notes import each_warning_once
 from ordqr.results import averages
 from ordqr.results.averages import Averages, Evaluator, Sums, Transform
 from ordqr.results.margin_table import (

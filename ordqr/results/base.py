@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design import checks, survey
+from ordqr.design import checks
 from ordqr.design.arguments import work_arguments
-from ordqr.design.frame import row_index
+from ordqr.design.data import survey
+from ordqr.design.data.frame import row_index
 from ordqr.design.messages import counted
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.exceptions import Note, warn
 from ordqr.inference import fit_measures
 from ordqr.inference.bootstrap import bootstrap
 from ordqr.inference.dependence import Dependence
-from ordqr.results import error_check, storage
+from ordqr.io import storage
+from ordqr.notes import Note, warn
+from ordqr.results import error_check
 from ordqr.results.coefficients import Absent
 from ordqr.results.estimate import BootstrapRecord
 from ordqr.results.plots import FitPlots
@@ -349,8 +351,8 @@ class LaplaceCriteria(QuantileResults):
 
 def printed(notes: list[Note]) -> list[str]:
     """Return the lines under a summary: remarks first, then warnings."""
-    remarks = [note.text for note in notes if note.kind == "remark"]
-    return remarks + [f"Warning: {note.text}" for note in notes if note.kind != "remark"]
+    remarks = [note.text for note in notes if not note.warns]
+    return remarks + [f"Warning: {note.text}" for note in notes if note.warns]
 
 
 def _units_text(plan: Dependence) -> str:

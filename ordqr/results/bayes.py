@@ -11,9 +11,9 @@ from ordqr._typing import Array
 from ordqr.design.messages import listed
 from ordqr.engines.errors.laplace import ald_logpdf
 from ordqr.engines.mcmc.chains import Draws
-from ordqr.exceptions import Note
 from ordqr.graphics import chains as chain_plots
 from ordqr.inference import convergence
+from ordqr.notes import Note
 from ordqr.results.base import Blocks, Facts, LaplaceCriteria, QuantileResults, interval_labels
 from ordqr.results.estimate import by_name
 
@@ -209,7 +209,7 @@ class BayesResults(QuantileResults):
             Include the pointwise log likelihood that ``az.loo`` needs. It has one number for
             each draw and row, so leave it out for large data.
         """
-        from ordqr.results.arviz import convert
+        from ordqr.io.arviz import convert
 
         labels = {key: list(names) for key, names in self._draw_labels().items()}
         return convert(self, labels, self._log_likelihood if log_likelihood else None)

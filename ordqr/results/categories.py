@@ -9,8 +9,8 @@ import pandas as pd
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
-from ordqr.exceptions import each_warning_once
 from ordqr.graphics import categories as category_plots
+from ordqr.notes import each_warning_once
 from ordqr.results.adjusted import Target
 from ordqr.results.averages import (
     Estimates,

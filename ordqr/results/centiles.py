@@ -6,10 +6,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ordqr._typing import Array
-from ordqr.design.frame import as_frame, as_numbers, get_column, has_column
-from ordqr.design.namespace import caller_namespace
+from ordqr.design.data.frame import as_frame, as_numbers, get_column, has_column
+from ordqr.design.formula.namespace import caller_namespace
+from ordqr.design.formula.terms import Terms
 from ordqr.design.record import Design
-from ordqr.design.terms import Terms
 
 
 def observed(design: Design, newdata: Any) -> Array:

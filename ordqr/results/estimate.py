@@ -5,7 +5,7 @@ from typing import Any, NotRequired, TypedDict, cast
 
 from ordqr._typing import Array
 from ordqr.engines.mcmc.chains import Draws, RunOptions
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 from ordqr.priors import InverseGamma, NormalPrior, Prior
 
 

@@ -12,10 +12,10 @@ from scipy import stats
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import listed
-from ordqr.exceptions import Note, warn
 from ordqr.graphics import error_density as density_plots
 from ordqr.inference import working_model
 from ordqr.inference.working_model import RowDistributions
+from ordqr.notes import Note, warn
 from ordqr.results.averages import Evaluator
 from ordqr.results.base import Blocks, Facts
 from ordqr.results.categories import CategoryResults

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design import visits as reader
 from ordqr.design.messages import counted, listed
+from ordqr.design.response import visits as reader
 from ordqr.graphics import dropout as dropout_plots
 from ordqr.results.base import Blocks, Facts
 from ordqr.results.pattern_mixture import VisitResults

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design.formula import column_name
+from ordqr.design.formula.namespace import names_in
+from ordqr.design.formula.syntax import column_name
 from ordqr.design.grid import Predictors
-from ordqr.design.namespace import names_in
-from ordqr.exceptions import Note, warn
+from ordqr.notes import Note, warn
 from ordqr.results.averages import Estimates
 from ordqr.results.margin_table import for_printing, interval_note, labelled_table
 from ordqr.results.summary import QuantileSummary, disagreement

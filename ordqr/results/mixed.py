@@ -11,7 +11,7 @@ from scipy import sparse
 
 from ordqr._typing import Array, IntArray
 from ordqr.design import checks
-from ordqr.design.frame import as_frame, has_column
+from ordqr.design.data.frame import as_frame, has_column
 from ordqr.design.record import RandomTerm
 from ordqr.engines.effects import redraw
 from ordqr.engines.errors.laplace import ald_logpdf

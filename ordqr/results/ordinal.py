@@ -12,9 +12,9 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.messages import counted, listed
 from ordqr.engines.ordinal.likelihood import log_probabilities
-from ordqr.exceptions import Note, warn
 from ordqr.inference import ordinal_categories as categories
 from ordqr.inference.sandwich import draws_cov, with_diagonal_blocks
+from ordqr.notes import Note, warn
 from ordqr.results.averages import Evaluator
 from ordqr.results.base import Blocks, Facts
 from ordqr.results.bayes import BayesResults

@@ -10,11 +10,11 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import listed
-from ordqr.design.visits import last_attended
+from ordqr.design.response.visits import last_attended
 from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture
-from ordqr.exceptions import Note
 from ordqr.graphics import dropout as dropout_plots
+from ordqr.notes import Note
 from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.prediction import Prediction

@@ -11,13 +11,13 @@ from ordqr.design import checks
 from ordqr.design.grid import Predictors, as_list, as_settings, find_level, suggestion
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
-from ordqr.exceptions import each_warning_once
 from ordqr.graphics import coefficients as coefficient_plots
 from ordqr.graphics import curves as curve_plots
 from ordqr.graphics import fit as fit_plots
 from ordqr.graphics import qq as qq_plots
 from ordqr.graphics.canvas import panels, short
 from ordqr.inference import qq
+from ordqr.notes import each_warning_once
 from ordqr.results.adjusted import AdjustedResults, Target, transformed_name
 from ordqr.results.averages import Transform, transformed, with_slope
 from ordqr.results.summary import label

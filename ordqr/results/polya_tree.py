@@ -12,8 +12,8 @@ from ordqr.design.messages import counted, listed
 from ordqr.engines.numerics.parallel import one_blas_thread
 from ordqr.engines.polya import posterior as polya_posterior
 from ordqr.engines.polya import tree as polya_tree
-from ordqr.exceptions import Note, warn
 from ordqr.graphics import error_density as density_plots
+from ordqr.notes import Note, warn
 from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import Extras, by_name

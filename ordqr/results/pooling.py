@@ -15,8 +15,8 @@ from statsmodels.stats.contrast import ContrastResults
 from ordqr._typing import Array
 from ordqr.design.arguments import restriction
 from ordqr.design.messages import listed
-from ordqr.exceptions import Note, warn
 from ordqr.inference.rubin import Combined, rubin
+from ordqr.notes import Note, warn
 from ordqr.results.averages import Averages, Estimates, Source, Transform
 from ordqr.results.base import QuantileResults, printed
 from ordqr.results.margin_table import Margins, for_printing, identity
@@ -195,7 +195,7 @@ class PooledResults:
         return [Note(text)]
 
     def _notes(self) -> list[Note]:
-        counts = Counter(n for fit in self.fits for n in fit._notes() if n.kind != "remark")
+        counts = Counter(n for fit in self.fits for n in fit._notes() if n.warns)
         shown = [
             Note(f"In {count} of {len(self.fits)} fits: {note.text}", note.kind)
             for note, count in counts.most_common(3)

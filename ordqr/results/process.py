@@ -11,8 +11,9 @@ from statsmodels.stats.contrast import ContrastResults
 from ordqr._typing import Array
 from ordqr.design.arguments import fixed_seed
 from ordqr.design.messages import counted, listed
-from ordqr.exceptions import Note, each_warning_once, warn
-from ordqr.results import centiles, error_check, storage
+from ordqr.io import storage
+from ordqr.notes import Note, each_warning_once, warn
+from ordqr.results import centiles, error_check
 from ordqr.results.averages import joint_cov
 from ordqr.results.base import printed
 from ordqr.results.process_plots import ProcessPlots

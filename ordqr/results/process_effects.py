@@ -9,7 +9,7 @@ import pandas as pd
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from ordqr.design.messages import listed
-from ordqr.exceptions import each_warning_once
+from ordqr.notes import each_warning_once
 from ordqr.results.averages import Averages, Transform
 from ordqr.results.margin_table import Margins
 from ordqr.results.margins import MarginalEffects

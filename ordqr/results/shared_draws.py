@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from ordqr.exceptions import Note
 from ordqr.inference.sandwich import draws_cov
+from ordqr.notes import Note
 from ordqr.results.base import QuantileResults
 from ordqr.results.estimate import Extras
 from ordqr.results.process import QuantileProcessResults

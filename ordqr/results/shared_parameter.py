@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design.attendance import DROPPED, INTERMITTENT, STATE_NAMES, Steps
+from ordqr.design.response.attendance import DROPPED, INTERMITTENT, STATE_NAMES, Steps
 from ordqr.engines.dropout.transitions import new_transitions, subject_log_likelihoods
 from ordqr.results.base import Blocks, Facts
 from ordqr.results.estimate import pooled

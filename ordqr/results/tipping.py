@@ -11,8 +11,8 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import listed
-from ordqr.exceptions import Note, warn
 from ordqr.graphics import dropout as dropout_plots
+from ordqr.notes import Note, warn
 from ordqr.sensitivity import Sensitivity
 
 if TYPE_CHECKING:

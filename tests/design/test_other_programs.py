@@ -15,7 +15,8 @@ import pytest
 from every_model import CASES, numbers, study
 
 import ordqr
-from ordqr.design import build, rounding
+from ordqr.design import build
+from ordqr.design.data import rounding
 
 TERMS = "x + g + C(b)"
 
@@ -25,7 +26,7 @@ def read(formula, data, **options):
 
 
 def warnings_of(design):
-    return " ".join(note.text for note in design.notes if note.kind != "remark")
+    return " ".join(note.text for note in design.notes if note.warns)
 
 
 def follow(message, data):

@@ -7,7 +7,7 @@ import pytest
 
 import ordqr
 from ordqr.design import build
-from ordqr.design.formula import Bar, parse
+from ordqr.design.formula.syntax import Bar, parse
 
 
 @pytest.fixture

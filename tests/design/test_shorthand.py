@@ -6,7 +6,7 @@ import pytest
 from every_model import CASES, numbers, study
 
 import ordqr
-from ordqr.design.shorthand import expand_dot, quote_names
+from ordqr.design.formula.shorthand import expand_dot, quote_names
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from every_model import CASES, numbers, study
 
 import ordqr
 from ordqr.design import build
-from ordqr.design.expansion import expand
+from ordqr.design.formula.expansion import expand
 
 OWN = {
     "pd": pd,

@@ -4,7 +4,7 @@ import pytest
 
 import ordqr
 from ordqr.datasets.trial import load_trial, simulate_trial
-from ordqr.design.attendance import Resamplable, Steps, visit_states
+from ordqr.design.response.attendance import Resamplable, Steps, visit_states
 
 FORMULA = "score ~ baseline + treatment * week + (1 + week | id)"
 KEYWORDS = {"time": "week", "dropout": "~ treatment"}

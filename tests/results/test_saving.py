@@ -19,7 +19,7 @@ from dateutil import tz
 from every_model import CASES, numbers, study
 
 import ordqr
-from ordqr.results import codec, storage
+from ordqr.io import codec, storage
 
 SAVED = Path(__file__).parent / "saved"
 TERMS = "bs(x, 3) + center(k) + g"
@@ -104,7 +104,7 @@ def test_other_columns_can_be_left_out(tmp_path):
 
 def test_loading_evaluates_no_formula_and_holds_no_pickle(tmp_path, monkeypatch):
     CASES["em"].fit(study(), TERMS).save(tmp_path / "fit")
-    monkeypatch.delattr(ordqr.design.terms, "expand")
+    monkeypatch.delattr(ordqr.design.formula.terms, "expand")
     res = ordqr.load(tmp_path / "fit")
     assert "bs(x, 3)" in str(res.summary())
     assert len(res.predict()) == res.nobs

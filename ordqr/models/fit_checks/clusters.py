@@ -7,7 +7,7 @@ from ordqr._typing import BoolArray, IntArray
 from ordqr.compressed import in_full
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 
 
 def confined(design: Design, clusters: IntArray) -> BoolArray:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ordqr.design.record import Design
-from ordqr.exceptions import Note
 from ordqr.models.fit_checks import ordinal, ties
+from ordqr.notes import Note
 
 
 def of_design(design: Design, is_latent: bool) -> list[Note]:

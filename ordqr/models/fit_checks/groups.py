@@ -7,7 +7,7 @@ from ordqr._typing import Array, IntArray
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
 from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 
 
 def few_rows_in_a_group(design: Design, q: float) -> float:

@@ -7,8 +7,8 @@ from ordqr._typing import Array, BoolArray
 from ordqr.design.messages import counted, listed
 from ordqr.engines.dropout.imputation import Imputer
 from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.exceptions import Note
 from ordqr.inference.density import hall_sheather
+from ordqr.notes import Note
 
 # An absent subject has few donors if a prediction for them is less precise than the mean of so
 # many, or if subjects like them attend with less than this chance.

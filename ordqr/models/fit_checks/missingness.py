@@ -6,11 +6,11 @@ import numpy as np
 from scipy import stats
 
 from ordqr._typing import Array
-from ordqr.design import formula as syntax
-from ordqr.design.attendance import IN_FORMULA, Steps
+from ordqr.design.formula import syntax
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
-from ordqr.exceptions import Note
+from ordqr.design.response.attendance import IN_FORMULA, Steps
+from ordqr.notes import Note
 
 # Laxer than other checks: in a trial of usual size the bias is large and the tests are weak.
 LEVEL = 0.05

@@ -12,7 +12,7 @@ from ordqr.engines.classical import exact
 from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture, fewest_subjects
 from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 
 # A sound model is warned of about this often by each check.
 FALSE_ALARMS = 0.001

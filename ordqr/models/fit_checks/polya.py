@@ -8,7 +8,7 @@ from scipy.stats import binom, t
 from ordqr._typing import Array
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 from ordqr.results.estimate import Estimate
 
 

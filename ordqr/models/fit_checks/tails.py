@@ -7,7 +7,7 @@ from ordqr._typing import Array
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.engines.numerics.counted import spread
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 
 
 def thin_tail(design: Design, q: float) -> list[Note]:

@@ -5,7 +5,7 @@ from scipy.ndimage import minimum_filter1d
 
 from ordqr._typing import Array
 from ordqr.design.record import Design
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 
 MOST_ORDINAL_VALUES = 7
 # Multiples of the golden ratio fill an interval evenly, however few of them are taken.

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import IntArray
-from ordqr.design import rounding
+from ordqr.design.data import rounding
 from ordqr.design.messages import listed
 
 NUMERAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,3})?")

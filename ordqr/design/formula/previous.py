@@ -3,9 +3,9 @@
 import ast
 from typing import Any
 
+from ordqr.design.formula.namespace import names_in
+from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import listed
-from ordqr.design.namespace import names_in
-from ordqr.design.terms import Terms
 
 
 def previous(values: Any) -> Any:

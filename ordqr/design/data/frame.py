@@ -10,9 +10,9 @@ import pandas as pd
 from pandas.api import types
 
 from ordqr._typing import BoolArray, IntArray
-from ordqr.design import foreign
-from ordqr.design.disguises import refuse_dates, refuse_text_numbers
-from ordqr.design.labels import as_index, as_text, is_number, whole_as_int
+from ordqr.design.data import foreign
+from ordqr.design.data.disguises import refuse_dates, refuse_text_numbers
+from ordqr.design.data.labels import as_index, as_text, is_number, whole_as_int
 from ordqr.design.messages import counted, listed, unknown_column
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design import response
-from ordqr.design.frame import as_numbers
+from ordqr.design.data.frame import as_numbers
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
+from ordqr.design.response import values as response
 
 
 def _declared_levels(design: Design, levels: Any) -> list[Any]:

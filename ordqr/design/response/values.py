@@ -7,19 +7,20 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
-from ordqr.design import checks, labels, rounding
-from ordqr.design.disguises import (
+from ordqr.design import checks
+from ordqr.design.data import labels, rounding
+from ordqr.design.data.disguises import (
     FEW_LEVELS,
     labelled_numbers,
     refuse_dates,
     refuse_text_numbers,
     unlabelling,
 )
-from ordqr.design.foreign import decoded
-from ordqr.design.frame import as_numbers, holds_numbers, is_factor, plain
+from ordqr.design.data.foreign import decoded
+from ordqr.design.data.frame import as_numbers, holds_numbers, is_factor, plain
 from ordqr.design.messages import counted, folded, listed
-from ordqr.design.nonresponse import likely_nonresponse
-from ordqr.exceptions import Note
+from ordqr.design.response.nonresponse import likely_nonresponse
+from ordqr.notes import Note
 
 MOST_LEVELS = 50
 

@@ -15,15 +15,15 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
-from ordqr.design import build, checks, smooths
-from ordqr.design import formula as syntax
-from ordqr.design.frame import as_frame, column_or_values, get_column, is_missing
+from ordqr.design import build, checks
+from ordqr.design.data.frame import as_frame, column_or_values, get_column, is_missing
+from ordqr.design.formula import smooths, syntax
+from ordqr.design.formula.previous import lagged_columns, previous
+from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
-from ordqr.design.previous import lagged_columns, previous
 from ordqr.design.record import Design, Matrix
-from ordqr.design.terms import Terms
-from ordqr.design.visits import last_attended, visit_codes
-from ordqr.exceptions import Note
+from ordqr.design.response.visits import last_attended, visit_codes
+from ordqr.notes import Note
 
 OBSERVED, INTERMITTENT, DROPPED = range(3)
 STATE_NAMES = {INTERMITTENT: "intermittent", DROPPED: "dropout"}

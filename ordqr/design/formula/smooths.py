@@ -9,7 +9,7 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import counted, listed
-from ordqr.exceptions import Note, warn
+from ordqr.notes import Note, warn
 
 MOST_COLUMNS, FEWEST_VALUES = 20, 6
 # A name, the term's first column, and the one after its last. The first column is the slope.

@@ -16,9 +16,9 @@ import patsy
 
 from ordqr._typing import Array, IntArray
 from ordqr.compressed import Stored, in_full
-from ordqr.design import checks, functions, labels, shorthand
-from ordqr.design import formula as syntax
-from ordqr.design.disguises import (
+from ordqr.design import checks
+from ordqr.design.data import labels
+from ordqr.design.data.disguises import (
     FEW_LEVELS,
     labelled_numbers,
     lookalike_levels,
@@ -26,9 +26,7 @@ from ordqr.design.disguises import (
     refuse_text_numbers,
     unlabelling,
 )
-from ordqr.design.expansion import expand
-from ordqr.design.factors import CallableColumn, Factor, explained, for_new_rows, reads_other_rows
-from ordqr.design.frame import (
+from ordqr.design.data.frame import (
     as_frame,
     as_numbers,
     column_or_values,
@@ -38,8 +36,16 @@ from ordqr.design.frame import (
     is_missing,
     plain,
 )
-from ordqr.design.messages import listed, unknown_column
-from ordqr.design.namespace import (
+from ordqr.design.formula import functions, shorthand, syntax
+from ordqr.design.formula.expansion import expand
+from ordqr.design.formula.factors import (
+    CallableColumn,
+    Factor,
+    explained,
+    for_new_rows,
+    reads_other_rows,
+)
+from ordqr.design.formula.namespace import (
     BUILT_IN,
     NONE,
     PROVIDED,
@@ -50,8 +56,9 @@ from ordqr.design.namespace import (
     restored,
     shape_of,
 )
-from ordqr.design.sparse_terms import compressed_matrix
-from ordqr.exceptions import Note
+from ordqr.design.formula.sparse_terms import compressed_matrix
+from ordqr.design.messages import listed, unknown_column
+from ordqr.notes import Note
 
 FIXES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
 KEEP_MISSING = patsy.NAAction(NA_types=[])

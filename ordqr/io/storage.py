@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 import ordqr
-from ordqr.design.namespace import caller_namespace
+from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.record import Design
 from ordqr.exceptions import FormatError
-from ordqr.results.codec import Encoder, decode
+from ordqr.io.codec import Encoder, decode
 from ordqr.results.estimate import Estimate, Settings
 from ordqr.results.protocols import Model
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from ordqr.design import formula as syntax
-from ordqr.design.frame import as_frame, has_column
+from ordqr.design.data.frame import as_frame, has_column
+from ordqr.design.formula import syntax
 from ordqr.design.messages import listed, unknown_column
 
 # Python's keywords that have no place in a term, and so can only be columns there.

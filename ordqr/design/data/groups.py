@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from ordqr._typing import IntArray
-from ordqr.design.frame import as_frame, get_column, is_factor, is_missing, plain
-from ordqr.design.labels import as_index, categorical, positions
+from ordqr.design.data.frame import as_frame, get_column, is_factor, is_missing, plain
+from ordqr.design.data.labels import as_index, categorical, positions
 
 
 def _coded(column: pd.Series) -> tuple[IntArray, pd.Index]:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from ordqr._typing import IntArray
 from ordqr.design import checks
-from ordqr.design.frame import is_missing, plain
-from ordqr.design.groups import group_codes
+from ordqr.design.data.frame import is_missing, plain
+from ordqr.design.data.groups import group_codes
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
 

@@ -7,9 +7,9 @@ import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.design import checks
-from ordqr.design.frame import as_numbers, column_or_values
+from ordqr.design.data.frame import as_numbers, column_or_values
 from ordqr.design.messages import counted
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 
 # A weight is zero but for rounding below this share of the largest, or as small as SAS's zero.
 ROUNDING, TINY = 1e-14, 1e-70

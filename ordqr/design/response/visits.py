@@ -10,14 +10,21 @@ import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import build, checks
-from ordqr.design import formula as syntax
-from ordqr.design.frame import as_frame, column_or_values, get_column, is_factor, is_missing, plain
-from ordqr.design.groups import group_codes
-from ordqr.design.labels import categorical
+from ordqr.design.data.frame import (
+    as_frame,
+    column_or_values,
+    get_column,
+    is_factor,
+    is_missing,
+    plain,
+)
+from ordqr.design.data.groups import group_codes
+from ordqr.design.data.labels import categorical
+from ordqr.design.formula import syntax
+from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
-from ordqr.design.terms import Terms
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 
 # Why a subject is left out, by whether the model allows gaps.
 UNUSABLE = {False: "no first visit", True: "no response"}

@@ -16,7 +16,7 @@ from patsy.splines import BS
 from ordqr import config
 from ordqr._typing import Array
 from ordqr.design import checks
-from ordqr.design.smooths import Smooth
+from ordqr.design.formula.smooths import Smooth
 
 
 def check_size(rows: int, columns: Any) -> None:

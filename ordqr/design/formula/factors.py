@@ -12,8 +12,8 @@ import patsy
 import patsy.builtins
 from pandas.api.types import is_extension_array_dtype
 
-from ordqr.design import labels
-from ordqr.design.namespace import BUILT_IN, names_in, shape_of
+from ordqr.design.data import labels
+from ordqr.design.formula.namespace import BUILT_IN, names_in, shape_of
 
 # Maps a table of rows to what patsy evaluates a formula on.
 View = Callable[[pd.DataFrame], Any]

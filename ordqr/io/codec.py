@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 
 from ordqr.compressed import in_full
-from ordqr.design.labels import as_text
-from ordqr.design.namespace import Importable
+from ordqr.design.data.labels import as_text
+from ordqr.design.formula.namespace import Importable
+from ordqr.design.formula.terms import Terms
 from ordqr.design.record import CompressedMatrix, Design, Matrix, RandomTerm
-from ordqr.design.terms import Terms
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.exceptions import Note
+from ordqr.notes import Note
 from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
 from ordqr.results.estimate import Estimate
 

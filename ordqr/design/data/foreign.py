@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api.types import infer_dtype
 from pandas.io.stata import StataMissingValue
 
-from ordqr.design.labels import as_index
+from ordqr.design.data.labels import as_index
 
 # pd.read_sas reads each zero of a transport file as this number.
 SAS_ZERO = 16.0**-65

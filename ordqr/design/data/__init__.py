@@ -1,0 +1,1 @@
+"""Users' tables and columns: their types, levels, groups, weights and survey design."""
