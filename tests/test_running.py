@@ -164,7 +164,7 @@ def test_scales_and_tie_checks_do_not_depend_on_the_order_of_periodic_rows():
         build.from_formula("y ~ x", each, build.Reading(), {})
         for each in (data, data.sample(frac=1, random_state=0))
     ]
-    a, b = (ties.tied_at_quantile(design, np.zeros(2)) for design in designs)
+    a, b = (ties.check_tied_at_quantile(design, np.zeros(2)) for design in designs)
     assert a == b != []
-    a, b = (pd.Series(ties.untied(d, 1.0, 8)[0], d.index).sort_index() for d in designs)
+    a, b = (pd.Series(ties.break_ties(d, 1.0, 8)[0], d.index).sort_index() for d in designs)
     pd.testing.assert_series_equal(a, b)

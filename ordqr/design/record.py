@@ -234,12 +234,12 @@ class Design:
         return groups / groups.mean(), rows / groups[codes]
 
     @property
-    def bends(self) -> BoolArray:
-        """Which columns are the second differences of a smooth."""
-        bends = np.zeros(len(self.names), bool)
+    def penalized_mask(self) -> BoolArray:
+        """Which columns are penalised: the second differences of each smooth."""
+        mask = np.zeros(len(self.names), bool)
         for _, start, stop in self.smooths:
-            bends[start + 1 : stop] = True
-        return bends
+            mask[start + 1 : stop] = True
+        return mask
 
     @property
     def outer_groups(self) -> IntArray | None:

@@ -27,7 +27,7 @@ from ordqr.inference.dependence import Dependence, default_lags, independent
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import ADVICE, explains_keywords
-from ordqr.models.fit_checks.clusters import confined, too_small
+from ordqr.models.fit_checks.clusters import check_single_cluster_terms, single_cluster_columns
 from ordqr.models.smoothing import SmoothPrior
 from ordqr.notes import Note, warn
 from ordqr.results.base import QuantileResults
@@ -265,7 +265,9 @@ class QuantileModel(Model, Generic[Fit]):
         with one_blas_thread(), compile_notice(options.progress):
             estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
             estimates = estimate(tuple(np.atleast_1d(self.q).tolist()), options)
-            if self._checks_clusters and (notes := too_small(self.design, self._confined(options))):
+            if self._checks_clusters and (
+                notes := check_single_cluster_terms(self.design, self._confined(options))
+            ):
                 estimates = [replace(each, notes=(*each.notes, *notes)) for each in estimates]
             results = self._wrap(estimates, several)
             warn(results._notes())
@@ -275,7 +277,7 @@ class QuantileModel(Model, Generic[Fit]):
         """Mark the coefficients whose scores cancel within one of the fit's clusters, if any."""
         if options.cov_type != "cluster" or options.clusters is None:
             return np.zeros(len(self.design.names), bool)
-        return confined(self.design, options.clusters)
+        return single_cluster_columns(self.design, options.clusters)
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
         fits = [self._results_class(self, estimate) for estimate in estimates]

@@ -68,7 +68,7 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         design = as_design(endog, exog, reading)
         super().__init__(design, q, prior=prior, sigma=sigma)
         check_priors(prior, sigma, design.names)
-        self.notes += ties.looks_ordinal(design)
+        self.notes += ties.check_few_values(design)
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         design, n = self.design, self.design.nobs
@@ -108,7 +108,9 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         }
         if posterior.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, thetas)
-        notes = tails.thin_tail(design, q) + ties.tied_at_quantile(design, basis.to_user(theta))
+        notes = tails.check_thin_tail(design, q) + ties.check_tied_at_quantile(
+            design, basis.to_user(theta)
+        )
         return Estimate(
             q,
             basis.to_user(theta),
@@ -117,7 +119,9 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
             self._dependence(options).df,
             {"coef": basis.to_user(thetas), "sigma": sigmas * basis.unit},
             extras,
-            tuple(notes + tails.smeared(residuals, sigma, posterior_cov, design.counts)),
+            tuple(
+                notes + tails.check_inflated_scale(residuals, sigma, posterior_cov, design.counts)
+            ),
         )
 
     @property

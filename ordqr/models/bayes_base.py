@@ -107,7 +107,7 @@ class BayesianModel(QuantileModel[Fit]):
         fits = [self._as_prior_sees(each) for each in self._estimate_all(quantiles, short)]
         variances, df = smoothing.smoothing_variances(self.design, fits)
         prior = NormalPrior(
-            np.mean([mean for mean, _ in fits], axis=0) * ~self.design.bends, variances
+            np.mean([mean for mean, _ in fits], axis=0) * ~self.design.penalized_mask, variances
         )
         extras: Extras = {"smooth_df": df, "smooth_prior": prior, "tail_df": False}
         estimates = self._with_prior(prior)._estimate_all(quantiles, options)

@@ -22,7 +22,7 @@ from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
 from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
-from ordqr.models.fit_checks.clusters import too_small
+from ordqr.models.fit_checks.clusters import check_single_cluster_terms
 from ordqr.models.independent_rows import IndependentRowsModel
 from ordqr.notes import Note, warn
 from ordqr.priors import require_positive
@@ -81,7 +81,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         reading = Reading(missing=missing, weights=weights, freq_weights=freq_weights)
         design = as_design(endog, exog, reading)
         super().__init__(design, q)
-        self.notes += ties.looks_ordinal(design)
+        self.notes += ties.check_few_values(design)
 
     def fit(  # type: ignore[override]
         self,
@@ -171,12 +171,12 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         )
         cov: Array = bread @ density.total_score_cov(data, fit, q, dependence, iid) @ bread
         ample = data.n >= tail_df.LARGE_SAMPLE and data.least_df(q) > tail_df.AMPLE_DF
-        params, notes = fit.coef, classical.of_solution(self.design, fit, q)
+        params, notes = fit.coef, classical.check_solution(self.design, fit, q)
         cov = basis.cov_to_user((cov + cov.T) / 2)
         if not dependence.is_independent:
             cancelled = density.cancelled(data, q, basis.matrix @ bread, np.diag(cov))
             cov[cancelled], cov[:, cancelled] = 0.0, 0.0
-            notes += too_small(self.design, cancelled | confined)
+            notes += check_single_cluster_terms(self.design, cancelled | confined)
         extras: Extras = {
             "bread": basis.cov_to_user(bread),
             "tail_df": not (iid or ample),
@@ -192,7 +192,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             extras["history"] = np.column_stack([2 * unit * path.losses, coefs])
             extras |= {"iterations": len(coefs) - 1, "converged": path.converged}
             params = coefs[-1]
-            notes += classical.stopped_short(
+            notes += classical.check_em_convergence(
                 path, float(rows.weights @ check_loss(fit.residuals, q))
             )
         return Estimate(

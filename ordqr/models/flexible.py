@@ -165,7 +165,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
                 "scale='borps' belongs to the Laplace model, and a pair of numbers needs three "
                 "categories. Use scale='span' or scale='unit'."
             )
-        self.notes += flexible_checks.of_design(design, self._is_latent)
+        self.notes += flexible_checks.check_design(design, self._is_latent)
 
     @classmethod
     def _rebuild(cls, design: Design, q: Any, settings: Any) -> Self:
@@ -213,7 +213,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         """Which of those columns count. By default a smooth changes the spread only linearly."""
         matrix = self._spread_matrix
         return matrix.intercept.slopes & ~(
-            self.design.bends if matrix is self.design.fixed else np.False_
+            self.design.penalized_mask if matrix is self.design.fixed else np.False_
         )
 
     @property

@@ -143,7 +143,7 @@ def estimates(
         pairs = np.array([np.broadcast_to(basis.from_user(fit.params), sizes) for fit in bases])
     else:
         bases = [
-            Estimate(q, np.empty(0), None, options, notes=tuple(tails.thin_tail(design, q)))
+            Estimate(q, np.empty(0), None, options, notes=tuple(tails.check_thin_tail(design, q)))
             for q in quantiles
         ]
         covs = simple = _within_covs(design, problem, output, quantiles, options)

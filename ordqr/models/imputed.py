@@ -18,7 +18,7 @@ from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference.bootstrap import Refit, bootstrap, one_by_one
 from ordqr.keywords import KeywordError
 from ordqr.models.fit_checks import tails
-from ordqr.models.fit_checks.imputation import few_donors, tied_on_fit
+from ordqr.models.fit_checks.imputation import check_few_donors, check_tied_visits
 from ordqr.results.estimate import BootstrapRecord, Estimate, Extras
 
 # As many replicates as results run when an estimate has no covariance.
@@ -102,15 +102,15 @@ def estimates(
     imputer, found = imputer_for(design, options), []
     models = imputer.fit()
     at_random = imputer.complete(models, np.zeros_like(assumptions[0].mean), False)
-    notes = few_donors(imputer, at_random)
+    notes = check_few_donors(imputer, at_random)
     fewest = design.take(np.flatnonzero(imputer.seen[:, imputer.seen.sum(axis=0).argmin()]))
     for each in assumptions:
         paths = imputer.complete(models, each.mean, each.anchored)
         values = imputer.in_user_units(paths)
         for q, coefs in zip(quantiles, imputer.solve(paths, quantiles), strict=True):
             extras: Extras = {"below": _below(imputer, values, coefs, q)}
-            tied = tied_on_fit(imputer, coefs, q)
-            remarks = (*notes, *tails.thin_tail(fewest, q), *tied)
+            tied = check_tied_visits(imputer, coefs, q)
+            remarks = (*notes, *tails.check_thin_tail(fewest, q), *tied)
             found.append(Estimate(q, coefs.ravel(), None, options, None, {}, extras, remarks))
     if not (reps := options.extra["reps"]):
         return found

@@ -88,7 +88,7 @@ class LassoQuantReg(QuantileModel[Fit]):
         super().__init__(design, q, penalty=penalty, unpenalized=tuple(as_list(unpenalized)))
         if (free := self._scales == 0).any():
             checks.full_rank(design.X[:, free], np.array(design.names)[free].tolist())
-        self.notes += ties.looks_ordinal(design)
+        self.notes += ties.check_few_values(design)
 
     @cached_property
     def _scales(self) -> Array:

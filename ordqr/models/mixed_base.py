@@ -233,10 +233,10 @@ class MixedBayesianModel(BayesianModel[Fit]):
 
     def _group_notes(self, q: float, options: RunOptions) -> list[Note]:
         """Return the notes that come from the number and size of the groups."""
-        notes = group_checks.small_groups(self.design, q)
+        notes = group_checks.check_small_groups(self.design, q)
         if options.cov_type != "posterior":
-            notes += group_checks.lone_groups(self.design, self._term)
+            notes += group_checks.check_single_group_terms(self.design, self._term)
         if self._copies is not None:
             keep = options.extra.get("keep_effects", False)
-            notes += group_checks.weighted_groups(self._term, self._copies, keep)
+            notes += group_checks.describe_group_weights(self._term, self._copies, keep)
         return notes

@@ -109,7 +109,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
                 f"No group of {term.name!r} has more rows than its {term.Z.shape[1]} random "
                 "effects, so they cannot be told from the error. Use fewer random effects."
             )
-        self.notes += ties.looks_ordinal(design)
+        self.notes += ties.check_few_values(design)
 
     def _whiten(self, q: float) -> Whitened:
         design, term, settings = self.design, self._term, self.settings
@@ -189,10 +189,12 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
         if posterior.prior.kind == priors.SPIKE_SLAB:
             raw = output.draws.get("raw_theta", thetas)
             extras["inclusion"] = priors.inclusion_probabilities(posterior.prior, basis, raw)
-        notes = tails.thin_tail(design, q) + ties.tied_at_quantile(design, params)
-        notes += self._group_notes(q, options) + group_checks.biased_slopes(design, residuals, q)
+        notes = tails.check_thin_tail(design, q) + ties.check_tied_at_quantile(design, params)
+        notes += self._group_notes(q, options) + group_checks.check_biased_slopes(
+            design, residuals, q
+        )
         if not posterior.outcome.sigma.fixed:
-            notes += tails.swamped(residuals, design.index, design.counts)
+            notes += tails.check_extreme_residuals(residuals, design.index, design.counts)
         cov = basis.cov_to_user(uncertainty.cov)
         return Estimate(q, params, cov, options, uncertainty.df, draws, extras, tuple(notes))
 

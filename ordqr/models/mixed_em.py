@@ -107,7 +107,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=checks.choice("re_cov", re_cov, tuple(STRUCTURES)))
         _refuse_unidentified(design)
-        self.notes += ties.looks_ordinal(design)
+        self.notes += ties.check_few_values(design)
 
     def fit(  # type: ignore[override]
         self,
@@ -177,7 +177,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
 
     def _fit_checks(self, fit: mixed_em.MixedFit, q: float) -> tuple[Note, ...]:
         design = self.design
-        notes = tails.thin_tail(design, q) + ties.tied_at_quantile(design, fit.coef)
+        notes = tails.check_thin_tail(design, q) + ties.check_tied_at_quantile(design, fit.coef)
         if not fit.converged:
             text = (
                 f"EM did not converge in {fit.iterations:,} iterations. Raise maxiter, or use "
@@ -186,8 +186,8 @@ class MixedEMQuantReg(QuantileModel[Fit]):
             notes.append(Note(text, "convergence"))
         for term, singular, cov in zip(design.random, fit.singular, fit.covs, strict=True):
             if singular:
-                notes.append(group_checks.collapsed_variance(term, cov))
-        notes += group_checks.absorbed_tail(design, fit.below, q)
+                notes.append(group_checks.describe_collapsed_variance(term, cov))
+        notes += group_checks.check_absorbed_tail(design, fit.below, q)
         if len(self._resampled_factors(design.outer_groups)) > 1:
             text = "The bootstrap resamples each crossed factor, which makes intervals err wide."
             notes.append(Note(text, "remark"))

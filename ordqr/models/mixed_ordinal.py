@@ -81,7 +81,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         design = as_design(endog, exog, reading, exog_re)
         super().__init__(design, q, re_cov=re_cov, re_var=re_var, scale=scale, prior=prior)
         self._set_up(sigma)
-        self.notes += ordinal_checks.fixed_within_groups(design)
+        self.notes += ordinal_checks.check_constant_within_groups(design)
 
     def _sampler(self, method: str, prior: priors.CoefPrior) -> Sampler:
         if method == "gibbs":

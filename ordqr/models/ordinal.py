@@ -203,8 +203,8 @@ class OrdinalModel(BayesianModel[Fit]):
             extras["unit_inclusion"] = priors.inclusion_probabilities(
                 prior, posterior.basis, thetas
             )
-        notes = tuple(tails.thin_tail(self.design, posterior.rows.q))
-        return extras, (*notes, *ordinal_checks.separation(self.design, posterior))
+        notes = tuple(tails.check_thin_tail(self.design, posterior.rows.q))
+        return extras, (*notes, *ordinal_checks.check_separation(self.design, posterior))
 
 
 class OrdinalQuantReg(OrdinalModel[Fit]):
@@ -285,7 +285,7 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
         }
         if not options.extra.get("replicate"):
             fit = to_unit @ point, extras["unit_cov"], self._dependence(options).df
-            found = ordinal_checks.other_errors(self.design, posterior, *fit)
+            found = ordinal_checks.check_error_distribution(self.design, posterior, *fit)
             extras["other_errors"], notes = bool(found), (*notes, *found)
         unit: StoredDraws = {"_unit": points @ to_unit.T}
         df = self._dependence(options).df

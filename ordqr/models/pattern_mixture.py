@@ -125,7 +125,7 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
             *stack_settings(self._departures, len(self.visits), len(design.names)),
             anchored=self.sensitivity.mean_change is not None,
         )
-        self.notes += ties.looks_ordinal(design)
+        self.notes += ties.check_few_values(design)
 
     @classmethod
     def _rebuild(cls, design: Design, q: Any, settings: Settings) -> Self:
@@ -315,12 +315,12 @@ class PatternMixtureQuantReg(BayesianModel[Fit]):
         }
         params = problem.coefficients(mode.point)
         notes = (
-            *pattern_checks.small_patterns(problem, self.visits),
-            *pattern_checks.dropout_depends_on_covariates(problem),
-            *pattern_checks.off_quantile(fitted, names),
-            *pattern_checks.not_normal(fitted, self.design),
-            *pattern_checks.unlike_qrem(self.design, params, q),
-            *pattern_checks.unattainable(fitted, mode.converged),
+            *pattern_checks.check_small_patterns(problem, self.visits),
+            *pattern_checks.check_dropout_covariates(problem),
+            *pattern_checks.check_share_below(fitted, names),
+            *pattern_checks.check_normality(fitted, self.design),
+            *pattern_checks.check_against_qrem(self.design, params, q),
+            *pattern_checks.check_maximum(fitted, mode.converged),
         )
         estimate = Estimate(q, params, cov, options, cluster_df(options), {}, extras, notes)
         return self._sample(estimate, problem, mode) if options.method == "bayes" else estimate

@@ -113,7 +113,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
                 )
         self.scale_names, W, embedding = _scale_columns(design)
         depth = _depth(depth, len(design.y))
-        y, notes = ties.untied(design, _residual_spread(design), depth)
+        y, notes = ties.break_ties(design, _residual_spread(design), depth)
         self._arrays = LocationScale(y, design.X, W, embedding, depth)
         self.notes += notes
 
@@ -176,7 +176,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
         coefficients = np.concatenate(parts).reshape(*draws["sigma"].shape, len(quantiles), -1)
         influences = totals.influence()
         extras = Extras(dic=fit_measures.dic(*totals.log_likelihoods())) | extras
-        coarse = polya_checks.too_coarse(float(np.concatenate(fullest).mean()), self.depth)
+        coarse = polya_checks.check_coarse_tree(float(np.concatenate(fullest).mean()), self.depth)
 
         estimates = []
         for k, influence in enumerate(np.split(influences, len(quantiles), axis=1)):
@@ -186,8 +186,8 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
             if options.cov_type != "posterior":
                 cov = sandwich.score_cov(influence, options.clusters)
                 own = extras | {"influence": influence}
-            notes = coarse or polya_checks.misses_quantile(self._arrays.y - self.exog @ params, q)
-            notes = notes + tails.thin_tail(self.design, q)
+            notes = coarse or polya_checks.check_share_below(self._arrays.y - self.exog @ params, q)
+            notes = notes + tails.check_thin_tail(self.design, q)
             kept = StoredDraws(coef=coef) | draws | {"coef": coef}
             estimates.append(
                 Estimate(q, params, cov, options, cluster_df(options), kept, own, tuple(notes))
@@ -205,7 +205,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
                 quantiles,
                 replace(options, cov_type="cluster" if options.clusters is not None else "robust"),
             )
-            notes += polya_checks.disagreement(self.design, estimates, exact)
+            notes += polya_checks.check_against_qrem(self.design, estimates, exact)
         return [replace(estimate, notes=(*estimate.notes, *notes)) for estimate in estimates]
 
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:

@@ -20,7 +20,7 @@ from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing, Structure
-from ordqr.models.fit_checks.missingness import Scores, omitted_terms
+from ordqr.models.fit_checks.missingness import Scores, check_omitted_terms
 from ordqr.models.mixed_base import Uncertainty
 from ordqr.models.mixed_bayes import MixedBayesQuantReg
 from ordqr.priors import InverseGamma, Prior
@@ -140,7 +140,7 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
         uncertainty = Uncertainty(joint.cov[:p, :p], joint.df, joint.influence[:, :p])
         estimate = self._report(whitened, output, uncertainty, options)
         draws = estimate.draws | {"dropout": (coefs @ matrix.T).reshape(flat)}
-        notes = omitted_terms(self.design, _all_scores(output.means, scores), estimate.params)
+        notes = check_omitted_terms(self.design, _all_scores(output.means, scores), estimate.params)
         return replace(estimate, draws=draws, notes=(*estimate.notes, *notes))
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:

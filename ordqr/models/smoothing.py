@@ -93,7 +93,7 @@ def exact_estimates(design: Design, plain: Sequence[Estimate]) -> list[Estimate]
         if options.clusters is None or options.cov_type != "cluster"
         else options.clusters[order]
     )
-    free, counts = design.X[:, ~design.bends][order], design.frequencies[order]
+    free, counts = design.X[:, ~design.penalized_mask][order], design.frequencies[order]
     held, clusters = cross_validation.held_out(
         free, counts, clusters, 10 if design.nobs < 2000 else 5
     )
@@ -111,7 +111,7 @@ def _replicate(
     _: object,
 ) -> Array:
     shares = counts / design.frequencies if units is None else counts[units].astype(float)
-    free = ~design.bends
+    free = ~design.penalized_mask
     drawn = np.repeat(
         design.X[:, free], np.minimum(counts if units is None else counts[units], 2), axis=0
     )

@@ -118,8 +118,8 @@ def test_censored_rows_are_drawn_apart():
 def test_whole_numbers_about_a_mixed_models_intercept_are_not_called_tied():
     data = study().assign(y=lambda d: (1.5 * d.y).round())
     alone, mixed = (ordqr.qrem(f"y ~ 1{bar}", data).design for bar in ("", " + (1 | id)"))
-    assert ties.tied_at_quantile(alone, np.array([3.0]))
-    assert not ties.tied_at_quantile(mixed, np.array([3.0]))
+    assert ties.check_tied_at_quantile(alone, np.array([3.0]))
+    assert not ties.check_tied_at_quantile(mixed, np.array([3.0]))
 
 
 def test_several_quantiles_warn_once():

@@ -39,14 +39,14 @@ class _Curve:
         # B-splines reproduce a line from its values at these points (Greville's).
         points = np.convolve(knots[1:-1], np.ones(3) / 3, "valid")
         # A unit of column k is a unit second difference of the B-splines' coefficients at point k.
-        bends = np.maximum(points[:, None] - points[1:-1], 0) / ((points[2:] - points[:-2]) / 2)
+        hinges = np.maximum(points[:, None] - points[1:-1], 0) / ((points[2:] - points[:-2]) / 2)
         basis, line = (
             BSpline.design_matrix(scaled, knots, 3),
             np.column_stack([np.ones(points.size), points]),
         )
-        bends -= line @ np.linalg.lstsq(basis @ line, basis @ bends, rcond=None)[0]
+        hinges -= line @ np.linalg.lstsq(basis @ line, basis @ hinges, rcond=None)[0]
         self.spline = BSpline(
-            knots, np.column_stack([self.span * (points - scaled.mean()), bends]), 3
+            knots, np.column_stack([self.span * (points - scaled.mean()), hinges]), 3
         )
 
     def __call__(self, x: Array) -> Array:

@@ -15,19 +15,19 @@ NOT_UNIQUE = Note(
 )
 
 
-def of_solution(design: Design, fit: exact.Solution, q: float) -> list[Note]:
+def check_solution(design: Design, fit: exact.Solution, q: float) -> list[Note]:
     """Return the notes on an exact fit."""
-    n, notes = design.nobs, tails.thin_tail(design, q)
+    n, notes = design.nobs, tails.check_thin_tail(design, q)
     if not fit.unique:
         notes.append(NOT_UNIQUE)
     zero = fit.residuals == 0
     on_fit = np.count_nonzero(zero) if design.counts is None else design.counts[zero].sum()
     if zero.all():
         return [*notes, Note("The fit is perfect, so the standard errors are zero.")]
-    return notes + ties.tied_on_fit(design, round(float(on_fit)), density.hall_sheather(n, q))
+    return notes + ties.check_tied_on_fit(design, round(float(on_fit)), density.hall_sheather(n, q))
 
 
-def stopped_short(path: em.Path, least: float) -> list[Note]:
+def check_em_convergence(path: em.Path, least: float) -> list[Note]:
     """Warn when EM ended clearly above the `least` loss."""
     excess = path.losses[-1] / least - 1 if least > 0 else 0.0
     if path.converged and excess < EXCESS_LOSS:

@@ -10,7 +10,7 @@ from ordqr.design.record import Design
 from ordqr.notes import Note
 
 
-def confined(design: Design, clusters: IntArray) -> BoolArray:
+def single_cluster_columns(design: Design, clusters: IntArray) -> BoolArray:
     """Mark the columns that are zero outside one cluster, or that help to fit one's own level."""
     X, n = design.stored, len(clusters)
     members = sparse.csc_array((np.ones(n), clusters, np.arange(n + 1)))
@@ -26,7 +26,7 @@ def confined(design: Design, clusters: IntArray) -> BoolArray:
     return marked
 
 
-def too_small(design: Design, marked: BoolArray) -> list[Note]:
+def check_single_cluster_terms(design: Design, marked: BoolArray) -> list[Note]:
     """Warn of the `marked` coefficients' standard errors."""
     if not (names := [design.names[j] for j in np.flatnonzero(marked)]):
         return []

@@ -7,13 +7,13 @@ from ordqr.models.fit_checks import ordinal, ties
 from ordqr.notes import Note
 
 
-def of_design(design: Design, is_latent: bool) -> list[Note]:
+def check_design(design: Design, is_latent: bool) -> list[Note]:
     """Refuse effects that cannot be told from the error, and return the notes on the data."""
     notes = []
     if design.levels is not None:
-        notes += ordinal.fixed_within_groups(design)
+        notes += ordinal.check_constant_within_groups(design)
     elif "censoring" not in design.extra:
-        notes += ties.looks_ordinal(design)
+        notes += ties.check_few_values(design)
     for term in design.random if design.levels is None else ():
         if np.bincount(term.codes, design.counts).max() <= term.Z.shape[1]:
             raise ValueError(

@@ -10,15 +10,15 @@ from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.notes import Note
 
 
-def few_rows_in_a_group(design: Design, q: float) -> float:
+def _size_if_too_small(design: Design, q: float) -> float:
     """Return the mean size of a group if it is too small for this quantile, and otherwise 0."""
     size, tail = design.nobs / max(len(term.labels) for term in design.random), min(q, 1 - q)
     return size if size * tail < 1 and tail < 0.2 else 0.0
 
 
-def biased_slopes(design: Design, residuals: Array, q: float) -> list[Note]:
+def check_biased_slopes(design: Design, residuals: Array, q: float) -> list[Note]:
     """Warn when groups are too small for this quantile and a covariate changes the spread."""
-    if not few_rows_in_a_group(design, q):
+    if not _size_if_too_small(design, q):
         return []
     # Glejser's test, on ranks: regress the size of each residual on the covariates.
     Z, basis = whiten_columns(design.X)
@@ -37,9 +37,9 @@ def biased_slopes(design: Design, residuals: Array, q: float) -> list[Note]:
     ]
 
 
-def small_groups(design: Design, q: float) -> list[Note]:
+def check_small_groups(design: Design, q: float) -> list[Note]:
     """Remark on the biases of a Bayesian fit whose groups are too small for this quantile."""
-    if not (size := few_rows_in_a_group(design, q)):
+    if not (size := _size_if_too_small(design, q)):
         return []
     text = (
         f"With about {size:.2g} rows in a group, this quantile is biased toward the "
@@ -49,7 +49,7 @@ def small_groups(design: Design, q: float) -> list[Note]:
     return [Note(text, "remark")]
 
 
-def lone_groups(design: Design, term: RandomTerm) -> list[Note]:
+def check_single_group_terms(design: Design, term: RandomTerm) -> list[Note]:
     """Warn of groups without which some coefficient could not be estimated."""
     Z, codes = whiten_columns(design.X)[0], term.codes
     leverage = np.bincount(codes, (Z**2).mean(axis=1)) * Z.shape[1] / len(Z)
@@ -65,7 +65,7 @@ def lone_groups(design: Design, term: RandomTerm) -> list[Note]:
     return [Note(text)]
 
 
-def weighted_groups(term: RandomTerm, copies: IntArray, keep_effects: bool) -> list[Note]:
+def describe_group_weights(term: RandomTerm, copies: IntArray, keep_effects: bool) -> list[Note]:
     """Say how the groups' weights act, given their roundings (rounding, group)."""
     text = f"Each group of {term.name!r} has its mean weight, on its rows and effects together."
     if absent := int((~copies.any(axis=0)).sum()):
@@ -78,7 +78,7 @@ def weighted_groups(term: RandomTerm, copies: IntArray, keep_effects: bool) -> l
     return [Note(text, "remark")]
 
 
-def collapsed_variance(term: RandomTerm, cov: Array) -> Note:
+def describe_collapsed_variance(term: RandomTerm, cov: Array) -> Note:
     """Warn that EM has lost an axis of Ψ."""
     what = "is singular (an SD of 0 or a correlation of ±1)" if cov.any() else "fell to zero"
     noun = "covariance" if len(cov) > 1 else "variance"
@@ -89,7 +89,7 @@ def collapsed_variance(term: RandomTerm, cov: Array) -> Note:
     )
 
 
-def absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
+def check_absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
     """Say when a group's effects can absorb all of its rows that should lie beyond the fit."""
     tail = min(q, 1 - q)
     term = max(design.random, key=lambda term: len(term.labels) * term.Z.shape[1])

@@ -30,7 +30,7 @@ def _chance_of_attending(Z: Array, attended: BoolArray) -> Array:
     return expit(Z @ coef)
 
 
-def few_donors(imputer: Imputer, paths: Array) -> list[Note]:
+def check_few_donors(imputer: Imputer, paths: Array) -> list[Note]:
     """Warn of the visits at which much of what is imputed is extrapolated."""
     filled, visits = imputer.y.copy(), imputer.names
     filled[imputer.incomplete] = paths[:, 0]
@@ -61,7 +61,7 @@ def few_donors(imputer: Imputer, paths: Array) -> list[Note]:
     return [Note(text)]
 
 
-def tied_on_fit(imputer: Imputer, coefs: Array, q: float) -> list[Note]:
+def check_tied_visits(imputer: Imputer, coefs: Array, q: float) -> list[Note]:
     """Warn of visits at which so many responses lie on the fit that resamples hardly move it."""
     on_fit = (np.abs(imputer.raw - imputer.X @ coefs.T) <= 1e-9 * imputer.unit).sum(axis=0)
     p = imputer.X.shape[1]

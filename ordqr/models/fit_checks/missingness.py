@@ -72,7 +72,7 @@ class _Tests:
         return bool(_new_directions(column, self.W).size)
 
 
-def omitted_terms(design: Design, scores: Scores, params: Array) -> list[Note]:
+def check_omitted_terms(design: Design, scores: Scores, params: Array) -> list[Note]:
     """Test the last response if the formula lacks it, and otherwise the covariates beside it."""
     if "previous" not in design.extra or np.isnan(design.extra["previous"].values[:, 0]).all():
         return []

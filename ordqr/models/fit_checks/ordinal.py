@@ -17,7 +17,7 @@ from ordqr.notes import Note
 CLEAR_GAIN = 1.5
 
 
-def separation(design: Design, posterior: OrdinalPosterior) -> list[Note]:
+def check_separation(design: Design, posterior: OrdinalPosterior) -> list[Note]:
     """Warn when some predictor sorts the categories perfectly."""
     # A smooth's own columns often separate, and its prior is there to deal with that.
     if design.smooths or posterior.separation is None:
@@ -33,7 +33,7 @@ def separation(design: Design, posterior: OrdinalPosterior) -> list[Note]:
     return [Note(text)]
 
 
-def fixed_within_groups(design: Design) -> list[Note]:
+def check_constant_within_groups(design: Design) -> list[Note]:
     """Warn of each grouping factor within whose groups the response never changes."""
     notes = []
     for term in design.random:
@@ -48,7 +48,7 @@ def fixed_within_groups(design: Design) -> list[Note]:
     return notes
 
 
-def other_errors(
+def check_error_distribution(
     design: Design, posterior: OrdinalPosterior, unit: Array, cov: Array, df: float | None
 ) -> list[Note]:
     """Warn when another error fits clearly better, and moves a slope beyond its interval.

@@ -22,7 +22,7 @@ LEAST_GAP, LEAST_VARIATION = 0.08, 0.05
 LEARNED = "Pass errors='learned', which assumes no distribution."
 
 
-def small_patterns(problem: PatternMixture, visits: Sequence[object]) -> list[Note]:
+def check_small_patterns(problem: PatternMixture, visits: Sequence[object]) -> list[Note]:
     """Remark on the patterns that borrow their first-visit slopes and SD."""
     small = [visits[last] for last in problem.panel.last[~problem.large]]
     if not small or len(problem.counts) == 1:
@@ -35,7 +35,7 @@ def small_patterns(problem: PatternMixture, visits: Sequence[object]) -> list[No
     return [Note(text, "remark")]
 
 
-def dropout_depends_on_covariates(problem: PatternMixture) -> list[Note]:
+def check_dropout_covariates(problem: PatternMixture) -> list[Note]:
     """Score-test whether patterns differ in the covariates that their probabilities ignore."""
     _, Z, W, pattern, *_ = problem.panel
     df = (len(problem.counts) - 1) * (Z.shape[1] - W.shape[1])
@@ -54,7 +54,7 @@ def dropout_depends_on_covariates(problem: PatternMixture) -> list[Note]:
     return [Note(text, "model" if p_value < FALSE_ALARMS else "remark")]
 
 
-def off_quantile(fitted: FittedMixture, visits: Sequence[str]) -> list[Note]:
+def check_share_below(fitted: FittedMixture, visits: Sequence[str]) -> list[Note]:
     """Warn when the share of responses below the fit is not q, as skewed errors make it."""
     below, q = fitted.below(), fitted.problem.panel.q
     n, shares = len(below), below.mean(axis=0)
@@ -95,7 +95,7 @@ def _spread_p_value(residuals: Array, X: Array) -> float:
     return float(stats.f.sf(ratio, p - 1, n - p))
 
 
-def not_normal(fitted: FittedMixture, design: Design) -> list[Note]:
+def check_normality(fitted: FittedMixture, design: Design) -> list[Note]:
     """Warn when a visit's residuals are not normal, or their spread depends on the covariates."""
     q, shapes, spreads = fitted.problem.panel.q, [], []
     level = FALSE_ALARMS / len(design.responses)
@@ -120,7 +120,7 @@ def not_normal(fitted: FittedMixture, design: Design) -> list[Note]:
     return [Note(text)]
 
 
-def unlike_qrem(design: Design, params: Array, q: float) -> list[Note]:
+def check_against_qrem(design: Design, params: Array, q: float) -> list[Note]:
     """Warn when plain quantile regression of the first visit, which no one missed, disagrees."""
     X, y = design.X, design.y[:, 0]
     (n, p), ours = X.shape, params[: X.shape[1]]
@@ -141,7 +141,7 @@ def unlike_qrem(design: Design, params: Array, q: float) -> list[Note]:
     return [Note(text)]
 
 
-def unattainable(fitted: FittedMixture, converged: bool) -> list[Note]:
+def check_maximum(fitted: FittedMixture, converged: bool) -> list[Note]:
     """Warn when there is no maximum, or the quantile constraints cannot hold for everyone."""
     notes, anchored = [], fitted.problem.panel.anchored
     if not converged:

@@ -12,7 +12,7 @@ from ordqr.notes import Note
 from ordqr.results.estimate import Estimate
 
 
-def too_coarse(fullest: float, depth: int) -> list[Note]:
+def check_coarse_tree(fullest: float, depth: int) -> list[Note]:
     """Warn when σ has grown to cover outliers, so that one leaf holds the share `fullest`."""
     if fullest < max(0.25, 4 / 2**depth):
         return []
@@ -25,7 +25,7 @@ def too_coarse(fullest: float, depth: int) -> list[Note]:
     ]
 
 
-def misses_quantile(residuals: Array, q: float) -> list[Note]:
+def check_share_below(residuals: Array, q: float) -> list[Note]:
     """Warn when the share of rows below the line is too far from q to be chance."""
     n, below = len(residuals), int((residuals < 0).sum())
     if min(binom.cdf(below, n, q), binom.sf(below - 1, n, q)) > 1e-4:
@@ -38,7 +38,9 @@ def misses_quantile(residuals: Array, q: float) -> list[Note]:
     ]
 
 
-def disagreement(design: Design, ours: Sequence[Estimate], exact: Sequence[Estimate]) -> list[Note]:
+def check_against_qrem(
+    design: Design, ours: Sequence[Estimate], exact: Sequence[Estimate]
+) -> list[Note]:
     """Warn, once for all quantiles, when a slope is far from ordinary quantile regression's.
 
     This is Hausman's (1978) test at 5% over all the slopes, and the gap must also be three of this

@@ -10,7 +10,7 @@ from ordqr.engines.numerics.counted import spread
 from ordqr.notes import Note
 
 
-def thin_tail(design: Design, q: float) -> list[Note]:
+def check_thin_tail(design: Design, q: float) -> list[Note]:
     """Remark on a quantile with hardly any rows beyond it."""
     beyond = design.nobs * min(q, 1 - q)
     if beyond >= max(5, len(design.names)):
@@ -24,7 +24,7 @@ def thin_tail(design: Design, q: float) -> list[Note]:
     ]
 
 
-def smeared(
+def check_inflated_scale(
     residuals: Array, sigma: float, posterior_cov: Array, counts: Array | None = None
 ) -> list[Note]:
     """Warn when σ is so large that the posterior no longer sits at the quantile."""
@@ -40,7 +40,9 @@ def smeared(
     ]
 
 
-def swamped(residuals: Array, index: pd.Index, counts: Array | None = None) -> list[Note]:
+def check_extreme_residuals(
+    residuals: Array, index: pd.Index, counts: Array | None = None
+) -> list[Note]:
     """Warn when a few rows set σ, and with it how far every group's effects are shrunk."""
     sizes, counts = np.abs(residuals), np.ones(len(residuals)) if counts is None else counts
     largest, n = np.argsort(-sizes), counts.sum()

@@ -12,7 +12,7 @@ MOST_ORDINAL_VALUES = 7
 GOLDEN = (5**0.5 - 1) / 2
 
 
-def looks_ordinal(design: Design) -> list[Note]:
+def check_few_values(design: Design) -> list[Note]:
     """Warn of a response with only a few whole values."""
     if len(np.unique(design.y[:200])) > MOST_ORDINAL_VALUES + 1:
         return []
@@ -28,7 +28,7 @@ def looks_ordinal(design: Design) -> list[Note]:
     ]
 
 
-def tied_at_quantile(design: Design, params: Array) -> list[Note]:
+def check_tied_at_quantile(design: Design, params: Array) -> list[Note]:
     """Warn when the fit has settled on one much-repeated value of the response."""
     if design.random and len(params) == 1:
         # The groups' lines scatter about a lone intercept, so it ties no rows to the fit.
@@ -42,7 +42,7 @@ def tied_at_quantile(design: Design, params: Array) -> list[Note]:
     values += 0.0  # Not −0.
     counts = np.bincount(position, frequencies[nearest])
     share = frequencies[y == values[counts.argmax()]].sum() / total
-    if counts.max() < 0.9 * counts.sum() or share * total < 10 or looks_ordinal(design):
+    if counts.max() < 0.9 * counts.sum() or share * total < 10 or check_few_values(design):
         return []
     return [
         Note(
@@ -53,10 +53,10 @@ def tied_at_quantile(design: Design, params: Array) -> list[Note]:
     ]
 
 
-def tied_on_fit(design: Design, count: int, window: float) -> list[Note]:
+def check_tied_on_fit(design: Design, count: int, window: float) -> list[Note]:
     """Warn when the `count` rows on an exact fit fill the share `window` that gives its density."""
     n, p = len(design.y) if design.counts is None else int(design.counts.sum()), len(design.names)
-    if count - p <= max(p, 4, n * window) or looks_ordinal(design):
+    if count - p <= max(p, 4, n * window) or check_few_values(design):
         return []
     text = (
         f"The response is heavily tied: {count:,} of {n:,} rows lie exactly on the fit. "
@@ -66,7 +66,7 @@ def tied_on_fit(design: Design, count: int, window: float) -> list[Note]:
     return [Note(text)]
 
 
-def untied(design: Design, residual_spread: float, depth: int) -> tuple[Array, list[Note]]:
+def break_ties(design: Design, residual_spread: float, depth: int) -> tuple[Array, list[Note]]:
     """Return the response with rounded values spread over their rounding step, and notes on ties.
 
     The tree takes tied errors for spikes in the density. It gains so much by them that, left
@@ -93,7 +93,7 @@ def untied(design: Design, residual_spread: float, depth: int) -> tuple[Array, l
         rank = np.argsort(np.lexsort([*design.X.T, y]))
         y = y + steps * ((0.5 + rank * GOLDEN) % 1 - 0.5)
         notes = notes or [_rounding_note(name, float(np.median(steps[tied])), residual_spread)]
-    return y, looks_ordinal(design) or notes
+    return y, check_few_values(design) or notes
 
 
 def _rounding_note(name: str, step: float, residual_spread: float) -> Note:
