@@ -6,18 +6,9 @@ from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.extending import overload
+from numba.extending import overload, typeof_impl
 
 from ordqr.engines.numerics.cache import KernelCache
-
-# Any other numba compiles the kernels in its own, slower way.
-TESTED_NUMBA = (0, 68)
-_OUTER: dict[str, Any] = {}
-_INNER: dict[str, Any] = {}
-if numba.version_info.short == TESTED_NUMBA:
-    from ordqr.engines.numerics.pipeline import CalleeCompiler, KernelCompiler
-
-    _OUTER, _INNER = {"pipeline_class": KernelCompiler}, {"pipeline_class": CalleeCompiler}
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -40,20 +31,17 @@ class _Kernel:
 
     @cached_property
     def _outer(self) -> Any:
-        dispatcher: Any = numba.njit(self.py_func, **self.options | _OUTER)
-        # Raised when neither the install folder nor the user's cache folder is writable.
-        with contextlib.suppress(RuntimeError, OSError):
-            dispatcher._cache = KernelCache(self.py_func)
+        dispatcher: Any = numba.njit(self.py_func, **self.options)
+        # The cache watches only the engines' sources. Making it fails if no folder is writable.
+        if self.py_func.__module__.startswith("ordqr.engines."):
+            with contextlib.suppress(Exception):
+                dispatcher._cache = KernelCache(self.py_func)
         return dispatcher
 
     @cached_property
     def _inner(self) -> Any:
-        options: Any = self.options | _INNER | {"no_cpython_wrapper": True}
+        options: Any = self.options | {"no_cpython_wrapper": True}
         return numba.njit(self.py_func, **options)
-
-    @property
-    def _numba_type_(self) -> Any:
-        return self._inner._numba_type_
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         try:
@@ -69,6 +57,11 @@ class _Kernel:
 
     def __reduce__(self) -> str:
         return self.py_func.__qualname__
+
+
+@typeof_impl.register(_Kernel)
+def _type_as_callee(callee: _Kernel, _: Any) -> Any:
+    return numba.typeof(callee._inner)
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -95,7 +88,8 @@ def implements(generic: Callable[..., Any], record: type) -> Callable[[Function]
     """Make the decorated kernel what `generic` runs when its first argument is a `record`.
 
     `record` is a NamedTuple. The choice is made while compiling, so a kernel that calls `generic`
-    serves several models and still caches, which one that took a function would not.
+    serves several models and still caches, which one that took a function would not. Define the
+    kernel in the record's folder: that is where the cache looks for changes.
     """
 
     def register(chosen: Function) -> Function:
@@ -104,8 +98,7 @@ def implements(generic: Callable[..., Any], record: type) -> Callable[[Function]
                 return lambda *arguments: chosen(*arguments)
             return None
 
-        options: Any = _INNER | {"error_model": "numpy"}
-        overload(generic, options, strict=False)(choose)
+        overload(generic, {"error_model": "numpy"}, strict=False)(choose)
         return chosen
 
     return register
