@@ -25,7 +25,7 @@ from ordqr.engines.classical.sparse_columns import (
     weighted_gram,
 )
 from ordqr.engines.numerics import counted
-from ordqr.inference.dependence import Dependence
+from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.inference.sandwich import squared_signs
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -227,7 +227,7 @@ def _signs(data: Observations, fit: Solution, q: float) -> Array:
     return signs
 
 
-def _dependent_score_cov(columns: Any, factors: Array, dependence: Dependence) -> Array:
+def _dependent_score_cov(columns: Any, factors: Array, dependence: SamplingDesign) -> Array:
     if not isinstance(columns, SparseColumns):
         return dependence.score_cov(columns.T, factors)
     factors, units = dependence.units(factors)
@@ -246,7 +246,7 @@ def cancelled(data: Observations, q: float, effects: Array, variances: Array) ->
 
 
 def total_score_cov(
-    data: Observations, fit: Solution, q: float, dependence: Dependence, iid: bool
+    data: Observations, fit: Solution, q: float, dependence: SamplingDesign, iid: bool
 ) -> Array:
     """Return J. For independent rows it is q(1−q)Σzzᵀ, unless weights may be related to errors."""
     if not dependence.is_independent:

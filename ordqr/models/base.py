@@ -23,7 +23,7 @@ from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit, one_by_one
-from ordqr.inference.dependence import Dependence, default_lags, independent
+from ordqr.inference.sampling_design import SamplingDesign, default_lags, independent
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import ADVICE, explains_keywords
@@ -67,7 +67,7 @@ class QuantileModel(Model, Generic[Fit]):
     _response: ClassVar[Any] = "continuous"
     _weighted: ClassVar[bool] = True
     _grouped: ClassVar[bool] = False
-    # Whether the covariance follows `Dependence`, and so can take strata.
+    # Whether the covariance follows `SamplingDesign`, and so can take strata.
     _stratified: ClassVar[bool] = False
     _takes_smooths: ClassVar[bool] = False
 
@@ -257,8 +257,8 @@ class QuantileModel(Model, Generic[Fit]):
         work_arguments = arguments.work_arguments(*work)
         return RunOptions(method, cov_type, clusters, **work_arguments, **rest, extra=extra)
 
-    def _dependence(self, options: RunOptions) -> Dependence:
-        return Dependence.of(options, self.design.counts)
+    def _dependence(self, options: RunOptions) -> SamplingDesign:
+        return SamplingDesign.of(options, self.design.counts)
 
     def _fit(self, options: RunOptions) -> Fit:
         several = isinstance(self.q, tuple)
@@ -367,4 +367,4 @@ class QuantileModel(Model, Generic[Fit]):
 
 def cluster_df(options: RunOptions) -> float | None:
     """Return the degrees of freedom that clusters, strata or lags allow; None without any."""
-    return Dependence.of(options).df
+    return SamplingDesign.of(options).df

@@ -17,7 +17,7 @@ from ordqr.engines.flexible.problem import Problem
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions
 from ordqr.inference import completed_data, sandwich
-from ordqr.inference.dependence import independent
+from ordqr.inference.sampling_design import independent
 from ordqr.models.em import exact_fits
 from ordqr.models.fit_checks import tails
 from ordqr.results.estimate import Estimate, Extras, StoredDraws, pooled

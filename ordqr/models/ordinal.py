@@ -16,8 +16,8 @@ from ordqr.engines.ordinal.likelihood import EdgeDerivatives, log_likelihoods
 from ordqr.engines.ordinal.posterior import OrdinalPosterior
 from ordqr.engines.ordinal.sampling import sample
 from ordqr.inference import fit_measures, sandwich
-from ordqr.inference.dependence import Dependence
 from ordqr.inference.ordinal_scales import Scale
+from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.intercept import Intercept
 from ordqr.keywords import Missing, OrdinalScale
 from ordqr.models.bayes_base import BayesianModel
@@ -300,7 +300,7 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
 
 
 def _score_root(
-    posterior: OrdinalPosterior, point: Array, design: Design, dependence: Dependence
+    posterior: OrdinalPosterior, point: Array, design: Design, dependence: SamplingDesign
 ) -> Array:
     """Return a root of the sandwich's J, from the scores of the sampled units at `point`."""
     units = dependence.units(design.sampling_weights)
@@ -310,7 +310,7 @@ def _score_root(
 
 
 def _score_cov(
-    posterior: OrdinalPosterior, point: Array, design: Design, dependence: Dependence
+    posterior: OrdinalPosterior, point: Array, design: Design, dependence: SamplingDesign
 ) -> Array:
     """Return the sandwich's J."""
     if dependence.is_independent:

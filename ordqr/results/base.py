@@ -18,7 +18,7 @@ from ordqr.design.messages import counted
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference import fit_measures
 from ordqr.inference.bootstrap import bootstrap
-from ordqr.inference.dependence import Dependence
+from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.io import storage
 from ordqr.notes import Note, warn
 from ordqr.results import error_check
@@ -168,16 +168,16 @@ class QuantileResults(FitPlots):
         warn(results._bootstrap_notes())
         return results
 
-    def _resampling(self, groups: Any) -> Dependence:
+    def _resampling(self, groups: Any) -> SamplingDesign:
         """Return what the bootstrap draws: the fit's own units, or else `groups` in its strata."""
         design = self.model.design
-        own = Dependence.of(self._estimate.options, design.counts)
+        own = SamplingDesign.of(self._estimate.options, design.counts)
         if groups is None:
             return replace(own, clusters=self.model._units(self._estimate))
         if own.strata is None:
-            return Dependence(design.clusters(groups))
+            return SamplingDesign(design.clusters(groups))
         strata = own.strata if own.clusters is None else own.strata[own.clusters]
-        return Dependence(*survey.stratified(design, design.clusters(groups), strata))
+        return SamplingDesign(*survey.stratified(design, design.clusters(groups), strata))
 
     def _bootstrap_notes(self) -> list[Note]:
         replicates = self._estimate.replicates
@@ -199,7 +199,7 @@ class QuantileResults(FitPlots):
         """Say which kind of interval the table shows."""
         estimate, level = self._complete, f"{100 * (1 - alpha):g}%"
         groups = None if estimate.df is None else int(estimate.df) + 1
-        plan = Dependence.of(estimate.options, self.model.design.counts)
+        plan = SamplingDesign.of(estimate.options, self.model.design.counts)
         if self._estimate.replicates is not None:
             units = "rows" if groups is None else counted(groups, "group")
             units = estimate.extras.get("bootstrap", {}).get("design", units)
@@ -355,7 +355,7 @@ def printed(notes: list[Note]) -> list[str]:
     return remarks + [f"Warning: {note.text}" for note in notes if note.warns]
 
 
-def _units_text(plan: Dependence) -> str:
+def _units_text(plan: SamplingDesign) -> str:
     units = "observations"
     if plan.clusters is not None:
         units = counted(int(plan.clusters.max()) + 1, "cluster")

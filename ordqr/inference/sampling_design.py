@@ -25,7 +25,7 @@ def independent(options: RunOptions) -> RunOptions:
 
 
 @dataclass(frozen=True, eq=False)
-class Dependence:
+class SamplingDesign:
     """The units in which the data were sampled: observations, clusters, or the periods of a series.
 
     Attributes
@@ -46,7 +46,7 @@ class Dependence:
     counts: Array | None = None
 
     @classmethod
-    def of(cls, options: RunOptions, counts: Array | None = None) -> "Dependence":
+    def of(cls, options: RunOptions, counts: Array | None = None) -> "SamplingDesign":
         """Return what the options of a fit say."""
         return cls(options.clusters, options.extra.get("strata"), options.extra.get("lags"), counts)
 

@@ -8,7 +8,7 @@ from scipy import signal
 from statsmodels.stats.sandwich_covariance import S_hac_simple
 
 import ordqr
-from ordqr.inference.dependence import Dependence
+from ordqr.inference.sampling_design import SamplingDesign
 
 STRATA = np.repeat([0, 1, 2, 3], [2, 3, 4, 7])
 
@@ -16,13 +16,13 @@ STRATA = np.repeat([0, 1, 2, 3], [2, 3, 4, 7])
 def test_the_stratified_scatter_is_the_textbook_sum():
     scores = np.random.default_rng(0).normal(size=(16, 2)) + STRATA[:, None]
     expected = sum((h == STRATA).sum() * np.cov(scores[h == STRATA].T) for h in range(4))
-    plan = Dependence(np.arange(16), STRATA)
+    plan = SamplingDesign(np.arange(16), STRATA)
     np.testing.assert_allclose(plan.score_cov(scores), expected)
     assert plan.df == 12
 
 
 def test_resamples_within_strata_have_that_variance():
-    rng, plan = np.random.default_rng(1), Dependence(np.arange(16), STRATA)
+    rng, plan = np.random.default_rng(1), SamplingDesign(np.arange(16), STRATA)
     scores, counts = rng.normal(size=(16, 1)) + STRATA[:, None], plan.draw(rng, 40_000)
     for h in range(4):
         inside = h == STRATA
@@ -46,7 +46,7 @@ def test_a_stratified_cluster_sample_agrees_with_the_survey_package():
 @pytest.mark.parametrize("lags", [0, 1, 7])
 def test_newey_west_matches_statsmodels(lags):
     scores = np.random.default_rng(2).normal(size=(50, 3)).cumsum(axis=0)
-    found = Dependence(np.arange(50), lags=lags).score_cov(scores)
+    found = SamplingDesign(np.arange(50), lags=lags).score_cov(scores)
     np.testing.assert_allclose(found, S_hac_simple(scores, lags))
 
 
