@@ -37,14 +37,6 @@ def in_full(X: Stored) -> Array:
     return X.toarray() if is_compressed(X) else X
 
 
-def scale_rows(X: Stored, factors: Array) -> Stored:
-    """Return each row of X times its factor."""
-    if not is_compressed(X):
-        return X * factors[:, None]
-    values = X.data * np.repeat(factors, np.diff(X.indptr))
-    return sparse.csr_array((values, X.indices, X.indptr), X.shape)
-
-
 def cosines(gram: Array, least: float) -> tuple[Array, Array] | None:
     """Return a Gram matrix scaled to a unit diagonal, and the lengths of its columns.
 

@@ -12,7 +12,7 @@ from every_model import BAYESIAN, CASES, study
 
 import ordqr
 from ordqr.design import build
-from ordqr.engines.classical import exact, rows, simplex
+from ordqr.engines.classical import exact, kernels
 from ordqr.engines.numerics import parallel
 from ordqr.engines.numerics.basis import spread
 from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
@@ -123,13 +123,12 @@ def test_blas_is_restored_when_one_fit_starts_as_another_ends(monkeypatch):
     assert [library.num_threads for library in blas.lib_controllers] == [2, 2]
 
 
-def test_the_solver_takes_the_same_steps_in_short_spells(monkeypatch):
+def test_the_solver_takes_the_same_steps_in_short_chunks(monkeypatch):
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(1400, 12)), rng.standard_t(3, 1400)
     whole, pauses = exact.Problem(X, y).solve(0.3), []
-    for module in (rows, simplex):
-        monkeypatch.setattr(module, "SPELL", 1000)
-    monkeypatch.setattr(rows, "checkpoint", lambda: pauses.append(1))
+    monkeypatch.setattr(kernels, "CHUNK_COST", 1000)
+    monkeypatch.setattr(kernels, "checkpoint", lambda: pauses.append(1))
     cut = exact.Problem(X, y).solve(0.3)
     np.testing.assert_array_equal(cut.coef, whole.coef)
     assert len(pauses) > cut.steps == whole.steps

@@ -6,24 +6,14 @@ observations: a row with a count gives what that many rows would.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.special import chdtri, ndtri
 
 from ordqr._typing import Array, BoolArray, IntArray
-from ordqr.engines.classical import plain
-from ordqr.engines.classical import residuals as compiled
 from ordqr.engines.classical.exact import Solution
-from ordqr.engines.classical.rows import PlainRows, WhitenedRows
-from ordqr.engines.classical.sparse_columns import (
-    SparseColumns,
-    formed,
-    gram_solver,
-    lengths,
-    weighted_gram,
-)
+from ordqr.engines.classical.rows import Rows
 from ordqr.engines.numerics import counted
 from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.inference.sandwich import squared_signs
@@ -35,8 +25,8 @@ KERNEL_SHARE, KERNEL_REACH = 0.4, 3.5
 MOST_WIDENING = 1.35
 # This share of the residuals' geometric mean is added to each before its logarithm is taken.
 LOG_FLOOR = 0.03
-# Sparse rows on the fit are left sparse if there are more than this many for each column.
-MANY_TIES = 8
+# The bound on the logarithm of a row's relative spread.
+LOG_RANGE = 12.0
 
 
 def hall_sheather(n: float, q: float) -> float:
@@ -56,57 +46,38 @@ class Observations(NamedTuple):
         Σzzᵀ, and the root of n times an observation's leverage.
     effective : float
         Kish's effective sample size.
-    is_plain : bool
-        Whether the rows are `PlainRows`.
     """
 
-    columns: Array
+    rows: Rows
     weights: Array
     counts: Array
     gram: Array
     norms: Array
     n: float
     effective: float
-    is_plain: bool
 
     @classmethod
-    def of(cls, rows: WhitenedRows, counts: Array | None) -> "Observations":
+    def of(cls, rows: Rows, counts: Array | None) -> "Observations":
         """Take the `counts` out of the rows' weights, which are their product with any others."""
-        columns, _, weights, norms = rows
-        n, is_plain = float(weights.size), isinstance(rows, PlainRows)
-        gram: Array = n * np.eye(len(columns))
+        (size, p), weights = rows.shape, rows.weights
         if counts is None:
-            counts = weights if weights.min() == weights.max() == 1 else np.ones(weights.size)
-            effective = n * n / float(weights @ weights)
-            return cls(columns, weights, counts, gram, norms, n, effective, is_plain)
-        n, gram = float(counts.sum()), weighted_gram(columns, counts)
-        weights = weights / counts * (n / counts.size)
-        norms = lengths(columns, np.linalg.inv(np.linalg.cholesky(gram / n))) + 1e-15
-        effective = n * n / float(counts @ weights**2)
-        return cls(columns, weights, counts, gram, norms, n, effective, is_plain)
-
-    @property
-    def passes(self) -> Any:
-        """The module whose functions make the passes over these rows."""
-        return plain if self.is_plain else compiled
-
-    def on_fit(self, rows: IntArray) -> Any:
-        """Return the columns of the rows on a fit: as an array, unless that would be large."""
-        columns = self.columns[:, rows]
-        return columns if rows.size > MANY_TIES * len(columns) else formed(columns)
+            n, counts, gram, norms = float(size), np.ones(size), size * np.eye(p), rows.norms
+        else:
+            n, gram = float(counts.sum()), rows.gram(counts)
+            weights = weights / counts * (n / size)
+            norms = np.sqrt(n * rows.squared_lengths(rows.inverse_root(counts))) + 1e-15
+        effective = n * n / float(np.einsum("i,i,i", counts, weights, weights))
+        return cls(rows, weights, counts, gram, norms, n, effective)
 
     @property
     def is_weighted(self) -> bool:
         """Whether the sampling weights differ."""
-        return self.weights is not self.counts and bool(np.ptp(self.weights) > 1e-12)
+        return bool(np.ptp(self.weights) > 1e-12)
 
     def least_df(self, q: float) -> float:
         """Return about a lower bound on the degrees of freedom of any combination."""
-        leverages = (self.weights * self.norms if self.is_weighted else self.norms) ** 2
-        if self.weights is self.counts:
-            fourth = leverages @ leverages
-        else:
-            fourth = (self.counts * leverages) @ leverages
+        leverages = (self.weights * self.norms) ** 2
+        fourth = np.einsum("i,i,i", self.counts, leverages, leverages)
         total = self.n**2 / self.effective
         return min(q, 1 - q) * total / min(float(leverages.max()), float(fourth) / total)
 
@@ -135,35 +106,42 @@ def _window(residuals: Array, counts: Array, share: float, guess: float) -> floa
     return sum(ends) / len(ends)
 
 
+def _log_sizes(residuals: Array, on_fit: IntArray, floor: float) -> Array:
+    """Return log(|u| + floor), and zero for the rows on the fit."""
+    sizes = np.abs(residuals) + floor
+    sizes[on_fit] = 1.0
+    return np.log(sizes, out=sizes)
+
+
 def _log_spread(data: Observations, residuals: Array, on_fit: IntArray, floor: float) -> Array:
     """Return γ, for a spread proportional to exp(zᵀγ), from a regression of log|u| on z.
 
     It is zero unless the regression is significant at 1%, and whole from twice that χ² on.
     """
-    p, ties, passes = len(data.columns), data.counts[on_fit], data.passes
+    p, ties = len(data.gram), data.counts[on_fit]
     if (left := data.n - ties.sum() - p) < 1:
         return np.zeros(p)
-    mean = passes.mean_log_size(residuals, data.counts, floor)
-    score, squares = passes.log_size_sums(data.columns, residuals, data.counts, floor, mean)
-    coef = np.linalg.solve(1.01 * data.gram - weighted_gram(data.columns[:, on_fit], ties), score)
+    deviations = _log_sizes(residuals, on_fit, floor)
+    deviations -= data.counts @ deviations / (data.n - ties.sum())
+    deviations[on_fit] = 0.0
+    terms = data.counts * deviations
+    score, squares = data.rows.total(terms), terms @ deviations
+    coef = np.linalg.solve(1.01 * data.gram - data.rows.take(on_fit).gram(ties), score)
     explained = score @ coef
     statistic = explained * left / max(squares - explained, 1e-9 * left)
     return coef * min(max(statistic / chdtri(max(p - 1, 1), 0.01) - 1, 0.0), 1.0)
 
 
-def _placed_shares(data: Observations, on_fit: IntArray) -> Array:
-    """Return how far each observation on the fit is there only because the fit was put on it.
+def _forced_shares(data: Observations, on_fit: IntArray) -> Array:
+    """Return each observation's leverage among those on the fit. These add up to p.
 
-    They are the leverages among those observations, and so add up to p.
+    A fit forces p residuals to zero, and this is each observation's share of them.
     """
     counts = data.counts[on_fit]
-    if on_fit.size == len(data.columns):
+    if on_fit.size == len(data.gram):
         return np.minimum(1 / counts, 1.0)
-    if isinstance(columns := data.on_fit(on_fit), SparseColumns):
-        root = np.linalg.cholesky(weighted_gram(columns, counts))
-        return np.minimum(lengths(columns, np.linalg.inv(root)) ** 2, 1.0)
-    orthonormal = np.linalg.qr((columns * np.sqrt(counts)).T)[0]
-    return np.minimum((orthonormal**2).sum(axis=1) / counts, 1.0)
+    tied = data.rows.take(on_fit)
+    return np.minimum(tied.squared_lengths(tied.inverse_root(counts)), 1.0)
 
 
 def local_bread(data: Observations, fit: Solution, q: float) -> Array:
@@ -173,29 +151,33 @@ def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     root of the row's leverage: a level with k rows then gets the bandwidth of a sample of k,
     however large n is.
     """
-    columns, counts, residuals, passes = data.columns, data.counts, fit.residuals, data.passes
-    p, on_fit = len(columns), np.flatnonzero(residuals == 0)
+    rows, counts, residuals = data.rows, data.counts, fit.residuals
+    p, on_fit = len(data.gram), np.flatnonzero(residuals == 0)
     if on_fit.size == residuals.size:
         return np.zeros((p, p))
-    typical = math.exp(passes.mean_log_size(residuals, counts, 1e-300))
+    typical = math.exp(
+        counts @ _log_sizes(residuals, on_fit, 0.0) / (data.n - counts[on_fit].sum())
+    )
     coef, standard = _log_spread(data, residuals, on_fit, LOG_FLOOR * typical), residuals
     if coef.any():
-        passes.standardise(columns, coef, residuals, standard := np.empty(residuals.size))
+        standard = residuals * np.exp(np.clip(rows.fitted(-coef), -LOG_RANGE, LOG_RANGE))
     share = hall_sheather(data.effective, q)
     width = KERNEL_SHARE * _window(standard, counts, share, 4 * typical * share / min(q, 1 - q))
 
-    near = np.flatnonzero(passes.within_reach(standard, data.norms, KERNEL_REACH * width))
-    Z = columns[:, near] if data.is_plain else columns.take(near, axis=1)
-    spreads = np.exp(np.clip(coef @ Z, -compiled.LOG_RANGE, math.log(MOST_WIDENING)))
+    # The kernel reaches the rows with |u| < reach·‖z‖^⅔. Cubes are quicker than cube roots.
+    ratios = np.abs(standard) / (KERNEL_REACH * width)
+    near = np.flatnonzero(ratios * ratios * ratios < data.norms**2)
+    nearby = rows.take(near)
+    spreads = np.exp(np.clip(nearby.fitted(coef), -LOG_RANGE, math.log(MOST_WIDENING)))
     widths = width * spreads * np.cbrt(data.norms[near] ** 2)
     density = np.exp(-0.5 * (residuals[near] / widths) ** 2) / (ROOT_TWO_PI * widths)
     # The fit put p observations at zero, so they say nothing of the density there. They take the
     # average density instead, which also keeps the matrix definite.
-    at, placed = np.searchsorted(near, on_fit), _placed_shares(data, on_fit)
-    density[at] *= 1 - placed
+    at, forced = np.searchsorted(near, on_fit), _forced_shares(data, on_fit)
+    density[at] *= 1 - forced
     total = float((counts[near] * spreads) @ density)
-    density[at] += placed * max(total / max(data.n - p, 1), 1e-3 / (data.n * width)) / spreads[at]
-    return np.linalg.inv(weighted_gram(Z, counts[near] * data.weights[near] * density))
+    density[at] += forced * max(total / max(data.n - p, 1), 1e-3 / (data.n * width)) / spreads[at]
+    return np.linalg.inv(nearby.gram(counts[near] * data.weights[near] * density))
 
 
 def common_bread(data: Observations, residuals: Array) -> Array:
@@ -205,9 +187,9 @@ def common_bread(data: Observations, residuals: Array) -> Array:
     sd = float(counted.std(residuals, counts)) * math.sqrt(n / (n - 1))
     width = 0.9 * (min(sd, (upper - lower) / 1.34) or sd) * n**-0.2
     if width == 0:
-        return np.zeros((len(data.columns),) * 2)
+        return np.zeros((len(data.gram),) * 2)
     density = data.counts @ np.exp(-0.5 * (residuals / width) ** 2) / (n * ROOT_TWO_PI * width)
-    return np.linalg.inv(weighted_gram(data.columns, data.counts * data.weights)) / density
+    return np.linalg.inv(data.rows.gram(data.counts * data.weights)) / density
 
 
 def _signs(data: Observations, fit: Solution, q: float) -> Array:
@@ -217,23 +199,12 @@ def _signs(data: Observations, fit: Solution, q: float) -> Array:
         signs[fit.basis] = fit.duals
         return signs
     signs[on_fit], weights = 0.0, data.counts * data.weights
-    columns, excess = data.on_fit(on_fit), -(data.columns @ (weights * signs))
-    if isinstance(columns, SparseColumns):
-        least = gram_solver(columns, weights[on_fit])(excess) @ columns
-    else:
-        root = np.sqrt(weights[on_fit])
-        least = np.linalg.lstsq(columns * root, excess)[0] / root
+    # Take the fractions of least weighted norm that balance the other rows' score.
+    tied = data.rows.take(on_fit)
+    root = tied.inverse_root(weights[on_fit])
+    least = tied.fitted(-root.T @ (root @ data.rows.total(weights * signs)))
     signs[on_fit] = np.clip(least, q - 1, q)
     return signs
-
-
-def _dependent_score_cov(columns: Any, factors: Array, dependence: SamplingDesign) -> Array:
-    if not isinstance(columns, SparseColumns):
-        return dependence.score_cov(columns.T, factors)
-    factors, units = dependence.units(factors)
-    sums = sparse.csr_array((factors, (units, np.arange(units.size)))) @ columns.X
-    root = dependence.root(sums.toarray())
-    return columns.rotated(root.T @ root)
 
 
 def cancelled(data: Observations, q: float, effects: Array, variances: Array) -> BoolArray:
@@ -250,8 +221,10 @@ def total_score_cov(
 ) -> Array:
     """Return J. For independent rows it is q(1−q)Σzzᵀ, unless weights may be related to errors."""
     if not dependence.is_independent:
-        return _dependent_score_cov(data.columns, data.weights * _signs(data, fit, q), dependence)
+        factors, units = dependence.units(data.weights * _signs(data, fit, q))
+        root = dependence.root(data.rows.totals_by(units, factors))
+        return root.T @ root
     if not data.is_weighted:
         return q * (1 - q) * data.gram
     squares = q * (1 - q) if iid else squared_signs(_signs(data, fit, q), q)
-    return weighted_gram(data.columns, data.counts * data.weights**2 * squares)
+    return data.rows.gram(data.counts * data.weights**2 * squares)

@@ -5,14 +5,13 @@ share in the estimate, and min(q, 1 − q) of those lie beyond it.
 """
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.compressed import Stored, in_full, is_compressed, scale_rows
-from ordqr.engines.classical.sparse_columns import SparseColumns, compressed_gram, lengths
-from ordqr.engines.numerics.basis import gram_factor, triangular_factor
+from ordqr.compressed import Stored
+from ordqr.engines.classical.rows import blocks
+from ordqr.engines.classical.whitening import whitened_rows
 
 LEAST_DF = 1.5
 # Clusters and series keep their own degrees of freedom unless the tail has fewer than this.
@@ -21,7 +20,6 @@ THIN_DF = 20
 LARGE_SAMPLE, AMPLE_DF = 100_000, 500
 # Σa⁴ comes from a sample of about this many rows where all of them would take this many products.
 SAMPLE_ROWS, MOST_PRODUCTS = 5000, 1e10
-CELLS = 250_000
 
 
 class TailDf:
@@ -32,30 +30,34 @@ class TailDf:
     X, weights, counts : ndarray
         The rows, their sampling weights, and how many observations each stands for. X may be
         compressed.
-    bread : ndarray
+    bread : ndarray or None
         M: any multiple of the matrix that turns the total score into the coefficients' error.
+        None takes that of weighted least squares.
     q : float
     spare : float
         Degrees of freedom to add.
     """
 
     def __init__(
-        self, X: Stored, weights: Array, counts: Array, bread: Array, q: float, spare: float
+        self, X: Stored, weights: Array, counts: Array, bread: Array | None, q: float, spare: float
     ) -> None:
         self.tail, self.spare = min(q, 1 - q), spare
-        # In these coordinates Σaaᵀ = I, so that a unit vector has Σa² = 1.
-        rows, (n, p) = scale_rows(X, weights), X.shape
-        factor = gram_factor(compressed_gram(rows, counts)) if is_compressed(X) else None
-        triangle, size = factor or triangular_factor(scale_rows(in_full(rows), np.sqrt(counts)))
-        self.to_unit = bread.T @ (triangle * size).T
-        rotation = np.linalg.inv(triangle) / size[:, None]
+        (n, p), (rows, basis) = X.shape, whitened_rows(X, np.zeros(len(weights)), weights)
+        if bread is None:
+            root = rows.inverse_root(counts * weights)
+            effects = basis.matrix @ root.T @ root
+        else:
+            size = np.abs(basis.matrix).max(axis=1, keepdims=True)
+            effects = np.linalg.solve(basis.matrix / size, bread / size).T
+        # With a = w·dᵀ·rotation·z, a direction d of unit length has Σa² = 1.
+        self.rotation = rows.inverse_root(counts * weights**2)
+        self.to_unit = effects @ np.linalg.inv(self.rotation)
         if n > 2 * SAMPLE_ROWS and n * p**4 / 4 > MOST_PRODUCTS:
-            columns = SparseColumns(rows, rotation.T) if factor else (in_full(rows) @ rotation).T
-            picks, counts = _thinned(_key(X, size), weights, counts, lengths(columns) ** 4)
-            rows = rows[picks]
-        # The rows stay compressed, and the directions take the rotation in their place.
-        self.rotation = rotation if factor else np.eye(p)
-        self.rows, self.counts = rows if factor else rows @ rotation, counts
+            leverages = weights**2 * rows.squared_lengths(self.rotation)
+            picks, counts = _thinned(_key(X, counts * weights**2), weights, counts, leverages**2)
+            rows = rows.take(picks)
+        #: `factors` are what each row's (dᵀ·rotation·z)⁴ counts for in Σa⁴.
+        self.rows, self.factors = rows, counts * rows.weights**4
 
     def _df(self, fourth: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -64,27 +66,25 @@ class TailDf:
     @cached_property
     def _moments(self) -> Array:
         """The fourth moments of the rows, as a matrix over pairs of columns."""
-        p = self.rows.shape[1]
-        moments, length = np.zeros((p * (p + 1) // 2,) * 2), max(256, CELLS // p**2)
-        for start in range(0, self.counts.size, length):
-            part = slice(start, start + length)
-            pairs = _pairs(self.rows[part] @ self.rotation) * np.sqrt(self.counts[part])[:, None]
+        p = len(self.rotation)
+        moments = np.zeros((p * (p + 1) // 2,) * 2)
+        for block, rotated in self.rows.fitted_by_block(self.rotation):
+            pairs = _pairs(rotated.T) * np.sqrt(self.factors[block])[:, None]
             moments += pairs.T @ pairs
         return moments
 
     def each(self, contrasts: Array) -> Array:
         """Return the degrees of freedom of each row of `contrasts`."""
         directions = _unit(contrasts @ self.to_unit)
-        (m, p), n, fourth = directions.shape, self.counts.size, np.zeros(len(directions))
+        (m, p), n, fourth = directions.shape, self.factors.size, np.zeros(len(directions))
         if (n + m) * p**3 / 8 < n * m:
-            for start in range(0, m, length := max(256, CELLS // p**2)):
-                pairs = _pairs(directions[start : start + length])
-                fourth[start : start + length] = np.einsum("ij,ij->i", pairs @ self._moments, pairs)
+            for block in blocks(m, p * p):
+                pairs = _pairs(directions[block])
+                fourth[block] = np.einsum("ij,ij->i", pairs @ self._moments, pairs)
         else:
-            mapped = self.rotation @ directions.T
-            for start in range(0, n, length := max(16, CELLS // max(m, 1))):
-                squares = np.square(self.rows[start : start + length] @ mapped)
-                fourth += self.counts[start : start + length] @ (squares * squares)
+            for some in blocks(m, n):
+                for block, fitted in self.rows.fitted_by_block(directions[some] @ self.rotation):
+                    fourth[some] += np.square(np.square(fitted)) @ self.factors[block]
         return self._df(np.maximum(fourth, 0))
 
     def joint(self, contrasts: Array) -> float:
@@ -96,8 +96,8 @@ class TailDf:
         directions = contrasts @ self.to_unit
         _, values, axes = np.linalg.svd(_unit(directions))
         axes = axes[: max(1, np.count_nonzero(values > 1e-10))]
-        leverages = np.square(self.rows @ (self.rotation @ axes.T)).sum(axis=1)
-        return float(self._df(self.counts @ leverages**2 / len(axes)))
+        leverages = self.rows.squared_lengths(axes @ self.rotation)
+        return float(self._df(self.factors @ leverages**2 / len(axes)))
 
 
 def _unit(directions: Array) -> Array:
@@ -105,13 +105,11 @@ def _unit(directions: Array) -> Array:
     return directions / np.where(sizes > 0, sizes, 1.0)
 
 
-def _key(X: Stored, size: Array) -> Array:
-    """Return a number for each row that only its values fix. BLAS's sums vary with its place."""
-    mix = np.sin(1.0 + np.arange(size.size)) / size
-    if is_compressed(X):
-        return X @ mix
-    key: Any = sum(factor * column for factor, column in zip(mix, X.T, strict=True))
-    return key
+def _key(X: Stored, weights: Array) -> Array:
+    """Return a number for each row that depends on its values, but not on its position or units."""
+    mix = np.sin(1.0 + np.arange(X.shape[1])) / np.sqrt(weights @ (X * X))
+    # The rounding of X @ mix would vary with a row's position.
+    return (X * mix).sum(axis=1)
 
 
 def _thinned(key: Array, weights: Array, counts: Array, squares: Array) -> tuple[IntArray, Array]:

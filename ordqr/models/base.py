@@ -349,11 +349,9 @@ class QuantileModel(Model, Generic[Fit]):
     def _tail_df(self, estimate: Estimate) -> TailDf:
         """Return the degrees of freedom of an estimate that has ``extras["tail_df"]``."""
         design = self.design
-        Z, basis = whiten_columns(design.X)
-        Z *= np.sqrt(design.relative_weights)[:, None]
-        bread = basis.cov_to_user(np.linalg.inv(Z.T @ Z))
         # Without the spare degree, intervals in the thinnest tails cover about 98%.
-        return TailDf(design.X, design.sampling_weights, design.frequencies, bread, estimate.q, 1.0)
+        weights, counts = design.sampling_weights, design.frequencies
+        return TailDf(design.stored, weights, counts, None, estimate.q, 1.0)
 
     def _least_squares(self) -> Array | None:
         """Return the least-squares coefficients, where they are on the same scale as ours."""

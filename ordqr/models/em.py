@@ -7,15 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, BoolArray, Fit, IntArray
-from ordqr.compressed import in_full, is_compressed
+from ordqr.compressed import in_full
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.record import Design
 from ordqr.engines.classical import em, exact
-from ordqr.engines.classical.sparse_columns import compressed_gram
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.engines.numerics.basis import gram_factor
 from ordqr.engines.numerics.parallel import checkpoint, map_tasks
 from ordqr.inference import density, tail_df
 from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
@@ -132,9 +130,8 @@ class EMQuantReg(IndependentRowsModel[Fit]):
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
         design = self.design
-        X = design.X if options.method == "em" else design.stored
         problem = exact.Problem(
-            X, design.y, design.case_weights, design.fixed.intercept, few_fits=True
+            design.stored, design.y, design.case_weights, design.fixed.intercept, few_fits=True
         )
         data = density.Observations.of(problem.rows, self.design.counts)
         task = partial(self._estimate_from, problem, data, self._confined(options), options)
@@ -205,15 +202,6 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             notes=tuple(notes),
         )
 
-    def _tail_df(self, estimate: Estimate) -> tail_df.TailDf:
-        design, X = self.design, self.design.stored
-        factor = is_compressed(X) and gram_factor(compressed_gram(X, design.relative_weights))
-        if not factor:
-            return super()._tail_df(estimate)
-        root = np.linalg.inv(factor[0]) / factor[1][:, None]
-        weights, counts = design.sampling_weights, design.frequencies
-        return tail_df.TailDf(X, weights, counts, root @ root.T, estimate.q, 1.0)
-
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         design = self.design
         if design.smooths:
@@ -247,7 +235,7 @@ class _Refitter(NamedTuple):
     units: IntArray | None
 
     def batch(self, counts: IntArray, rng: np.random.Generator) -> list[Outcome]:
-        """Refit in compiled code, and leave the samples that it doubts to `checked`."""
+        """Refit in compiled code, and leave samples of doubtful rank to `checked`."""
         outcomes: list[Outcome] = []
         length = max(1, 1_000_000 // self.problem.X.size)
         for start in range(0, len(counts), length):

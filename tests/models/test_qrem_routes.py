@@ -13,7 +13,7 @@ import pytest
 import ordqr
 from ordqr import compressed
 from ordqr.design.record import CompressedMatrix
-from ordqr.engines.classical import exact
+from ordqr.engines.classical import whitening
 from ordqr.engines.numerics import jit
 
 CLUSTERS = {"cov_type": "cluster", "cov_kwds": {"groups": "site"}}
@@ -143,7 +143,7 @@ def test_a_saved_file_has_the_full_matrix_and_the_same_numbers(monkeypatch, tmp_
 @pytest.mark.parametrize("formula", ["y ~ x + C(stratum)", "whole ~ C(count)", "y ~ 0 + year"])
 def test_numpy_gives_what_the_compiled_solver_does(monkeypatch, formula, keywords, options):
     ours = outcome(formula, DATA[:600], keywords, options)
-    monkeypatch.setattr(exact, "SMALL", 0)
+    monkeypatch.setattr(whitening, "SMALL", 0)
     assert_same(ours, outcome(formula, DATA[:600], keywords, options))
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.classical.rows import WhitenedRows
+from ordqr.engines.classical.rows import Rows
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.numerics.basis import spread
 from ordqr.engines.numerics.parallel import checkpoint
@@ -27,14 +27,13 @@ def latent_scales(residuals: Array) -> Array:
     return np.maximum(np.abs(residuals), FLOOR * spread(residuals))
 
 
-def iterate(rows: WhitenedRows, q: float, tol: float, maxiter: int) -> Path:
+def iterate(rows: Rows, q: float, tol: float, maxiter: int) -> Path:
     """Alternate E- and M-steps until the loss changes by less than `tol`, relatively."""
-    columns, y, weights, _ = rows
-    weighted = columns * weights
-    thetas = [np.linalg.solve(weighted @ columns.T, weighted @ y)]
+    y, weights = rows.y, rows.weights
+    thetas = [np.linalg.solve(rows.gram(weights), rows.total(weights * y))]
     losses: list[float] = []
     while True:
-        residuals = y - thetas[-1] @ columns
+        residuals = y - rows.fitted(thetas[-1])
         losses.append(float(weights @ check_loss(residuals, q)))
         converged = len(losses) > 1 and abs(losses[-2] - losses[-1]) <= tol * losses[-1]
         # With a perfect fit the loss is all rounding, and never settles relatively.
@@ -42,8 +41,8 @@ def iterate(rows: WhitenedRows, q: float, tol: float, maxiter: int) -> Path:
         if converged or len(losses) > maxiter:
             return Path(np.array(thetas), np.array(losses), converged)
         scales = latent_scales(residuals)
-        np.multiply(columns, weights / scales, out=weighted)
         # Regressing u − (1 − 2q)λ, in place of y − (1 − 2q)λ, gives the step and loses no digits.
-        score = weighted @ (residuals - (1 - 2 * q) * scales)
-        thetas.append(thetas[-1] + np.linalg.lstsq(weighted @ columns.T, score, rcond=1e-15)[0])
+        score = rows.total(weights * (residuals / scales - (1 - 2 * q)))
+        step = np.linalg.lstsq(rows.gram(weights / scales), score, rcond=1e-15)[0]
+        thetas.append(thetas[-1] + step)
         checkpoint()

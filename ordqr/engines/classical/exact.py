@@ -2,8 +2,6 @@
 
 A fit to a sample of the rows says roughly where the plane lies. The simplex method then finishes
 on the rows near it: see `bands`.
-
-The passes and the steps are compiled, except for small problems and compressed ones: see `plain`.
 """
 
 import math
@@ -13,41 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.compressed import Stored, compress, in_full, intercept_of, is_compressed
-from ordqr.engines.classical import plain
+from ordqr.compressed import Stored, compress
 from ordqr.engines.classical.bands import (
-    MAX_STEPS,
     Approach,
+    Band,
     BandFit,
     newton_approach,
-    passes_for,
     resume,
-    run_simplex,
     solve_near,
 )
 from ordqr.engines.classical.interior import smoothed_start
-from ordqr.engines.classical.rows import (
-    DEPENDENT,
-    WIDE,
-    PlainRows,
-    WhitenedRows,
-    gather,
-    gram_spans,
-    sample,
-    spans,
-    whitened_rows,
-)
-from ordqr.engines.classical.simplex import (
-    OPTIMAL,
-    ZERO,
-    Program,
-    Vertex,
-    brief_budget,
-    minimise,
-    start_at,
-)
-from ordqr.engines.classical.sparse_columns import formed, weighted_gram
+from ordqr.engines.classical.kernels import RowArrays, gather
+from ordqr.engines.classical.rows import Rows
+from ordqr.engines.classical.simplex import ZERO, Program, minimise
+from ordqr.engines.classical.vertex import OPTIMAL, WIDE, Vertex, start_at
+from ordqr.engines.classical.whitening import DEPENDENT, whitened_rows
 from ordqr.engines.numerics.jit import kernel
+from ordqr.engines.numerics.linalg import cholesky, dot
 from ordqr.engines.numerics.parallel import checkpoint
 from ordqr.intercept import Intercept
 
@@ -58,9 +38,7 @@ SMOOTHED = 0.2
 # To choose among minimisers, each row's quantile is lowered by about this much.
 TILT = 1e-9
 # Interior-point steps need a tilt this much larger to head for the same minimiser.
-LEAN = 1e3
-# Up to this many cells, a few fits in NumPy take less time than loading the compiled solver.
-SMALL = 25_000
+INTERIOR_TILT = 1e3
 
 
 class Solution(NamedTuple):
@@ -91,9 +69,20 @@ class Solution(NamedTuple):
 
 
 @kernel
-def _refit_small(rows: WhitenedRows, q: float, theta: Array, counts: IntArray, out: Array) -> None:
+def _has_full_rank(gram: Array, m: int) -> bool:
+    """Tell whether m whitened rows are clearly of full rank. Their Gram matrix is overwritten."""
+    cholesky(gram)
+    least = np.inf
+    for j in range(len(gram)):
+        least = min(least, gram[j, j] ** 2)
+    return least > 1e-8 * m
+
+
+@kernel
+def _refit_small(rows: RowArrays, q: float, theta: Array, counts: IntArray, out: Array) -> None:
     """Fit each row of `counts` as further weights. Leave `out` alone where the rank falls."""
     chosen, score = np.empty(rows.y.size, np.int64), np.zeros(theta.size)
+    gram = np.empty((theta.size, theta.size))
     for b in range(counts.shape[0]):
         m = ZERO
         for i in range(chosen.size):
@@ -102,32 +91,42 @@ def _refit_small(rows: WhitenedRows, q: float, theta: Array, counts: IntArray, o
         drawn, vertex = gather(rows, chosen[:m]), start_at(theta, m)
         for k in range(m):
             drawn.weights[k] *= counts[b, chosen[k]]
-        if (
-            spans(drawn)
-            and minimise(Program(drawn, q, score), vertex, ZERO + MAX_STEPS)[0] == OPTIMAL
-        ):
+        for j in range(theta.size):
+            for k in range(j + 1):
+                gram[j, k] = dot(drawn.columns[j], drawn.columns[k])
+        if _has_full_rank(gram, m) and minimise(Program(drawn, q, score), vertex)[0] == OPTIMAL:
             for j in range(theta.size):
                 out[b, j] = vertex.theta[j]
 
 
-def _is_unique(rows: WhitenedRows, q: float, fit: BandFit) -> bool:
-    """Tell whether the rows on the plane could hold it even if they were slightly weaker."""
+def _sample(rows: Rows, share: float) -> Rows:
+    """Return about `share` of the rows, reweighted. Influential rows have a greater chance."""
+    chances = rows.weights * rows.norms**2
+    chances = 0.5 * share * (1 + chances / chances.mean())
+    # The sample affects only the time that a fit takes, so it needs no seed from the user.
+    chosen = np.flatnonzero(np.random.default_rng(0).random(chances.size, np.float32) < chances)
+    part = rows.take(chosen)
+    part.weights[:] /= np.minimum(chances[chosen], 1.0)
+    return part
+
+
+def _is_unique(rows: Rows, q: float, fit: BandFit) -> bool:
+    """Tell whether the fit stays optimal when the rows on it are given slightly less weight."""
     slack = 1 - 1e-7
     duals = fit.vertex.duals
     if duals.max() < q * slack and duals.min() > (q - 1) * slack:
         return True
     if (chosen := np.flatnonzero(fit.residuals == 0)).size == duals.size:
         return False
-    tied = passes_for(rows).gather(rows, chosen)
+    tied = rows.take(chosen)
     tied.y[:] = 0.0
     tied.weights[:] *= slack
-    score = rows.columns @ (rows.weights * (q - (fit.residuals < 0)) * (fit.residuals != 0))
-    program = Program(tied, q, score)
-    vertex, _ = resume(fit, program, chosen, np.zeros(score.size), 0.0)
-    return run_simplex(program, vertex)[0] == OPTIMAL
+    score = rows.total(rows.weights * (q - (fit.residuals < 0)) * (fit.residuals != 0))
+    vertex, _ = resume(fit, Band(tied, q, score), chosen, np.zeros(score.size), 0.0)
+    return tied.minimise(q, score, vertex)[0] == OPTIMAL
 
 
-def _tilt(rows: WhitenedRows) -> Array:
+def _tilt(rows: Rows) -> Array:
     """Return the score of a slight preference for a low mean of the fitted values.
 
     The mean is weighted unevenly, by the response, so that it also decides between planes that
@@ -135,28 +134,30 @@ def _tilt(rows: WhitenedRows) -> Array:
     """
     centred = rows.y - np.average(rows.y, weights=rows.weights)
     size = math.sqrt(np.average(centred**2, weights=rows.weights)) or 1.0
-    return -TILT * (rows.columns @ (rows.weights * (1 + 0.5 * np.sin(1 + 2 * centred / size))))
+    return -TILT * (rows.total(rows.weights * (1 + 0.5 * np.sin(1 + 2 * centred / size))))
 
 
-def _lean(
-    tilt: Array, band: Program, chosen: IntArray, start: Array, cut: float
+def _tilted_approach(
+    tilt: Array, band: Band, chosen: IntArray, start: Array, cut: float
 ) -> tuple[Vertex, int]:
     """Do as `newton_approach`, toward the lowest minimiser, since a factor often gives several."""
-    return newton_approach(band._replace(score=band.score + LEAN * tilt), chosen, start, cut)
+    return newton_approach(
+        band._replace(score=band.score + INTERIOR_TILT * tilt), chosen, start, cut
+    )
 
 
-def _first_approach(rows: WhitenedRows) -> Approach:
-    return partial(_lean, _tilt(rows)) if len(rows.columns) >= WIDE else newton_approach
+def _first_approach(rows: Rows) -> Approach:
+    return partial(_tilted_approach, _tilt(rows)) if rows.shape[1] >= WIDE else newton_approach
 
 
-def _lowest(rows: WhitenedRows, q: float, fit: BandFit) -> BandFit:
+def _lowest(rows: Rows, q: float, fit: BandFit) -> BandFit:
     """Return the minimiser with the least fitted values, which no order of the rows changes."""
     tilt = _tilt(rows)
     tilted = solve_near(rows, q, fit.vertex.theta, 0.0, tilt, partial(resume, fit))
     if not tilted.bounded:
         return fit
     _, basis, _, duals = tilted.vertex
-    duals += np.linalg.solve(formed(rows.columns[:, basis]), tilt) / rows.weights[basis]
+    duals += np.linalg.solve(rows.take(basis).transposed(), tilt) / rows.weights[basis]
     # The vertex must be optimal without the tilt too.
     if duals.max() > q + 1e-7 or duals.min() < q - 1 - 1e-7:
         return fit
@@ -181,7 +182,7 @@ class Problem:
 
     Attributes
     ----------
-    rows : WhitenedRows
+    rows : Rows
         The whitened data, with weights of mean 1.
     basis : Basis
         The map from coefficients on `rows` to those on X.
@@ -197,18 +198,12 @@ class Problem:
     ) -> None:
         (n, p), self.X, self.y = X.shape, X, y
         weights = np.ones(n) if weights is None else weights / weights.mean()
-        intercept = intercept_of(X) if intercept is None else intercept
-        is_small = few_fits and n * p <= SMALL and p < WIDE
-        whitened = plain.sparse_rows(X, y, weights, intercept) if is_compressed(X) else None
-        self.rows, self.basis = whitened or whitened_rows(
-            in_full(X), y, weights, intercept, PlainRows if is_small else WhitenedRows
-        )
+        self.rows, self.basis = whitened_rows(X, y, weights, intercept, few_fits)
         self._samples = [self.rows]
-        is_sampled = p < WIDE and not isinstance(self.rows, PlainRows)
-        while is_sampled and (size := self._samples[0].y.size) > max(1500, 200 * p):
+        while p < WIDE and (size := self._samples[0].y.size) > max(1500, 200 * p):
             # A sample of (np)^⅔ rows leaves a band of about as many.
             share = min(THINNING, (p * p / size) ** (1 / 3))
-            self._samples.insert(0, sample(self._samples[0], share))
+            self._samples.insert(0, _sample(self._samples[0], share))
         # How uncertain the fit to each sample is, as the start for the next.
         spreads = [float(part.weights @ part.weights) / len(y) ** 2 for part in self._samples[:-1]]
         self._variances = [math.inf, *spreads]
@@ -231,7 +226,7 @@ class Problem:
         coef = self.basis.to_user(theta)
         # One step of refinement in the user's own numbers removes the rounding of the whitening.
         gaps = self.y[on_plane] - self.X[on_plane] @ coef
-        coef += self.basis.matrix @ np.linalg.solve(formed(self.rows.columns[:, on_plane]).T, gaps)
+        coef += self.basis.matrix @ np.linalg.solve(self.rows.take(on_plane).transposed().T, gaps)
         return Solution(coef, theta, fit.residuals, on_plane, fit.vertex.duals, unique, fit.steps)
 
     def refit(self, q: float, theta: Array, counts: IntArray) -> Array:
@@ -241,14 +236,15 @@ class Problem:
         """
         n, p = self.X.shape
         out = np.full((len(counts), p), np.nan)
-        if len(self._samples) == 1 and p < WIDE and brief_budget(p, n):
-            _refit_small(self.rows, q, theta, np.ascontiguousarray(counts, np.int64), out)
+        if len(self._samples) == 1 and p < WIDE:
+            counts = np.ascontiguousarray(counts, np.int64)
+            _refit_small(self.rows.arrays(), q, theta, counts, out)
             return self.basis.to_user(out)
         for b, count in enumerate(counts):
             drawn = np.flatnonzero(count)
-            rows = passes_for(self.rows).gather(self.rows, drawn)
+            rows = self.rows.take(drawn)
             checkpoint()
-            if not gram_spans(weighted_gram(rows.columns, np.ones(drawn.size)), drawn.size):
+            if not _has_full_rank(rows.gram(np.ones(drawn.size)), drawn.size):
                 continue
             rows.weights[:] *= count[drawn]
             variance = rows.weights @ rows.weights / n**2

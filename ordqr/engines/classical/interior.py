@@ -9,10 +9,8 @@ import numpy as np
 from scipy.special import expit
 
 from ordqr._typing import Array
-from ordqr.engines.classical.plain_simplex import start_at
-from ordqr.engines.classical.rows import WhitenedRows
-from ordqr.engines.classical.simplex import Program, Vertex
-from ordqr.engines.classical.sparse_columns import gram_solver
+from ordqr.engines.classical.rows import Rows
+from ordqr.engines.classical.vertex import Vertex, start_at
 from ordqr.engines.numerics.parallel import checkpoint
 
 GRADIENT_STEPS, NEWTON_STEPS = 6, 50
@@ -20,23 +18,22 @@ GRADIENT_STEPS, NEWTON_STEPS = 6, 50
 GAP = 1e-9
 
 
-def smoothed_start(rows: WhitenedRows, q: float) -> Array:
+def smoothed_start(rows: Rows, q: float) -> Array:
     """Return about the minimiser of the check loss smoothed by a logistic kernel."""
-    columns, y, weights, _ = rows
-    p, n = columns.shape
-    theta = columns @ np.clip(y, *np.quantile(y, [0.001, 0.999])) / n
-    # The fitted values nearest to a constant: whitened columns make that a plain product.
-    level = columns @ np.ones(n) / n
-    theta += level * np.quantile(y - theta @ columns, q)
-    residuals = y - theta @ columns
+    (n, p), y, weights = rows.shape, rows.y, rows.weights
+    theta = rows.total(np.clip(y, *np.quantile(y, [0.001, 0.999]))) / n
+    # Least squares of a constant on the columns, which is Zᵀ1/n because ZᵀZ = n·I.
+    level = rows.total(np.ones(n)) / n
+    theta += level * np.quantile(y - rows.fitted(theta), q)
+    residuals = y - rows.fitted(theta)
     for _ in range(GRADIENT_STEPS):
         share = min(0.2 * (q * (1 - q) * p / n) ** 0.25, 0.2)
         if not (width := np.quantile(np.abs(residuals), share)):
             break
         below = expit(-residuals / width)
         curvatures = weights * below * (1 - below) / width
-        direction = columns @ (weights * (q - below))
-        rates = direction @ columns
+        direction = rows.total(weights * (q - below))
+        rates = rows.fitted(direction)
         # A Newton step along the gradient, halved while the loss rises at its end.
         step = direction @ direction / (curvatures @ rates**2 + 1e-300)
         for _ in range(30):
@@ -57,46 +54,47 @@ def _longest(*pairs: tuple[Array, Array]) -> float:
 
 
 @np.errstate(all="ignore")
-def interior_vertex(program: Program, start: Array) -> Vertex:
+def interior_vertex(rows: Rows, q: float, score: Array, start: Array) -> Vertex:
     """Return the vertex that Mehrotra's predictor-corrector steps point to, or else `start`.
 
-    Each row's dual is a − w(1 − q), with 0 < a < w, and its residual is `above` − `below`.
+    Each row's dual is a − w(1 − q), with 0 < a < w and `slack` = w − a.
+    Its residual is `above` − `below`.
     """
-    (columns, y, weights, norms), q, score = program
-    theta, a, room = start.copy(), (1 - q) * weights, q * weights
-    target, residuals = columns @ a - score, y - start @ columns
+    y, weights = rows.y, rows.weights
+    theta, a, slack = start.copy(), (1 - q) * weights, q * weights
+    target, residuals = rows.total(a) - score, y - rows.fitted(start)
     margin = np.abs(residuals).mean()
     above, below = np.maximum(residuals, 0) + margin, np.maximum(-residuals, 0) + margin
-    first = a @ below + room @ above
+    first = a @ below + slack @ above
     for _ in range(NEWTON_STEPS):
-        gap = a @ below + room @ above
+        gap = a @ below + slack @ above
         if not GAP * first < gap < 1e6 * first:
             break
-        spread = 1 / (above / room + below / a)
+        scaling = 1 / (above / slack + below / a)
         try:
-            solve = gram_solver(columns, spread)
+            solve = rows.gram_solver(scaling)
         except np.linalg.LinAlgError:
             break
-        lower, upper, shortfall = np.zeros(y.size), np.zeros(y.size), target - columns @ a
+        lower, upper, infeasibility = np.zeros(y.size), np.zeros(y.size), target - rows.total(a)
         for is_predictor in (True, False):
-            pressure = above - below + lower - upper
-            move = solve(columns @ (spread * pressure) - shortfall)
-            da = spread * (pressure - move @ columns)
-            d_below, d_above = lower - below * (1 + da / a), upper - above * (1 - da / room)
-            dual = _longest((a, da), (room, -da))
+            target_residuals = above - below + lower - upper
+            move = solve(rows.total(scaling * target_residuals) - infeasibility)
+            da = scaling * (target_residuals - rows.fitted(move))
+            d_below, d_above = lower - below * (1 + da / a), upper - above * (1 - da / slack)
+            dual = _longest((a, da), (slack, -da))
             primal = _longest((below, d_below), (above, d_above))
             if is_predictor:
                 after = (a + dual * da) @ (below + primal * d_below)
-                after += (room - dual * da) @ (above + primal * d_above)
+                after += (slack - dual * da) @ (above + primal * d_above)
                 centre = (after / gap) ** 3 * gap / (2 * y.size)
-                lower, upper = (centre - da * d_below) / a, (centre + da * d_above) / room
-        a, room, theta = a + dual * da, room - dual * da, theta + primal * move
+                lower, upper = (centre - da * d_below) / a, (centre + da * d_above) / slack
+        a, slack, theta = a + dual * da, slack - dual * da, theta + primal * move
         below, above = below + primal * d_below, above + primal * d_above
         checkpoint()
     if not (gap < 1e-3 * first and np.isfinite(theta).all() and y.size >= theta.size):
         return start_at(start, y.size)
     vertex = start_at(theta, y.size)
-    nearness = np.minimum(a, room) / weights * norms / (above + below)
+    nearness = np.minimum(a, slack) / weights * rows.norms / (above + below)
     vertex.basis[:] = np.argsort(-nearness)[: theta.size]
-    vertex.sides[a < room] = -1.0
+    vertex.sides[a < slack] = -1.0
     return vertex

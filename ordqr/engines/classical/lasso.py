@@ -1,15 +1,15 @@
 """The exact lasso:  min Σwρ(y − Xβ)/Σw + λ·Σ scaleⱼ|βⱼ|,  for any number of columns.
 
-The simplex method solves on a working set of columns. Its duals price the others, and those that
-would lower the loss join the set, until none is left. A solution is the start for the next λ.
+The simplex method solves on a working set of columns. Its duals give the score of every other
+column, and those whose score exceeds their penalty join the set, until none is left. A solution is
+the start for the next λ.
 """
 
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.bands import run_simplex
 from ordqr.engines.classical.penalty_rows import set_penalties, with_penalty_rows
-from ordqr.engines.classical.simplex import Program, start_at
+from ordqr.engines.classical.vertex import start_at
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.numerics.parallel import checkpoint
 
@@ -44,7 +44,7 @@ class Lasso:
         self.sides: Array = np.ones(n)
         self._solve_on_active(1.0)
         #: The least penalty that is known to leave every penalised coefficient at zero.
-        self.largest = float(self.prices.max(initial=0.0))
+        self.largest = float(self.scores.max(initial=0.0))
 
     def _solve_on_active(self, penalty: float) -> None:
         n, f, k = len(self.y), len(self.fixed), self.active.size
@@ -55,24 +55,22 @@ class Lasso:
             vertex, names = start_at(self.theta, n + k), np.r_[np.arange(n), n + self.active]
             places = np.full(n + len(self.columns) + 1, -1)
             places[names] = np.arange(n + k)
-            vertex.basis[:], vertex.sides[:n] = (
-                places[self.basis],
-                np.where(self.sides < 0, -1.0, 1.0),
-            )
-            run_simplex(Program(rows, self.q, score), vertex)
+            vertex.basis[:] = places[self.basis]
+            vertex.sides[:n] = np.where(self.sides < 0, -1.0, 1.0)
+            rows.minimise(self.q, score, vertex)
             self.theta, self.basis, self.sides = vertex.theta, names[vertex.basis], vertex.sides[:n]
             self.theta[f + vertex.basis[vertex.basis >= n] - n] = 0.0
             signs = self.q - (vertex.sides < 0)
             signs[vertex.basis] = vertex.duals
         else:
             signs = self.q - (self.y < 0)
-        self.prices = np.abs(self.columns @ (self.weights * signs[:n])) / self.bounds
+        self.scores = np.abs(self.columns @ (self.weights * signs[:n])) / self.bounds
         checkpoint()
 
     def _drop_idle(self, penalty: float) -> None:
         """Take out of the working set the columns that are held at zero with room to spare."""
         n, f = len(self.y), len(self.fixed)
-        idle = np.isin(n + self.active, self.basis) & (self.prices[self.active] < NEARLY * penalty)
+        idle = np.isin(n + self.active, self.basis) & (self.scores[self.active] < NEARLY * penalty)
         self.basis = self.basis[~np.isin(self.basis, n + self.active[idle])]
         self.theta, self.active = np.r_[self.theta[:f], self.theta[f:][~idle]], self.active[~idle]
 
@@ -80,7 +78,7 @@ class Lasso:
         """Return the coefficients at a positive `penalty`. Zeros are exact."""
         rounds = 0
         while True:
-            waiting = self.prices.copy()
+            waiting = self.scores.copy()
             waiting[self.active] = 0.0
             if rounds and waiting.max(initial=0.0) <= penalty * (1 + 1e-11):
                 return self._coefficients()

@@ -20,7 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical import sparse
+from ordqr.engines.classical import mixed_equations
+from ordqr.engines.classical.mixed_equations import Equations
 from ordqr.engines.effects.covariance import standardise_effects
 from ordqr.engines.numerics.basis import ExactFit, fits_exactly, whiten
 from ordqr.engines.numerics.jit import fast_kernel
@@ -31,7 +32,7 @@ from ordqr.engines.numerics.parallel import checkpoint
 FLOOR = 1e-4
 # LLᵀ is kept above this share of the same, so that L can be inverted and can still turn.
 LEAST_VARIANCE = 1e-9
-# An axis of Ψ is reported as zero once shrinkage leaves its effects less than this freedom.
+# An axis of Ψ is reported as zero once its effects have fewer degrees of freedom each than this.
 COLLAPSED = 1e-3
 
 
@@ -95,7 +96,7 @@ def _objective(u: Array, change: Array, step: float, weights: Array, q: float, e
 
 @fast_kernel
 def _newton_steps(
-    system: sparse.Equations,
+    system: Equations,
     state: _State,
     weights: Array,
     q: float,
@@ -103,7 +104,7 @@ def _newton_steps(
     enough: float,
     steps: int,
 ) -> bool:
-    """Work on (1) until a step promises less than `enough`; tell whether that was reached.
+    """Work on (1) until the predicted decrease is below `enough`; tell whether it was.
 
     This is the primal-dual Newton method of Chan, Golub and Mulet (1999). With signs of zero its
     step is exactly EM's.
@@ -118,7 +119,7 @@ def _newton_steps(
             inverse = 1.0 / math.sqrt(u[i] * u[i] + eps * eps)
             curvature[i] = weights[i] * inverse * max(1.0 - signs[i] * u[i] * inverse, 1e-8)
             row_scores[i] = weights[i] * (u[i] * inverse - 1.0 + 2.0 * q)
-        sparse.factorise(system, curvature)
+        mixed_equations.factorise(system, curvature)
         for j in range(b.size):
             random[j] = -b[j]
         for c in range(p):
@@ -128,7 +129,7 @@ def _newton_steps(
                 random[places[i, a]] += row_scores[i] * Z[i, a]
             for c in range(p):
                 fixed[c] += row_scores[i] * X[i, c]
-        sparse.solve(system, random, fixed)
+        mixed_equations.solve(system, random, fixed)
         for i in range(n):
             total = 0.0
             for a in range(Z.shape[1]):
@@ -137,14 +138,14 @@ def _newton_steps(
                 total += X[i, c] * fixed[c]
             change[i] = -total
         along, length = dot(b, random), dot(random, random)
-        promise = -dot(row_scores, change) - along
+        decrease = -dot(row_scores, change) - along
         step, before = 1.0, _objective(u, change, 0.0, weights, q, eps)
         # A gain too small for the objective's digits cannot be checked, and needs no check.
-        while step * promise > 1e-12 * before:
+        while step * decrease > 1e-12 * before:
             after = _objective(u, change, step, weights, q, eps) + step * (
                 along + step * length / 2
             )
-            if after <= before - 1e-4 * step * promise:
+            if after <= before - 1e-4 * step * decrease:
                 break
             step *= 0.5
         for i in range(n):
@@ -156,15 +157,15 @@ def _newton_steps(
             b[j] += step * random[j]
         for c in range(p):
             theta[c] += step * fixed[c]
-        if promise < enough:
+        if decrease < enough:
             return True
     return False
 
 
 def _descend(
-    system: sparse.Equations, state: _State, weights: Array, q: float, eps: float, enough: float
+    system: Equations, state: _State, weights: Array, q: float, eps: float, enough: float
 ) -> bool:
-    """Take up to 50 `_newton_steps`, in spells short enough to interrupt."""
+    """Take up to 50 `_newton_steps`, in chunks short enough to interrupt."""
     cost = system.X.size * system.X.shape[1] + float(np.sum(np.diff(system.starts) ** 2.0))
     length = int(min(max(3e8 / cost, 1), 50))
     for done in range(0, 50, length):
@@ -176,7 +177,7 @@ def _descend(
 
 @fast_kernel
 def _reweight(
-    system: sparse.Equations, state: _State, weights: Array, q: float, eps: float
+    system: Equations, state: _State, weights: Array, q: float, eps: float
 ) -> tuple[float, float]:
     """Invert the M-step's equations; return its REML σ², and the mean absolute residual."""
     u = state.residuals
@@ -187,19 +188,19 @@ def _reweight(
         precision[i] = weights[i] / scale
         squares += precision[i] * (u[i] - (1.0 - 2.0 * q) * scale) ** 2
         size += weights[i] * abs(u[i])
-    sparse.factorise(system, precision)
-    sparse.invert(system)
+    mixed_equations.factorise(system, precision)
+    mixed_equations.invert(system)
     return squares / (u.size - state.theta.size), size / u.size
 
 
-class _Pace:
-    """The secant rule: stride further while the moves agree, and less once they reverse."""
+class _StepSize:
+    """The secant rule: lengthen the step while successive moves agree, and shorten it otherwise."""
 
     def __init__(self) -> None:
         self.length = 1.0
         self.last: Array | None = None
 
-    def stride(self, move: Array, longest: float) -> float:
+    def update(self, move: Array, longest: float) -> float:
         """Return the multiple of this move to take."""
         if self.last is not None and (previous := np.vdot(self.last, self.last)):
             self.length /= max(1 - float(np.vdot(move, self.last) / previous), 0.5)
@@ -222,7 +223,7 @@ class _Factor:
         self.identity = np.eye(r)
         self.root = 2 * self.identity
         self.blocks = np.empty((groups, r, r))
-        self.stretching, self.turning, self.freedom = _Pace(), _Pace(), self.identity
+        self.stretching, self.turning, self.freedom = _StepSize(), _StepSize(), self.identity
 
     def b(self, state: _State) -> Array:
         """Return a view of this term's b, as (group, effect)."""
@@ -233,9 +234,9 @@ class _Factor:
             return self.identity * matrix.trace()
         return matrix if self.structure == "full" else self.identity * matrix
 
-    def rescale(self, system: sparse.Equations, state: _State, scale: float, size: float) -> float:
+    def rescale(self, system: Equations, state: _State, scale: float, size: float) -> float:
         """Move L towards (2), leaving α as it is; return how far L was from it, relatively."""
-        sparse.inverse_blocks(system, self.first, self.blocks)
+        mixed_equations.inverse_blocks(system, self.first, self.blocks)
         b, groups = self.b(state), self.weights.sum()
         slack = 1e-14 * groups * self.identity
         expected = (
@@ -245,15 +246,15 @@ class _Factor:
         observed = self._pooled(b.T @ b / scale) + slack
         excess = 0.5 * (np.linalg.solve(expected, observed) - self.identity)
         # L's columns are the axes of Ψ. Turning them towards an axis that has collapsed is far
-        # slower than any other move, and so has a pace of its own.
+        # slower than any other move, and so has a step size of its own.
         alive = expected.diagonal() > COLLAPSED * groups
         quick = excess * np.maximum(self.identity, alive[:, None] & alive)
         stretch, turn = self.root @ quick, self.root @ (excess - quick)
-        stride = self.stretching.stride(stretch @ self.root.T, 20.0)
-        root = self.root + self.root @ np.clip(stride * quick, -0.6, 0.6)
+        multiple = self.stretching.update(stretch @ self.root.T, 20.0)
+        root = self.root + self.root @ np.clip(multiple * quick, -0.6, 0.6)
         if self.structure == "full":
             longest = 0.2 * np.linalg.norm(self.root) / (np.linalg.norm(turn) + 1e-100)
-            root += self.turning.stride(turn @ self.root.T, min(float(longest), 1e4)) * turn
+            root += self.turning.update(turn @ self.root.T, min(float(longest), 1e4)) * turn
             axes, lengths, _ = np.linalg.svd(root)
         else:
             axes, lengths = self.identity, root.diagonal()
@@ -292,7 +293,9 @@ def fit(
     for k in sorted(range(len(terms)), key=lambda k: -terms[k].codes.max()):
         placed[k] = _Factor(terms[k], first, offset)
         first, offset = placed[k].end, placed[k].entries.stop
-    system = sparse.new_equations(W, np.hstack([factor.places for factor in placed.values()]))
+    system = mixed_equations.new_equations(
+        W, np.hstack([factor.places for factor in placed.values()])
+    )
     factors = [placed[k] for k in range(len(terms))]
     state = _State(np.zeros(W.shape[1]), np.zeros(first), residuals, np.zeros(y.size))
     n, p = float(weights.sum()), W.shape[1]

@@ -7,21 +7,20 @@ weight 2λ, and a linear term.
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.classical.rows import WhitenedRows
+from ordqr.engines.classical.rows import Rows
+from ordqr.engines.classical.whitening import rows_from_columns
 
 
-def with_penalty_rows(columns: Array, y: Array, weights: Array, penalised: Array) -> WhitenedRows:
+def with_penalty_rows(columns: Array, y: Array, weights: Array, penalised: Array) -> Rows:
     """Return the data, followed by a row for each column of `penalised`, with no weight yet."""
-    both, zeros = (
-        np.ascontiguousarray(np.hstack([columns, penalised])),
-        np.zeros(penalised.shape[1]),
+    zeros = np.zeros(penalised.shape[1])
+    return rows_from_columns(
+        np.hstack([columns, penalised]), np.r_[y, zeros], np.r_[weights, zeros]
     )
-    norms = np.sqrt(np.einsum("ji,ji->i", both, both) + 1e-30)
-    return WhitenedRows(both, np.r_[y, zeros], np.r_[weights, zeros], norms)
 
 
-def set_penalties(rows: WhitenedRows, penalties: Array, q: float) -> Array:
+def set_penalties(rows: Rows, penalties: Array, q: float) -> Array:
     """Weight the last rows by `penalties`, and return the score that is their linear term."""
     first = rows.y.size - penalties.size
     rows.weights[first:] = 2 * penalties
-    return (1 - 2 * q) * (rows.columns[:, first:] @ penalties)
+    return (1 - 2 * q) * rows.take(np.arange(first, rows.y.size)).total(penalties)

@@ -25,7 +25,7 @@ class Solver:
         rows, kept, self.loadings = problem.rows, shares > 0, problem.basis.matrix[penalised]
         # The penalty rows are given the length of a row of the data.
         self.sizes = np.linalg.norm(self.loadings, axis=1) / len(start) ** 0.5
-        data = rows.columns[:, kept], rows.y[kept], (rows.weights * shares)[kept]
+        data = rows.transposed()[:, kept], rows.y[kept], (rows.weights * shares)[kept]
         self.rows = with_penalty_rows(*data, self.loadings.T / self.sizes)
         self.q, self.theta, self.zeros = q, start, np.zeros(penalised.size, bool)
 
@@ -88,7 +88,7 @@ def smooth(
     rows, penalised, start = problem.rows, np.concatenate(blocks), problem.solve(q).theta
     owner = np.repeat(np.arange(len(blocks)), [block.size for block in blocks])
     solvers = [Solver(problem, 1 - shares, penalised, q, start) for shares in held]
-    tests = [(rows.y[shares > 0], rows.columns[:, shares > 0]) for shares in held]
+    tests = [(rows.y[shares > 0], rows.transposed()[:, shares > 0]) for shares in held]
     counts = np.ones(rows.y.size) if counts is None else counts
     at, shares = np.nonzero(held)[1], held[held > 0]
     members = (np.arange(at.size), counts[at] * shares) if units is None else (units[at], 1.0)

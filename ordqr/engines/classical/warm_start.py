@@ -5,14 +5,15 @@ import math
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.classical.rows import WhitenedRows, count_strays, gather, screen
-from ordqr.engines.classical.simplex import OPTIMAL, TIE, ZERO, Program, minimise, start_at
+from ordqr.engines.classical.kernels import RowArrays, count_sign_violations, gather, screen
+from ordqr.engines.classical.simplex import ZERO, Program, minimise
+from ordqr.engines.classical.vertex import OPTIMAL, TIE, start_at
 from ordqr.engines.numerics.jit import kernel
 from ordqr.engines.numerics.linalg import dot
 
 
 @kernel
-def solve_from(rows: WhitenedRows, q: float, cut: float, theta: Array) -> None:
+def solve_from(rows: RowArrays, q: float, cut: float, theta: Array) -> None:
     """Overwrite the guess `theta` with a minimiser, or with NaN if there is none.
 
     It solves on the rows within `cut`·‖z‖ of the guess, and widens that band until every other row
@@ -30,14 +31,11 @@ def solve_from(rows: WhitenedRows, q: float, cut: float, theta: Array) -> None:
         if m < min(3 * p, n):
             continue
         vertex = start_at(theta, m)
-        if (
-            minimise(Program(gather(rows, chosen[:m]), q, score), vertex, ZERO + 10**6)[0]
-            == OPTIMAL
-        ):
+        if minimise(Program(gather(rows, chosen[:m]), q, score), vertex)[0] == OPTIMAL:
             tie = 4.0 * TIE * math.sqrt(dot(vertex.theta, vertex.theta))
             for j in range(p):
                 theta[j] = vertex.theta[j]
-            if count_strays(rows, theta, tie, sides, residuals) == 0:
+            if count_sign_violations(rows, theta, tie, sides, residuals) == 0:
                 return
         if m == n:
             break

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.rows import WhitenedRows, combine
+from ordqr.engines.classical.kernels import RowArrays, combine
 from ordqr.engines.classical.simplex import ZERO
 from ordqr.engines.classical.warm_start import solve_from
 from ordqr.engines.numerics.jit import fast_kernel, kernel
@@ -32,7 +32,7 @@ def grid(rows: int) -> tuple[Array, Array]:
 
 
 @fast_kernel
-def _whiten(rows: WhitenedRows, factor: Array) -> bool:
+def _whiten(rows: RowArrays, factor: Array) -> bool:
     """Overwrite Dᵀ with L⁻¹Dᵀ, where LLᵀ = DᵀD/m, and fill the norms; tell if D has full rank."""
     columns, norms = rows.columns, rows.norms
     p, m = columns.shape
@@ -64,7 +64,7 @@ def fit_process(columns: Array, y: Array, weights: Array, levels: Array, out: Ar
     Each fit starts where the last two point, working outward from the median.
     """
     p, m = columns.shape
-    rows, factor = WhitenedRows(columns, y, weights, np.empty(m)), np.empty((p, p))
+    rows, factor = RowArrays(columns, y, weights, np.empty(m)), np.empty((p, p))
     if m <= p or not _whiten(rows, factor):
         return False
     middle, step, work = np.empty(p), np.empty(p), np.empty(m)
@@ -126,7 +126,7 @@ def refit(
 ) -> bool:
     """Overwrite the guesses `coefs` (quantile, column) with fits of y on these rows of Z."""
     p, m = Z.shape[1], y.size
-    rows, factor = WhitenedRows(np.empty((p, m)), y, weights, np.empty(m)), np.empty((p, p))
+    rows, factor = RowArrays(np.empty((p, m)), y, weights, np.empty(m)), np.empty((p, p))
     for j in range(p):
         for i in range(m):
             rows.columns[j, i] = Z[subjects[i], j]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.rows import WhitenedRows
+from ordqr.engines.classical.kernels import RowArrays
 from ordqr.engines.classical.warm_start import solve_from
 from ordqr.engines.errors.learned import TILE, Z, transform
 from ordqr.engines.errors.normal import tail_and_density, upper_point
@@ -41,7 +41,7 @@ class Completion(NamedTuple):
         Maps a value for each row of the first stage to its least-squares coefficients on x.
     """
 
-    rows: WhitenedRows
+    rows: RowArrays
     starts: IntArray
     counts: Array
     quantiles: Array
@@ -255,7 +255,7 @@ def completion(target: Target, counts: Array, quantiles: tuple[float, ...]) -> C
     sizes = np.where(exact, 1, np.minimum(counts, max(20, 20_000 // len(counts)))).astype(np.int64)
     columns = np.ascontiguousarray(np.repeat(target.columns[: form.p], sizes, axis=1))
     weights = np.repeat(target.rows.weights / sizes, sizes)
-    rows = WhitenedRows(columns, np.zeros(weights.size), weights, np.linalg.norm(columns, axis=0))
+    rows = RowArrays(columns, np.zeros(weights.size), weights, np.linalg.norm(columns, axis=0))
     weighted = target.columns[: form.p] * target.rows.weights
     projection = np.ascontiguousarray(
         np.linalg.solve(weighted @ target.columns[: form.p].T, weighted)

@@ -4,7 +4,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
-from ordqr.engines.classical import exact, plain_simplex
+from ordqr.engines.classical import exact, numpy_simplex, whitening
 from ordqr.engines.errors.laplace import check_loss
 
 QUANTILES = st.sampled_from([0.01, 0.1, 0.25, 1 / 3, 0.5, 0.9, 0.99])
@@ -19,7 +19,7 @@ def least_loss(X, y, q, weights):
 def assert_optimal(X, y, q, weights, scales=1.0):
     least, rounding = least_loss(X, y, q, weights), 1e-13 * weights @ np.abs(y)
     fits = [exact.solve(X * scales, y, q, weights)]
-    if X.size <= exact.SMALL:
+    if X.size <= whitening.SMALL:
         kept = weights > 0
         fits.append(exact.Problem((X * scales)[kept], y[kept], weights[kept]).solve(q))
     for fit in fits:
@@ -188,7 +188,7 @@ def test_refits_equal_fresh_fits_and_flag_a_lost_level(n):
 def test_the_compiled_solver_finishes_what_numpy_leaves(monkeypatch):
     X, y = hard_problem("spread varies", 300, np.random.default_rng(5))
     whole = exact.solve(X, y, 0.3)
-    monkeypatch.setattr(plain_simplex, "ROUNDS", 1)
+    monkeypatch.setattr(numpy_simplex, "ROUNDS", 1)
     np.testing.assert_allclose(exact.solve(X, y, 0.3).coef, whole.coef, rtol=1e-12)
 
 

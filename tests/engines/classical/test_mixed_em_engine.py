@@ -3,7 +3,7 @@ import pytest
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
-from ordqr.engines.classical import mixed_em, sparse
+from ordqr.engines.classical import mixed_em, mixed_equations
 
 
 def layout(kind, n, rng):
@@ -26,7 +26,7 @@ def test_sparse_solution_and_inverse_equal_the_dense_ones(kind):
     firsts = np.cumsum([0] + [2 * (each.max() + 1) for each in codes])
     index = np.hstack([f + 2 * c[:, None] + [0, 1] for f, c in zip(firsts, codes, strict=False)])
     X, weights, m = rng.normal(size=(n, 3)), rng.exponential(size=n), firsts[-1]
-    system = sparse.new_equations(X, index)
+    system = mixed_equations.new_equations(X, index)
     system.Z[:] = rng.normal(size=index.shape)
     A = np.hstack([np.zeros((n, m)), X])
     np.put_along_axis(A, index, system.Z, axis=1)
@@ -34,13 +34,13 @@ def test_sparse_solution_and_inverse_equal_the_dense_ones(kind):
 
     right = rng.normal(size=m + 3)
     random, fixed = right[:m].copy(), right[m:].copy()
-    sparse.factorise(system, weights)
-    sparse.solve(system, random, fixed)
+    mixed_equations.factorise(system, weights)
+    mixed_equations.solve(system, random, fixed)
     np.testing.assert_allclose(np.r_[random, fixed], inverse @ right, atol=1e-11)
 
     blocks = np.empty((m // 2, 2, 2))
-    sparse.invert(system)
-    sparse.inverse_blocks(system, 0, blocks)
+    mixed_equations.invert(system)
+    mixed_equations.inverse_blocks(system, 0, blocks)
     expected = [inverse[j : j + 2, j : j + 2] for j in range(0, m, 2)]
     np.testing.assert_allclose(blocks, expected, atol=1e-11)
 
@@ -48,7 +48,10 @@ def test_sparse_solution_and_inverse_equal_the_dense_ones(kind):
 def test_nested_factors_keep_the_factor_linear_in_the_groups():
     ids = np.repeat(np.arange(20_000), 2)
     index = np.column_stack([ids, 20_000 + ids // 5])
-    assert sparse.new_equations(np.ones((ids.size, 1)), index).entries.size == 2 * 20_000 + 4000
+    assert (
+        mixed_equations.new_equations(np.ones((ids.size, 1)), index).entries.size
+        == 2 * 20_000 + 4000
+    )
 
 
 def covariance(structure, numbers):

@@ -1,48 +1,42 @@
-"""The method of `simplex` as matrix products, for `PlainRows`.
+"""The steps of the simplex method in NumPy, for any `Rows`. `vertex` describes the method.
 
-It takes the same kind of steps and makes the same last check. A problem that it does not finish
-in a few rounds goes on in the compiled solver, from where this one stopped.
+It saves a small problem the seconds that compiling `simplex` takes, and a sparse one its memory.
 """
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.linalg import qr
 from scipy.linalg.blas import dger
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.rows import WhitenedRows
-from ordqr.engines.classical.simplex import (
+from ordqr.engines.classical.vertex import (
     LEAST_PIVOT,
     OPTIMAL,
     UNBOUNDED,
     UNFINISHED,
-    Program,
     Round,
     Vertex,
     edges_of,
     first_round,
     next_round,
 )
-from ordqr.engines.classical.sparse_columns import formed
 from ordqr.engines.numerics.parallel import checkpoint
+
+if TYPE_CHECKING:
+    from ordqr.engines.classical.rows import Rows
 
 ROUNDS = 12
 
 
-def start_at(theta: Array, m: int) -> Vertex:
-    """Return the state of a solver that begins at θ, with an empty basis, on m rows."""
-    return Vertex(theta.copy(), np.full(theta.size, -1), np.ones(m), np.zeros(theta.size))
-
-
-def _edges(rows: WhitenedRows, vertex: Vertex) -> Array:
+def _edges(rows: "Rows", vertex: Vertex) -> Array:
     """Invert the basis afresh. Dependent rows leave it, and empty slots get free directions."""
     basis, p = vertex.basis, vertex.theta.size
     held = basis[basis >= 0]
     if not held.size:
         return np.eye(p)
-    columns, norms = formed(rows.columns[:, held]), rows.norms[held]
+    columns, norms = rows.take(held).transposed(), rows.norms[held]
     if held.size == p and (edges := edges_of(columns, norms)) is not None:
         vertex.sides[held] = 0.0
         return edges
@@ -53,7 +47,7 @@ def _edges(rows: WhitenedRows, vertex: Vertex) -> Array:
     return np.linalg.inv(np.hstack([columns[:, kept], axes[:, kept.size :]]))
 
 
-def _measure(rows: WhitenedRows, vertex: Vertex, edges: Array, tie: float) -> Array:
+def _measure(rows: "Rows", vertex: Vertex, edges: Array, tie: float) -> Array:
     """Put the plane through the basis, and return the distances. A tied row keeps its side."""
     theta, basis, sides, _ = vertex
     if basis.min() >= 0:
@@ -61,25 +55,24 @@ def _measure(rows: WhitenedRows, vertex: Vertex, edges: Array, tie: float) -> Ar
         theta[:] = 0.0
     # The second sweep removes the rounding that a distant start leaves in the first.
     for _ in range(2):
-        theta += ((rows.y - theta @ rows.columns)[basis] * (basis >= 0)) @ edges
-    residuals = rows.y - theta @ rows.columns
+        theta += ((rows.y - rows.fitted(theta))[basis] * (basis >= 0)) @ edges
+    residuals = rows.y - rows.fitted(theta)
     clear = np.abs(residuals) > tie * math.sqrt(theta @ theta) * rows.norms
     np.copysign(sides, residuals, out=sides, where=clear)
     return np.abs(residuals) * clear
 
 
 def _steepest_edge(
-    program: Program, vertex: Vertex, edges: Array, rounding: float
+    rows: "Rows", q: float, score: Array, vertex: Vertex, edges: Array, rounding: float
 ) -> tuple[int, float, float]:
     """Return the slot to free, or −1; the way the plane moves there; and the loss's descent."""
-    (columns, _, weights, _), q, score = program
-    lifts = edges @ (score + columns @ (weights * _signs(vertex.sides, q)))
+    lifts = edges @ (score + rows.total(rows.weights * _signs(vertex.sides, q)))
     sizes = np.sqrt(np.einsum("ij,ij->i", edges, edges))
     falls, empty = np.abs(lifts) - rounding * sizes, vertex.basis < 0
     if empty.any():
         slot = int(np.where(empty, np.maximum(falls, 0.0) / sizes, -1.0).argmax())
     else:
-        held = weights[vertex.basis]
+        held = rows.weights[vertex.basis]
         vertex.duals[:] = -lifts / held
         falls -= held * np.where(lifts > 0, 1 - q, q)
         slot = int((falls / sizes).argmax())
@@ -110,22 +103,22 @@ def _crossed(rates: Array, gaps: Array, weights: Array, need: float, least: floa
         count *= 8
 
 
-def _descend(program: Program, vertex: Vertex, now: Round) -> tuple[int, int]:
+def _descend(rows: "Rows", q: float, score: Array, vertex: Vertex, now: Round) -> tuple[int, int]:
     """Take a round of steps; return the status and their count."""
-    (columns, y, weights, norms), q, score = program
+    y, weights, norms = rows.y, rows.weights, rows.norms
     theta, basis, sides, _ = vertex
-    edges = _edges(program.rows, vertex)
-    gaps = _measure(program.rows, vertex, edges, now.tie)
+    edges = _edges(rows, vertex)
+    gaps = _measure(rows, vertex, edges, now.tie)
     rounding = 4e-15 * (np.abs(_signs(sides, q)) @ (weights * norms) + np.abs(score).sum())
     for steps in range(now.limit):
-        slot, way, descent = _steepest_edge(program, vertex, edges, rounding)
+        slot, way, descent = _steepest_edge(rows, q, score, vertex, edges, rounding)
         if slot < 0:
             return OPTIMAL, steps
         if steps == 0:
             noise = 1 + np.random.default_rng(now.limit).random(y.size)
             gaps += now.perturbation * (gaps.mean() or 1.0) * noise
         edge = way * edges[slot]
-        rates = (edge @ columns) * sides
+        rates = rows.fitted(edge) * sides
         met = _crossed(rates, gaps, weights, descent, 3e-13 * math.sqrt(theta.size * (edge @ edge)))
         if not met.size:
             return UNBOUNDED, steps
@@ -137,7 +130,7 @@ def _descend(program: Program, vertex: Vertex, now: Round) -> tuple[int, int]:
         if leaves >= 0:
             sides[leaves], gaps[leaves] = -way, step
         sides[enters], basis[slot] = 0.0, enters
-        lifts = edges @ columns[:, enters]
+        lifts = edges @ rows.row(enters)
         edge = edges[slot] / lifts[slot]
         edges = dger(-1.0, edge, lifts, a=edges.T, overwrite_a=True).T
         edges[slot] = edge
@@ -145,19 +138,15 @@ def _descend(program: Program, vertex: Vertex, now: Round) -> tuple[int, int]:
     return UNFINISHED, now.limit
 
 
-def minimise(program: Program, vertex: Vertex) -> tuple[int, int]:
-    """Move `vertex` toward the optimum; return the status and the steps."""
-    if not program.rows.y.size:
+def minimise(rows: "Rows", q: float, score: Array, vertex: Vertex) -> tuple[int, int]:
+    """Move `vertex` toward the optimum, for a few rounds; return the status and the steps."""
+    if not rows.y.size:
         return UNBOUNDED, 0
-    total, now = 0, _uncompiled(first_round)(vertex.theta.size)
+    total, now = 0, first_round(vertex.theta.size)
     for _ in range(ROUNDS):
-        status, steps = _descend(program, vertex, now)
+        status, steps = _descend(rows, q, score, vertex, now)
         total += steps
         if status == UNBOUNDED or steps == 0:
             return status, total
-        now = _uncompiled(next_round)(now, status)
+        now = next_round(now, status)
     return UNFINISHED, total
-
-
-def _uncompiled(kernel: Any) -> Any:
-    return kernel.py_func

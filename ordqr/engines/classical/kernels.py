@@ -1,0 +1,129 @@
+"""Compiled passes over dense rows.
+
+A pass costs what it takes to read the matrix from memory, so each one does all its work on a
+block of rows while that block is in the cache.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.noise import uniform
+from ordqr.engines.numerics.parallel import checkpoint
+
+BLOCK = 2048
+# A kernel cannot be interrupted, so one call does about this many multiplications at most.
+CHUNK_COST = 300_000_000
+
+
+class RowArrays(NamedTuple):
+    """Zᵀ, with each row's response, weight and length ‖z‖: `Rows` as kernels take them."""
+
+    columns: Array
+    y: Array
+    weights: Array
+    norms: Array
+
+
+def chunks(count: int, cost: int) -> Iterator[tuple[int, int]]:
+    """Cut `count` items of this `cost` each into runs that are brief enough for Ctrl-C."""
+    size = max(1, CHUNK_COST // max(1, cost))
+    for first in range(0, count, size):
+        yield first, min(first + size, count)
+        checkpoint()
+
+
+@kernel
+def scramble(index: int) -> float:
+    """Return a fixed number between 0 and 1 that looks random, so that fits need no seed."""
+    return uniform(np.uint64(0), index + 1)
+
+
+@fast_kernel
+def combine(columns: Array, start: int, coef: Array, out: Array) -> None:
+    """Overwrite `out` with Z·coef for the rows from `start` on.
+
+    It takes four columns at a time. A last group of fewer repeats one, with no weight.
+    """
+    for i in range(out.size):
+        out[i] = 0.0
+    last = coef.size - 1
+    for j in range(0, coef.size, 4):
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = columns[j, start:], columns[k, start:], columns[m, start:], columns[n, start:]
+        ca, cb, cc, cd = coef[j], coef[k] * (k > j), coef[m] * (m > k), coef[n] * (n > m)
+        for i in range(out.size):
+            out[i] += ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
+
+
+@fast_kernel
+def _add_products(columns: Array, start: int, values: Array, out: Array) -> None:
+    """Add Zᵀ·values to `out`, for the rows from `start` on, four columns at a time."""
+    last = out.size - 1
+    for j in range(0, out.size, 4):
+        k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        a, b, c, d = columns[j, start:], columns[k, start:], columns[m, start:], columns[n, start:]
+        sa = sb = sc = sd = 0.0
+        for i in range(values.size):
+            sa += values[i] * a[i]
+            sb += values[i] * b[i]
+            sc += values[i] * c[i]
+            sd += values[i] * d[i]
+        out[j] += sa
+        out[k] += sb * (k > j)
+        out[m] += sc * (m > k)
+        out[n] += sd * (n > m)
+
+
+@kernel
+def gather(rows: RowArrays, chosen: IntArray) -> RowArrays:
+    """Return a copy of the chosen rows."""
+    m, p = chosen.size, rows.columns.shape[0]
+    part = RowArrays(np.empty((p, m)), np.empty(m), np.empty(m), np.empty(m))
+    for k in range(m):
+        i = chosen[k]
+        part.y[k], part.weights[k], part.norms[k] = rows.y[i], rows.weights[i], rows.norms[i]
+    for j in range(p):
+        source, target = rows.columns[j], part.columns[j]
+        for k in range(m):
+            target[k] = source[np.uint64(chosen[k])]
+    return part
+
+
+@fast_kernel
+def screen(rows: RowArrays, q: float, theta: Array, cut: float, sides: IntArray) -> Array:
+    """Set `sides` to 0 within `cut`·‖z‖ of the plane, else ±1; return the score of the far rows."""
+    p, n = rows.columns.shape
+    score, work = np.zeros(p), np.empty(BLOCK)
+    for start in range(0, n, work.size):
+        y, weights, norms = rows.y[start:], rows.weights[start:], rows.norms[start:]
+        side, row_scores = sides[start:], work[: n - start]
+        combine(rows.columns, start, theta, row_scores)
+        for i in range(row_scores.size):
+            residual, reach = y[i] - row_scores[i], cut * norms[i]
+            above, below = residual > reach, residual < -reach
+            side[i] = np.int8(above) - np.int8(below)
+            row_scores[i] = weights[i] * (q * above + (q - 1.0) * below)
+        _add_products(rows.columns, start, row_scores, score)
+    return score
+
+
+@fast_kernel
+def count_sign_violations(
+    rows: RowArrays, theta: Array, tie: float, sides: IntArray, residuals: Array
+) -> int:
+    """Write the residuals, zero within `tie`·‖z‖, and count those that are not on their side."""
+    violations = 0
+    for start in range(0, residuals.size, BLOCK):
+        y, norms, side = rows.y[start:], rows.norms[start:], sides[start:]
+        out = residuals[start : start + BLOCK]
+        combine(rows.columns, start, theta, out)
+        for i in range(out.size):
+            residual = y[i] - out[i]
+            residual = residual if abs(residual) > tie * norms[i] else 0.0
+            out[i] = residual
+            violations += residual * side[i] < 0.0
+    return violations

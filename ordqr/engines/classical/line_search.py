@@ -1,0 +1,72 @@
+"""The simplex method's line search: a weighted quantile of the steps at which rows change side."""
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.classical.kernels import scramble
+from ordqr.engines.numerics.jit import kernel
+
+
+@kernel
+def _select(nearness: Array, mass: Array, rows: IntArray, count: int, need: float) -> int:
+    """Move the nearest entries to the front until their mass reaches `need`; return the last.
+
+    Return −1 if all of them fall short.
+    """
+    low, high, found = 0, count, -1
+    while low < high:
+        pivot = nearness[low + int(scramble(low + high) * (high - low))]
+        # Three parts, so that equal entries cost no more than distinct ones.
+        nearer, at, farther, passed = low, low, high, 0.0
+        while at < farther:
+            value, other = nearness[at], at
+            if value > pivot:
+                other = nearer
+                passed += mass[at]
+                nearer += 1
+            elif value < pivot:
+                farther -= 1
+                other = farther
+            nearness[at], nearness[other] = nearness[other], value
+            mass[at], mass[other] = mass[other], mass[at]
+            rows[at], rows[other] = rows[other], rows[at]
+            if not value < pivot:
+                at += 1
+        if nearer > low and passed >= need:
+            high, found = nearer, nearer - 1
+            continue
+        need -= passed
+        for at in range(nearer, farther):
+            need -= mass[at]
+            if need <= 0.0:
+                return at
+        low = farther
+    return found
+
+
+@kernel
+def line_search(
+    rates: Array, gaps: Array, weights: Array, need: float, least: float, scratch: tuple
+) -> int:
+    """List the rows that the plane crosses until the loss stops falling; return the last place.
+
+    Row i is met at gap/rate, and adds weight·rate to the slope of the loss, which starts at
+    −`need`. Rates below `least` are rounding.
+    """
+    nearness, mass, rows = scratch
+    count, capacity, threshold = np.int64(0), 24, 0.0
+    for i in range(rates.size):
+        if rates[i] > threshold * gaps[i] + least:
+            nearness[count] = rates[i] / (gaps[i] + 1e-290)
+            mass[count], rows[count] = weights[i] * rates[i], i
+            count += 1
+            if count == capacity:
+                last = _select(nearness, mass, rows, count, need)
+                if last >= 0:
+                    # Rows beyond this one can no longer matter.
+                    count = last + 1
+                    threshold = nearness[last]
+                    for k in range(last):
+                        threshold = min(threshold, nearness[k])
+                capacity = 2 * count + 24
+    return _select(nearness, mass, rows, count, need)
