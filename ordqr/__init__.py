@@ -3,16 +3,19 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ordqr.api import table as _table
+
 # Not left for first use: importing statsmodels resets the filters on its warnings, which would undo
 # those that the user has set since importing ordqr.
 from ordqr.exceptions import ConvergenceWarning, FormatError, ModelWarning
 
 if TYPE_CHECKING:
     from ordqr import config, datasets
-    from ordqr.api import bqr, load, oqr, pmqr, ptqr, qrem
+    from ordqr.api.entry_points import bqr, load, oqr, pmqr, ptqr, qrem
     from ordqr.models.bayes import BayesQuantReg
     from ordqr.models.em import EMQuantReg
     from ordqr.models.flexible import FlexibleQuantReg
+    from ordqr.models.imputed import ImputedQuantReg
     from ordqr.models.lasso import LassoQuantReg
     from ordqr.models.mixed_bayes import MixedBayesQuantReg
     from ordqr.models.mixed_em import MixedEMQuantReg
@@ -29,22 +32,10 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 
-_MODELS = {
-    "BayesQuantReg": "models.bayes",
-    "EMQuantReg": "models.em",
-    "FlexibleQuantReg": "models.flexible",
-    "LassoQuantReg": "models.lasso",
-    "MixedBayesQuantReg": "models.mixed_bayes",
-    "MixedEMQuantReg": "models.mixed_em",
-    "MixedOrdinalQuantReg": "models.mixed_ordinal",
-    "OrdinalQuantReg": "models.ordinal",
-    "PatternMixtureQuantReg": "models.pattern_mixture",
-    "PolyaTreeQuantReg": "models.polya_tree",
-    "SharedParameterQuantReg": "models.shared_parameter",
-}
+_MODELS = {row.name: f"models.{row.module}" for row in _table.MODELS}
 _HOMES = {
     **_MODELS,
-    **dict.fromkeys(["bqr", "oqr", "qrem", "ptqr", "pmqr", "load"], "api"),
+    **dict.fromkeys(["bqr", "oqr", "qrem", "ptqr", "pmqr", "load"], "api.entry_points"),
     **dict.fromkeys(["NormalPrior", "LassoPrior", "SpikeSlabPrior", "InverseGamma"], "priors"),
     "QuantileProcessResults": "results.process",
     "Sensitivity": "sensitivity",

@@ -1,4 +1,4 @@
-"""The keywords of the entry points: their types, and advice on those that other packages use."""
+"""The keywords of the entry points: their types, and what to say of one that a call lacks."""
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -96,21 +96,11 @@ class KeywordError(TypeError, ValueError):
     """A call was given a keyword that it does not take."""
 
 
+class OptionError(KeywordError):
+    """A model's declaration refuses an option, or a pair of them."""
+
+
 QUANTILE_NAMES = ("q", "tau", "taus", "quantile", "quantiles")
-# Keywords of other models. None asks for nothing, so it is let through.
-ADVICE = {
-    "penalty": "takes no penalty. Use ordqr.qrem, or prior=LassoPrior() in a Bayesian model.",
-    "weights": "does not take weights. Leave them out, or use ordqr.qrem.",
-    "freq_weights": "does not take freq_weights. Repeat each row that many times instead.",
-    "groups": "does not take random effects or groups. ordqr.bqr, ordqr.oqr and ordqr.qrem do.",
-    "re_formula": "does not take re_formula, which needs a formula and a mixed model.",
-    "levels": "takes no levels. Use ordqr.oqr for an ordinal response.",
-    "sigma": "takes no sigma, which is the scale of a continuous response in ordqr.bqr. An "
-    "ordinal response does not identify sigma: for sigma = 1, pass scale='unit'.",
-    "exog": "takes its columns from the formula, not from exog=.",
-    "exog_re": "takes random effects from (1 + x | id) or re_formula=, not from exog_re=.",
-    "exog_scale": "takes the scale's terms from scale_formula=, not from exog_scale=.",
-}
 
 
 def _refusal(owner: str, key: str, value: Any, known: list[str]) -> str:
@@ -121,28 +111,34 @@ def _refusal(owner: str, key: str, value: Any, known: list[str]) -> str:
             f"The quantile belongs to the model, not to fit(). Write it there, as in "
             f"ordqr.qrem(formula, data, q={value!r}).fit()."
         )
-    if key in ADVICE and not owner.endswith(".fit"):
-        return f"{owner} {ADVICE[key]}"
     close = get_close_matches(key, known, 1)
     hint = f"Did you mean {close[0]}=?" if close else f"It takes {', '.join(known)}."
     return f"{owner} has no keyword {key!r}. {hint}"
 
 
-def explains_keywords(function: Function) -> Function:
-    """Make `function` say what to write when it is given a keyword that it does not take."""
+def explains_keywords(
+    function: Function, advice: Callable[[str], str | None] | None = None, owner: str | None = None
+) -> Function:
+    """Make `function` say what to write when it is given a keyword that it does not take.
+
+    `advice` words the refusal of another model's keyword, and returns None for any other. Such a
+    keyword is let through if its value is None, which asks for nothing.
+    """
     parameters = inspect.signature(function).parameters
     known = [name for name in parameters if name not in ("self", "cls")]
     passes_on = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    owner = function.__qualname__.removesuffix(".__init__")
+    owner = owner or function.__qualname__
 
     @wraps(function)
     def checked(*arguments: Any, **keywords: Any) -> Any:
         for key in [key for key in keywords if key not in known]:
             if passes_on and key not in QUANTILE_NAMES:
                 continue
-            value = keywords.pop(key)
-            if value is not None or key not in ADVICE or owner.endswith(".fit"):
+            value, text = keywords.pop(key), advice(key) if advice else None
+            if text is None:
                 raise KeywordError(_refusal(owner, key, value, known))
+            if value is not None:
+                raise OptionError(text)
         return function(*arguments, **keywords)
 
     return cast(Function, checked)

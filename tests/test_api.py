@@ -7,12 +7,15 @@ import re
 from pathlib import Path
 from pkgutil import resolve_name
 
+import numpy as np
+import pandas as pd
 import pytest
 from every_model import CASES, study
 from public_names import arguments
 
 import ordqr
 from ordqr import keywords
+from ordqr.api.manual import options_page
 
 ENTRIES = ["bqr", "oqr", "qrem", "ptqr", "pmqr"]
 # The entry points of e4b8002 took **keywords, which its listing cannot show.
@@ -65,3 +68,45 @@ def test_other_names_for_the_quantile_say_what_to_write(name):
 
 def test_released_pickles_find_their_options():
     assert pickle.loads(b"cordqr.engines.chains\nRunOptions\n.")().draws == 2000
+
+
+def test_the_manuals_page_of_options_is_current():
+    page = Path(__file__).parents[1] / "docs" / "options.md"
+    assert page.read_text(encoding="utf-8") == options_page()
+
+
+def test_learned_errors_are_reached_through_the_normal_pattern_mixture():
+    normal, data = ordqr.PatternMixtureQuantReg, study()
+    called = CASES["pattern_mixture_learned"].model(data)
+    design = called.design
+    for model in (
+        called,
+        normal.from_formula("y ~ x + g", data, groups="id", time="t", errors="learned"),
+        normal(design.y, design.X, errors="learned"),
+        normal._rebuild(design, called.q, called.settings),
+        pickle.loads(pickle.dumps(called)),
+    ):
+        assert type(model) is ordqr.ImputedQuantReg
+        assert isinstance(model, normal)
+        assert model.errors == model.settings["errors"] == "learned"
+        np.testing.assert_array_equal(model.endog, design.y)
+    assert type(normal(design.y, design.X)) is normal
+    with pytest.raises(ValueError, match="errors must be one of 'learned'"):
+        ordqr.ImputedQuantReg(design.y, design.X, errors="normal")
+
+
+def test_a_refusal_reads_the_same_by_every_route():
+    data, kind = study(), ordqr.PolyaTreeQuantReg
+    for call in (
+        lambda: ordqr.ptqr("y ~ x", data, freq_weights="w"),
+        lambda: kind.from_formula("y ~ x", data, freq_weights="w"),
+        lambda: kind(data.y, data[["x"]].assign(one=1), freq_weights=data.w),
+    ):
+        with pytest.raises(keywords.OptionError, match="not take freq_weights. Repeat each row"):
+            call()
+
+
+def test_from_formula_reads_what_the_entry_point_reads():
+    wide = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 15))).add_prefix("x")
+    direct = ordqr.LassoQuantReg.from_formula("x0 ~ .", wide, penalty=0.1)
+    np.testing.assert_array_equal(direct.exog, ordqr.qrem("x0 ~ .", wide, penalty=0.1).exog)

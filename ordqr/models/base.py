@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from inspect import unwrap
 from types import SimpleNamespace
 from typing import Any, ClassVar, Generic, Self, cast
 
@@ -16,6 +17,7 @@ from ordqr.design import arguments, build, checks
 from ordqr.design.data import survey
 from ordqr.design.data.weights import look_like_counts
 from ordqr.design.formula.namespace import caller_namespace
+from ordqr.design.formula.shorthand import expand_dot
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.engines.mcmc.chains import RunOptions
@@ -26,8 +28,9 @@ from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.sampling_design import SamplingDesign, default_lags, independent
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
-from ordqr.keywords import ADVICE, explains_keywords
+from ordqr.keywords import explains_keywords
 from ordqr.models.fit_checks.clusters import check_single_cluster_terms, single_cluster_columns
+from ordqr.models.options import Takes, Used, of_design, of_fit, of_keywords
 from ordqr.models.smoothing import SmoothPrior
 from ordqr.notes import Note, warn
 from ordqr.results.base import QuantileResults
@@ -37,6 +40,8 @@ from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import label
 
 READING_KEYWORDS = ("missing", "weights", "freq_weights", "levels", "groups", "re_formula")
+# The keywords that may name a column, which then has a role and is no predictor.
+COLUMN_KEYWORDS = ("weights", "freq_weights", "groups", "time", "status")
 FIT_FIRST = "This is the model. Call its fit(), and use the results that it returns."
 
 
@@ -45,7 +50,8 @@ class QuantileModel(Model, Generic[Fit]):
 
     A subclass takes ``(endog, exog, q, *, ...)``, where `endog` may be a finished design, and
     passes on as `settings` every keyword that the design does not absorb. It can then be rebuilt
-    from those three things, which is how it is pickled, saved and refitted.
+    from those three things, which is how it is pickled, saved and refitted. It declares its options
+    in `_takes`, which words every refusal.
 
     Attributes
     ----------
@@ -60,51 +66,44 @@ class QuantileModel(Model, Generic[Fit]):
     _results_class: ClassVar[type[QuantileResults]]
     _process_class: ClassVar[type[QuantileProcessResults]] = QuantileProcessResults
     _methods: ClassVar[tuple[str, ...]] = ("auto",)
-    _cov_types: ClassVar[tuple[str, ...]] = ("robust", "cluster")
+    _takes: ClassVar[Takes]
     # Whether `fit` looks for levels that lie within one cluster.
     _checks_clusters: ClassVar[bool] = True
-    # How `from_formula` reads the response, and whether the model takes weights and groups.
+    # How `from_formula` reads the response.
     _response: ClassVar[Any] = "continuous"
-    _weighted: ClassVar[bool] = True
-    _grouped: ClassVar[bool] = False
-    # Whether the covariance follows `SamplingDesign`, and so can take strata.
-    _stratified: ClassVar[bool] = False
-    _takes_smooths: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        for name in ("__init__", "fit"):
-            if name in vars(cls) and cls.__module__.startswith("ordqr."):
-                setattr(cls, name, explains_keywords(vars(cls)[name]))
+        if not cls.__module__.startswith("ordqr."):
+            return
+        if "fit" in vars(cls):
+            cls.fit = explains_keywords(cls.fit)  # type: ignore[method-assign]
+        # Wrapped for each class that declares, so that an inherited signature gets its advice.
+        if "_takes" in vars(cls):
+            advice = partial(cls._takes.keyword_advice, cls.__name__)
+            checked = explains_keywords(unwrap(cls.__init__), advice, cls.__name__)
+            cls.__init__ = checked  # type: ignore[method-assign]
 
     def __init__(self, design: Design, q: Any, **settings: Any) -> None:
         self.q = checks.quantiles(q)
         self.design, self.settings = design, cast(Settings, settings)
         self.notes: list[Note] = [*design.notes, *look_like_counts(design.weights, design.counts)]
-        name = type(self).__name__
-        if design.random and not self._grouped:
-            raise ValueError(
-                f"{name} does not take random effects or groups, such as (1 | "
-                f"{design.random[0].name}). ordqr.bqr, ordqr.oqr and ordqr.qrem do."
-            )
-        if self._grouped and not design.random:
-            raise ValueError(
-                f"{name} needs groups: write (1 | id) in the formula, or pass groups=."
-            )
-        if design.weights is not None and not self._weighted:
-            raise ValueError(f"{name} does not take weights. Leave them out, or use ordqr.qrem.")
-        if design.smooths and not self._takes_smooths:
-            raise ValueError(
-                f"{name} cannot take a smooth such as {design.smooths[0][0]}. Use a spline of "
-                "fixed size, such as bs(x, df=5). ordqr.bqr, ordqr.oqr, and ordqr.qrem without "
-                "random effects or a penalty, do take s()."
-            )
-        if design.smooths and not isinstance(settings.get("prior"), SmoothPrior | None):
-            raise ValueError(
-                "A smooth sets the coefficients' prior itself. Leave prior out, or use bs(x, df=5)."
-            )
-        if design.counts is not None and not self._weighted:
-            raise ValueError(f"{name} {ADVICE['freq_weights']}")
+        self._check({})
+        self._takes.check_required(type(self).__name__, self._used())
+
+    _cov_types = property(lambda self: self._takes.cov_types)
+    _stratified = property(lambda self: "strata" in self._takes)
+
+    def _used(self) -> Used:
+        """Return the options that the design and the settings use."""
+        used = of_keywords(self.settings) | of_design(self.design)
+        if isinstance(self.settings.get("prior"), SmoothPrior):
+            del used["prior"]
+        return used
+
+    def _check(self, more: Used) -> None:
+        """Refuse what the class does not take, among the model's own options and `more`."""
+        self._takes.check(type(self).__name__, self._used() | more)
 
     @classmethod
     def from_formula(  # type: ignore[override]
@@ -122,26 +121,42 @@ class QuantileModel(Model, Generic[Fit]):
         eval_env : dict, optional
             Names for the formula to see in place of the caller's.
         **keywords
-            Those of the class. `weights`, `freq_weights` and `groups` may name columns, and
-            `re_formula` gives the random effects that go with `groups`.
+            Those of the class. One that takes a value for each row may name a column. Formulas
+            take the place of matrices: `re_formula` of `exog_re`, and `scale_formula` of
+            `exog_scale`.
         """
         checks.quantiles(q)
-        reading = cls._reading(keywords)
-        return cls(
-            build.from_formula(formula, data, reading, caller_namespace(eval_env)), q=q, **keywords
-        )
+        keywords["eval_env"] = eval_env
+        design = cls._design(formula, data, keywords)
+        return cls(design, q=q, **keywords)
 
     @classmethod
-    def _reading(cls, keywords: dict[str, Any]) -> build.Reading:
+    def _design(
+        cls, formula: str, data: Any, keywords: dict[str, Any], response: Any = None
+    ) -> Design:
+        """Read a formula, and leave in `keywords` what the class itself is to be given."""
+        reserved = [keywords.get(key) for key in COLUMN_KEYWORDS]
+        if isinstance(limits := keywords.get("limits"), tuple | list):
+            reserved += limits
+        formula = expand_dot(formula, data, reserved)
+        namespace = caller_namespace(keywords.pop("eval_env", None))
+        return cls._read(formula, data, namespace, keywords, response or cls._response)
+
+    @classmethod
+    def _read(
+        cls, formula: str, data: Any, namespace: Any, keywords: dict[str, Any], response: Any
+    ) -> Design:
+        """Build the design. A model whose data have a layout of their own replaces this."""
+        return build.from_formula(formula, data, cls._reading(keywords, response), namespace)
+
+    @classmethod
+    def _reading(cls, keywords: dict[str, Any], response: Any) -> build.Reading:
         """Take the keywords that say how to read the data out of `keywords`."""
-        if cls._response not in ("ordinal", "detect") and keywords.get("levels") is not None:
-            raise TypeError(
-                f"{cls.__name__} takes no levels. Use ordqr.oqr for an ordinal response."
-            )
-        if not cls._weighted and keywords.get("freq_weights") is not None:
-            raise ValueError(f"{cls.__name__} {ADVICE['freq_weights']}")
         taken = {key: keywords.pop(key) for key in READING_KEYWORDS if key in keywords}
-        return build.Reading(cls._response, **taken)
+        cls._takes.check(cls.__name__, of_keywords(taken))
+        if "scale_formula" in cls._takes:
+            taken["extra"] = {"scale_formula": keywords.pop("scale_formula", None)}
+        return build.Reading(response, **taken)
 
     @classmethod
     def _rebuild(cls, design: Design, q: Any, settings: Settings) -> Self:
@@ -259,6 +274,13 @@ class QuantileModel(Model, Generic[Fit]):
 
     def _dependence(self, options: RunOptions) -> SamplingDesign:
         return SamplingDesign.of(options, self.design.counts)
+
+    def _fit_with(
+        self, method: str, cov_type: str, cov_kwds: Any, work: tuple[Any, Any, Any], **rest: Any
+    ) -> Fit:
+        """Check the arguments of ``fit``, as `_options` takes them, and fit."""
+        self._check(of_fit(method, cov_type, cov_kwds))
+        return self._fit(self._options(method, cov_type, cov_kwds, work, **rest))
 
     def _fit(self, options: RunOptions) -> Fit:
         several = isinstance(self.q, tuple)

@@ -17,6 +17,7 @@ from ordqr.keywords import Missing
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import tails, ties
 from ordqr.models.independent_rows import IndependentRowsModel
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, Takes
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.results.bayes import BayesQuantRegResults
 from ordqr.results.estimate import Estimate, Extras
@@ -47,10 +48,13 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
     """
 
     title = "Bayesian quantile regression"
-    _takes_smooths = True
     _results_class = BayesQuantRegResults
     _methods = ("auto", "gibbs", "mh")
-    _cov_types = ("robust", "cluster", "hac", "posterior")
+    _takes = Takes(
+        ("weights", "freq_weights", "smooths", "prior", "sigma", "strata"),
+        cov_types=("robust", "cluster", "hac", "posterior"),
+        conflicts=(SMOOTHS_WITH_PRIOR,),
+    )
 
     def __init__(
         self,

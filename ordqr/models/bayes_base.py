@@ -19,7 +19,6 @@ from ordqr.results.estimate import Estimate, Extras
 class BayesianModel(QuantileModel[Fit]):
     """The base of the models that are fitted by Markov chains."""
 
-    _cov_types: ClassVar[tuple[str, ...]] = ("robust", "cluster", "posterior")
     _default_draws: ClassVar[int] = 2000
     # One short chain gives a bootstrap replicate's posterior mean.
     _refit_draws: ClassVar[int] = 300
@@ -69,12 +68,13 @@ class BayesianModel(QuantileModel[Fit]):
         results
             Of one quantile, or a `QuantileProcessResults` if `q` is a sequence.
         """
-        draws = self._default_draws if draws is None else draws
-        lengths = arguments.chain_arguments(draws, chains, warmup, thin)
+        lengths = self._chain_lengths(draws, chains, warmup, thin)
         cov_type = self._cov_types[0] if cov_type is None else cov_type
-        return self._fit(
-            self._options(method, cov_type, cov_kwds, (seed, n_jobs, progress), **lengths)
-        )
+        return self._fit_with(method, cov_type, cov_kwds, (seed, n_jobs, progress), **lengths)
+
+    def _chain_lengths(self, draws: Any, chains: Any, warmup: Any, thin: Any) -> dict[str, Any]:
+        draws = self._default_draws if draws is None else draws
+        return arguments.chain_arguments(draws, chains, warmup, thin)
 
     def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
         short = {

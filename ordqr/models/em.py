@@ -22,6 +22,7 @@ from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
 from ordqr.models.fit_checks.clusters import check_single_cluster_terms
 from ordqr.models.independent_rows import IndependentRowsModel
+from ordqr.models.options import Conflict, Takes
 from ordqr.notes import Note, warn
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
@@ -63,8 +64,17 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     # Each estimate does so itself, and adds the errors that are exactly zero.
     _checks_clusters = False
     _methods = ("auto", "em")
-    _takes_smooths = True
-    _cov_types = ("robust", "iid", "cluster", "hac")
+    _takes = Takes(
+        ("weights", "freq_weights", "smooths", "strata"),
+        cov_types=("robust", "iid", "cluster", "hac"),
+        conflicts=(
+            Conflict(
+                ('method="em"',),
+                ("smooths",),
+                "method='em' cannot take a smooth. Use method='auto', or bs(x, df=5).",
+            ),
+        ),
+    )
 
     def __init__(
         self,
@@ -123,10 +133,10 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         """
         extra = iteration_arguments(maxiter, tol)
         work = (0 if seed is None else seed, n_jobs, progress)
-        options = self._options(method, cov_type, cov_kwds, work, extra=extra)
         if method == "auto" and (maxiter, tol) != (MAXITER, TOL):
-            warn([Note("maxiter= and tol= are for method='em'; the exact solver needs neither.")])
-        return self._fit(options)
+            text = "maxiter= and tol= are for method='em'; the exact solver needs neither."
+            warn([Note(text, "unused_argument")])
+        return self._fit_with(method, cov_type, cov_kwds, work, extra=extra)
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
         design = self.design
@@ -146,8 +156,6 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     def _estimate_smooths(
         self, quantiles: tuple[float, ...], options: RunOptions
     ) -> list[Estimate]:
-        if options.method == "em":
-            raise ValueError("method='em' cannot take a smooth. Use method='auto', or bs(x, df=5).")
         return smoothing.exact_estimates(self.design, self._estimate_all(quantiles, options))
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:

@@ -8,8 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from ordqr._typing import Array, BoolArray, Fit, IntArray
-from ordqr.design import arguments, build, checks
-from ordqr.design.formula.namespace import caller_namespace
+from ordqr.design import build, checks
 from ordqr.design.record import Design, Matrix
 from ordqr.design.response import bounds
 from ordqr.engines.classical.mixed_em import Term
@@ -21,8 +20,17 @@ from ordqr.inference.bootstrap import Refit
 from ordqr.keywords import Missing, OrdinalScale, Structure
 from ordqr.models import flexible_report
 from ordqr.models.bayes_base import BayesianModel
-from ordqr.models.em import EMQuantReg, exact_fits, exact_model
+from ordqr.models.em import exact_fits, exact_model
 from ordqr.models.fit_checks import flexible as flexible_checks
+from ordqr.models.options import (
+    SMOOTHS_WITH_PRIOR,
+    Conflict,
+    Takes,
+    Used,
+    check_companions,
+    of_design,
+    of_keywords,
+)
 from ordqr.models.ordinal import checked_scale
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.results.estimate import Estimate
@@ -91,10 +99,41 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     # Only complete data take clusters, and those get the checks of `qrem`.
     _checks_clusters = False
     _process_class = FlexibleProcessResults
-    _cov_types = tuple(kind for kind in EMQuantReg._cov_types if kind != "iid")
     _response = "detect"
-    _stratified = True
-    _takes_smooths = True
+    _takes = Takes(
+        (
+            *("weights", "freq_weights", "categories", "cutpoints", "censoring", "random_effects"),
+            *("several_factors", "smooths", "prior", "scale_formula", "strata"),
+        ),
+        cov_types=("robust", "cluster", "hac"),
+        conflicts=(
+            SMOOTHS_WITH_PRIOR,
+            Conflict(
+                ("censoring",),
+                ("categories", "cutpoints"),
+                "status and limits are for a continuous response. The outer categories of an "
+                "ordinal one are already open-ended.",
+            ),
+            Conflict(
+                ("scale",),
+                ("cutpoints",),
+                "scale needs an ordinal response without cutpoints; with them the slopes are in "
+                "the response's own units. For the terms that change the spread, use "
+                "scale_formula=.",
+            ),
+            Conflict(
+                ("cluster", "hac"),
+                ("categories", "cutpoints", "censoring", "random_effects"),
+                "{first} would be too narrow here, since what is unobserved is filled in as if "
+                "the rows were independent. Give the clusters a random effect, as in (1 | site), "
+                "or call bootstrap(groups='site') on the fit.",
+            ),
+        ),
+        advice={
+            "dropout": "{given} belongs to the Laplace models. For dropout with learned errors, "
+            "use ordqr.pmqr."
+        },
+    )
     _default_draws = 1000
     _refit_draws = 100
 
@@ -120,23 +159,25 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         missing: Missing = "drop",
         prior: Prior = None,
     ) -> None:
-        if isinstance(endog, Design) and not (exog_scale is None and exog_re is None):
-            raise ValueError("With a formula, use scale_formula= and re_formula=, not arrays.")
         reading = build.Reading(
             "detect", missing, weights, levels, groups, freq_weights=freq_weights
         )
         design = build.as_design(
             endog, exog, _extended(reading, cutpoints, status), exog_re, exog_scale=exog_scale
         )
-        _refuse_misplaced(design, scale, cutpoints, status is not None or limits is not None)
+        used = of_design(design) | of_keywords(
+            {"cutpoints": cutpoints, "status": status, "limits": limits}
+        )
+        check_companions(
+            {"scale": scale, "re_var": re_var, "re_cov": None if re_cov == "full" else re_cov}, used
+        )
+        self._takes.check(type(self).__name__, used if scale is None else used | {"scale": "scale"})
         bands = None if cutpoints is None else bounds.bands(design, cutpoints, levels)
         if status is not None or limits is not None:
             ends = Matrix(
                 bounds.censoring(design, status, limits), ("lower", "upper", "low", "high")
             )
             design = replace(design, extra=design.extra | {"censoring": ends})
-        if not design.random and (re_var is not None or re_cov != "full"):
-            raise ValueError("re_cov and re_var need random effects: add (1 | id) or groups=.")
         settings = {
             "errors": errors,
             "bands": bands,
@@ -148,7 +189,6 @@ class FlexibleQuantReg(BayesianModel[Fit]):
 
     def _set_up(self, design: Design, q: Any, **settings: Any) -> None:
         """Finish a model whose censoring is in its design, as that of a resample or a file is."""
-        self._grouped = bool(design.random)  # type: ignore[misc]
         super().__init__(design, q, **settings)
         checks.choice("errors", settings["errors"], ("learned", "normal"))
         checks.choice("re_cov", settings["re_cov"], tuple(STRUCTURES))
@@ -174,28 +214,18 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         return model
 
     @classmethod
-    def from_formula(  # type: ignore[override]
-        cls, formula: str, data: Any, q: Any = 0.5, *, eval_env: Any = None, **keywords: Any
-    ) -> Self:
-        """Make the model from a formula and a table.
+    def _reading(cls, keywords: dict[str, Any], response: Any) -> build.Reading:
+        reading = super()._reading(keywords, response)
+        # The class needs the levels too, to match the cutpoints with categories that no row has.
+        keywords["levels"] = reading.levels
+        return _extended(reading, keywords.get("cutpoints"), keywords.get("status"))
 
-        The keywords are those of the class, with ``scale_formula`` and ``re_formula`` in place of
-        the arrays. `status`, `limits`, `groups` and the weights may name columns.
-        """
-        return cls._from_formula(formula, data, q, "detect", keywords | {"eval_env": eval_env})
-
-    @classmethod
-    def _from_formula(
-        cls, formula: str, data: Any, q: Any, response: Any, keywords: dict[str, Any]
-    ) -> Self:
-        checks.quantiles(q)
-        namespace, levels = caller_namespace(keywords.pop("eval_env", None)), keywords.get("levels")
-        extra = {"scale_formula": keywords.pop("scale_formula", None)}
-        reading = replace(cls._reading(keywords), response=response, extra=extra)
-        reading = _extended(reading, keywords.get("cutpoints"), keywords.get("status"))
-        return cls(
-            build.from_formula(formula, data, reading, namespace), q=q, levels=levels, **keywords
-        )
+    def _used(self) -> Used:
+        used = super()._used()
+        # Limits that no row reaches leave nothing unobserved.
+        if "censoring" in used and self._arrays.is_complete:
+            del used["censoring"]
+        return used
 
     @property
     def _is_latent(self) -> bool:
@@ -276,33 +306,14 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         FlexibleResults
             Or a `FlexibleProcessResults` if `q` is a sequence.
         """
-        lengths = arguments.chain_arguments(
-            self._default_draws if draws is None else draws, chains, warmup, thin
-        )
-        size = (
-            lengths["draws"]
-            * chains
-            * sum(len(t.labels) * t.Z.shape[1] for t in self.design.random)
-        )
-        if keep_effects and not size:
+        lengths = self._chain_lengths(draws, chains, warmup, thin)
+        effects = sum(len(term.labels) * term.Z.shape[1] for term in self.design.random)
+        if keep_effects and not effects:
             raise ValueError("keep_effects needs random effects: add (1 | id) or groups=.")
-        keep = bool(keep_effects) or (len(self.design.random) > 1 and size <= MOST_KEPT_EFFECTS)
-        options = self._options(
-            method,
-            cov_type,
-            cov_kwds,
-            (seed, n_jobs, progress),
-            extra={"keep_effects": keep},
-            **lengths,
-        )
-        if cov_type != "robust" and not self._arrays.is_complete:
-            raise ValueError(
-                f"cov_type={cov_type!r} would be too narrow here, since what is unobserved is "
-                "filled "
-                "in as if the rows were independent. Give the clusters a random effect, as in "
-                "(1 | site), or call bootstrap(groups='site') on the fit."
-            )
-        return self._fit(options)
+        fit_in_memory = lengths["draws"] * chains * effects <= MOST_KEPT_EFFECTS
+        keep = bool(keep_effects) or (len(self.design.random) > 1 and fit_in_memory)
+        work, extra = (seed, n_jobs, progress), {"keep_effects": keep}
+        return self._fit_with(method, cov_type, cov_kwds, work, extra=extra, **lengths)
 
     def _problem(self) -> Problem:
         settings = self.settings
@@ -372,16 +383,3 @@ def _extended(reading: build.Reading, cutpoints: Any, status: Any) -> build.Read
     """Return `reading`, with bands read as categories and rows without a status as missing."""
     response = reading.response if cutpoints is None else "ordinal"
     return replace(reading, response=response, columns={"status": status})
-
-
-def _refuse_misplaced(design: Design, scale: Any, cutpoints: Any, is_censored: bool) -> None:
-    if is_censored and design.levels is not None:
-        raise ValueError(
-            "status and limits are for a continuous response. The outer categories of an ordinal "
-            "one are already open-ended."
-        )
-    if scale is not None and (design.levels is None or cutpoints is not None):
-        raise ValueError(
-            "scale needs an ordinal response without cutpoints; otherwise the slopes are in the "
-            "response's own units. For the terms that change the spread, use scale_formula=."
-        )

@@ -1,56 +1,136 @@
-"""How `PatternMixtureQuantReg` fits with learned errors: impute, fit, and bootstrap both."""
+"""The pattern mixture with learned errors: impute the missed visits, fit, and bootstrap both."""
 
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design.record import Design
 from ordqr.design.response import visits as reader
 from ordqr.engines.dropout.imputation import Imputer, Resampler
 from ordqr.engines.dropout.pattern_mixture import Assumptions
 from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.engines.numerics.parallel import one_blas_thread
 from ordqr.inference.bootstrap import Refit, bootstrap, one_by_one
 from ordqr.keywords import KeywordError
 from ordqr.models.fit_checks import tails
 from ordqr.models.fit_checks.imputation import check_few_donors, check_tied_visits
+from ordqr.models.options import Takes
+from ordqr.models.visits_base import VisitsModel
 from ordqr.results.estimate import BootstrapRecord, Estimate, Extras
+from ordqr.results.imputed import ImputedResults
+from ordqr.results.pattern_mixture import PatternMixtureProcessResults
 
 # As many replicates as results run when an estimate has no covariance.
 DEFERRED_REPS = 200
 
 
-def fit_arguments(
-    method: str,
-    cov_type: str | None,
-    *,
-    reps: int = 500,
-    imputations: int = 20,
-    seed: Any = None,
-    n_jobs: int | None = None,
-    progress: bool | None = None,
-    **others: Any,
-) -> tuple[str, str, tuple[Any, Any, Any], dict[str, Any]]:
-    """Check the arguments of ``fit``; return the method, `cov_type`, work and extra options."""
-    if others:
-        raise KeywordError(
-            f"With errors='learned', fit has no keyword {next(iter(others))!r}. It takes reps, "
-            "imputations, seed, cov_type, cov_kwds, n_jobs and progress."
-        )
-    checks.choice("With errors='learned', method", method, ("auto",))
-    kinds = ("bootstrap", "robust", "cluster")
-    kind = checks.choice("With errors='learned', cov_type", cov_type or kinds[0], kinds)
-    extra = {
-        "reps": checks.whole_number("reps, unless it is 0,", reps, 0 if reps == 0 else 2),
-        "imputations": checks.whole_number("imputations", imputations, 1),
-    }
-    checks.within_limit("reps", extra["reps"], "max_replicates")
-    return method, "cluster" if kind == "cluster" else "robust", (seed, n_jobs, progress), extra
+class ImputedQuantReg(VisitsModel[Fit]):
+    """Quantile regression at each visit, with the missed visits imputed by quantile regression.
+
+    It assumes no distribution, and allows gaps followed by a return (Bottai and Zhen, 2013).
+
+    Parameters
+    ----------
+    endog, exog, q, sensitivity, visits, missing
+        As for `PatternMixtureQuantReg`. A sensitivity value may be a prior.
+    exog_dropout : array_like, optional
+        Further columns to impute from.
+    errors : {"learned"}, optional
+    """
+
+    errors = "learned"
+    _results_class = ImputedResults
+    _process_class = PatternMixtureProcessResults
+    _allows_gaps = True
+    _takes = Takes(
+        (),
+        cov_types=("robust", "cluster"),
+        required=("dropout",),
+        advice=dict.fromkeys(
+            ("iid", "posterior", "hac"),
+            "With errors='learned' the intervals come from a bootstrap. Choose from {cov_types}.",
+        ),
+    )
+
+    @staticmethod
+    def _check_design(design: Design) -> None:
+        reader.check_donors(design)
+
+    def fit(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        *,
+        cov_type: str | None = None,
+        cov_kwds: dict[str, Any] | None = None,
+        reps: int = 500,
+        imputations: int = 20,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **others: Any,
+    ) -> Fit:
+        """Impute, fit each visit, and bootstrap both steps.
+
+        Parameters
+        ----------
+        method : {"auto"}
+        cov_type : {"robust", "cluster"}, optional
+            The default, also called ``"bootstrap"``, resamples subjects.
+        cov_kwds : dict, optional
+            ``{"groups": name or array}``: the clusters that ``"cluster"`` resamples.
+        reps : int
+            Bootstrap replicates; 0 leaves 200 to be run when first needed.
+        imputations : int
+            Completed paths for each subject who missed a visit.
+        seed, n_jobs, progress
+            As for `BayesQuantReg.fit`.
+
+        Returns
+        -------
+        ImputedResults
+            Or a `QuantileProcessResults` if `q` is a sequence.
+        """
+        if others:
+            raise KeywordError(
+                f"With errors='learned', fit has no keyword {next(iter(others))!r}. It takes reps, "
+                "imputations, seed, cov_type, cov_kwds, n_jobs and progress."
+            )
+        checks.choice("With errors='learned', method", method, self._methods)
+        extra = {
+            "reps": checks.whole_number("reps, unless it is 0,", reps, 0 if reps == 0 else 2),
+            "imputations": checks.whole_number("imputations", imputations, 1),
+        }
+        checks.within_limit("reps", extra["reps"], "max_replicates")
+        cov_type = "robust" if cov_type is None or cov_type == "bootstrap" else cov_type
+        return self._fit_with(method, cov_type, cov_kwds, (seed, n_jobs, progress), extra=extra)
+
+    def _imputer(self, options: RunOptions) -> Imputer:
+        return imputer_for(self.design, options)
+
+    def _estimate(self, q: float, options: RunOptions) -> Estimate:
+        return self._estimate_all((q,), options)[0]
+
+    def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
+        return estimates(self.design, [self._assumptions], quantiles, options)
+
+    def _estimate_under(
+        self, models: Sequence[Self], quantiles: Sequence[float], options: RunOptions
+    ) -> list[Estimate]:
+        """Fit each quantile of each of `models` in turn, which differ in `sensitivity` alone."""
+        extra = options.extra | {"reps": options.extra["reps"] or DEFERRED_REPS}
+        assumptions = [model._assumptions for model in models]
+        with one_blas_thread():
+            return estimates(self.design, assumptions, quantiles, replace(options, extra=extra))
+
+    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
+        imputer = self._imputer(estimate.options)
+        return refitter(imputer, [self._assumptions], [estimate.q], estimate.params, units)
 
 
 def imputer_for(design: Design, options: RunOptions) -> Imputer:

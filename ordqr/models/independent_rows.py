@@ -17,8 +17,6 @@ class IndependentRowsModel(QuantileModel[Fit]):
     the check loss's total score, Σ w·x·(q − 1[u<0]) with weights of mean 1.
     """
 
-    _stratified = True
-
     def _influence(self, estimate: Estimate) -> Array:
         design, q = self.design, estimate.q
         residuals = design.y - design.X @ estimate.params

@@ -1,6 +1,7 @@
 """Quantile regression with a lasso penalty, to select among many predictors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
 from typing import Any, Literal
@@ -21,6 +22,7 @@ from ordqr.keywords import Missing
 from ordqr.models import cross_validation
 from ordqr.models.base import QuantileModel
 from ordqr.models.fit_checks import ties
+from ordqr.models.options import Takes
 from ordqr.notes import Note
 from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.lasso import LassoProcessResults, LassoResults
@@ -51,6 +53,15 @@ class LassoQuantReg(QuantileModel[Fit]):
     """
 
     title = "Lasso quantile regression"
+    _takes = Takes(
+        ("weights", "freq_weights"),
+        cov_types=("robust", "cluster"),
+        required=("penalty",),
+        advice={
+            "random_effects": "Use ordqr.bqr with prior=LassoPrior(), or leave them out and pass "
+            "cov_type='cluster' to fit(), which keeps clusters whole."
+        },
+    )
     _results_class = LassoResults
     # There are no standard errors to spoil.
     _checks_clusters = False
@@ -79,16 +90,15 @@ class LassoQuantReg(QuantileModel[Fit]):
             raise ValueError(
                 f"penalty must be a number that is not negative, 'cv' or 'bic', not {penalty!r}."
             )
-        if design.random:
-            raise ValueError(
-                "penalty= does not take random effects. Use ordqr.bqr with prior=LassoPrior(), or "
-                "leave them out and pass cov_type='cluster' to fit(), which keeps clusters whole."
-            )
         penalty = float(penalty) if is_number else penalty
         super().__init__(design, q, penalty=penalty, unpenalized=tuple(as_list(unpenalized)))
         if (free := self._scales == 0).any():
             checks.full_rank(design.X[:, free], np.array(design.names)[free].tolist())
         self.notes += ties.check_few_values(design)
+
+    @classmethod
+    def _reading(cls, keywords: dict[str, Any], response: Any) -> Reading:
+        return replace(super()._reading(keywords, response), wide=True)
 
     @cached_property
     def _scales(self) -> Array:
@@ -140,7 +150,7 @@ class LassoQuantReg(QuantileModel[Fit]):
         LassoResults
             Or a `LassoProcessResults` if `q` is a sequence.
         """
-        return self._fit(self._options(method, cov_type, cov_kwds, (seed or 0, n_jobs, progress)))
+        return self._fit_with(method, cov_type, cov_kwds, (seed or 0, n_jobs, progress))
 
     @cached_property
     def _order(self) -> IntArray:
@@ -191,11 +201,8 @@ class LassoQuantReg(QuantileModel[Fit]):
             extras["path"] = np.column_stack([penalties, scores, path])
             penalty, params = float(penalties[best]), path[best]
             if best == PATH_LENGTH - 1:
-                notes.append(
-                    Note(
-                        "The least penalty tried was the best: nearly every term counts.", "remark"
-                    )
-                )
+                text = "The least penalty tried was the best: nearly every term counts."
+                notes.append(Note(text, "least_penalty", is_remark=True))
         else:
             penalty, params = rule, Lasso(*self._data, q).solve(rule or 1.0)
         extras["penalty"] = penalty

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, Fit, IntArray
-from ordqr.design import arguments, checks
+from ordqr.design import checks
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
 from ordqr.engines.effects import population
@@ -39,22 +39,10 @@ class MixedBayesianModel(BayesianModel[Fit]):
     Its estimates hold ``extras["influence"]``, each cluster's effect on the coefficients.
     """
 
-    _grouped = True
-    _takes_smooths = True
-    _stratified = True
-
     def __init__(
         self, design: Design, q: Any, *, re_cov: str, re_var: InverseGamma | None, **settings: Any
     ) -> None:
         super().__init__(design, q, re_cov=re_cov, re_var=re_var, **settings)
-        if len(design.random) > 1:
-            raise ValueError(
-                "With Laplace errors the Bayesian models take one grouping factor, but the "
-                "formula has "
-                f"{listed([term.name for term in design.random])}. Keep one, or pass "
-                "errors='learned', which takes any number of nested and crossed factors. So does "
-                "ordqr.qrem, for a continuous response."
-            )
         checks.choice("re_cov", re_cov, tuple(STRUCTURES))
         check_priors(None, None, design.names, re_var)
 
@@ -113,13 +101,13 @@ class MixedBayesianModel(BayesianModel[Fit]):
         results
             Of one quantile, or a `QuantileProcessResults` if `q` is a sequence.
         """
-        draws = self._default_draws if draws is None else draws
-        rest = arguments.chain_arguments(draws, chains, warmup, thin)
-        extra = {"keep_effects": bool(keep_effects)}
-        work = seed, n_jobs, progress
-        options = self._options(method, cov_type, cov_kwds, work, extra=extra, **rest)
+        lengths = self._chain_lengths(draws, chains, warmup, thin)
+        work, extra = (seed, n_jobs, progress), {"keep_effects": bool(keep_effects)}
+        return self._fit_with(method, cov_type, cov_kwds, work, extra=extra, **lengths)
+
+    def _fit(self, options: RunOptions) -> Fit:
         self._clusters_of_groups(options.clusters)
-        return self._fit(options)
+        return super()._fit(options)
 
     def _clusters_of_groups(self, clusters: IntArray | None) -> IntArray:
         """Return each group's cluster, given each row's."""

@@ -10,7 +10,6 @@ from ordqr._typing import Array, Fit, IntArray
 from ordqr.design.build import Reading, as_design
 from ordqr.engines.continuous.mixed import SAMPLERS, MixedPosterior, Outcome
 from ordqr.engines.continuous.posterior import with_observations
-from ordqr.engines.effects import population
 from ordqr.engines.effects.covariance import covariance_prior
 from ordqr.engines.errors.laplace import sigma_prior
 from ordqr.engines.mcmc import priors
@@ -22,7 +21,9 @@ from ordqr.keywords import Missing, Structure
 from ordqr.models.fit_checks import groups as group_checks
 from ordqr.models.fit_checks import tails, ties
 from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, Takes
 from ordqr.priors import InverseGamma, Prior, check_priors
+from ordqr.replication import replicate_groups
 from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.mixed import MixedBayesQuantRegResults
 
@@ -80,6 +81,12 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     title = "Bayesian mixed quantile regression"
     _results_class = MixedBayesQuantRegResults
     _methods = tuple(SAMPLERS)
+    _takes = Takes(
+        ("weights", "freq_weights", "smooths", "prior", "sigma", "strata"),
+        cov_types=("robust", "cluster", "posterior"),
+        required=("random_effects",),
+        conflicts=(SMOOTHS_WITH_PRIOR,),
+    )
 
     def __init__(
         self,
@@ -147,7 +154,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
         """Sample the posterior that has each group `copies` times."""
         y, weights, q, sigma = posterior.outcome
         if copies is not None:
-            rows, codes = population.select(posterior.codes, copies)
+            rows, codes = replicate_groups(posterior.codes, copies)
             X, Z = np.asfortranarray(posterior.X[rows]), np.asfortranarray(posterior.Z[rows])
             posterior = posterior._replace(X=X, Z=Z, codes=codes, groups=int(copies.sum()))
             y, weights = y[rows], self._powers()[0][rows]

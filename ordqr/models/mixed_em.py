@@ -20,7 +20,9 @@ from ordqr.models.base import QuantileModel
 from ordqr.models.em import iteration_arguments
 from ordqr.models.fit_checks import groups as group_checks
 from ordqr.models.fit_checks import tails, ties
+from ordqr.models.options import Takes
 from ordqr.notes import Note
+from ordqr.replication import repeat_rows, split_groups
 from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.mixed_em import MixedEMQuantRegResults
 
@@ -83,10 +85,12 @@ class MixedEMQuantReg(QuantileModel[Fit]):
 
     title = "Quantile regression with random effects, by EM"
     _results_class = MixedEMQuantRegResults
-    _cov_types = ("robust", "cluster")
     _methods = ("auto", "em")
-    _grouped = True
-    _stratified = True
+    _takes = Takes(
+        ("weights", "freq_weights", "several_factors", "strata"),
+        cov_types=("robust", "cluster"),
+        required=("random_effects",),
+    )
 
     def __init__(
         self,
@@ -147,10 +151,12 @@ class MixedEMQuantReg(QuantileModel[Fit]):
             Or a `QuantileProcessResults` if `q` is a sequence.
         """
         extra = iteration_arguments(maxiter, tol)
-        options = self._options(method, cov_type, cov_kwds, (seed, n_jobs, progress), extra=extra)
+        return self._fit_with(method, cov_type, cov_kwds, (seed, n_jobs, progress), extra=extra)
+
+    def _fit(self, options: RunOptions) -> Fit:
         if options.clusters is not None:
             self._resampled_factors(options.clusters)
-        return self._fit(options)
+        return super()._fit(options)
 
     def _arrays(self) -> _Arrays:
         design, re_cov = self.design, self.settings["re_cov"]
@@ -190,7 +196,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
         notes += group_checks.check_absorbed_tail(design, fit.below, q)
         if len(self._resampled_factors(design.outer_groups)) > 1:
             text = "The bootstrap resamples each crossed factor, which makes intervals err wide."
-            notes.append(Note(text, "remark"))
+            notes.append(Note(text, "crossed_bootstrap", is_remark=True))
         return tuple(notes)
 
     def _resampled_factors(self, units: Any) -> list[IntArray]:
@@ -236,17 +242,15 @@ class _Resampler(NamedTuple):
             if f > 0:
                 groups = codes.max() + 1
                 counts = np.bincount(rng.integers(groups, size=groups), minlength=groups)
-            repeats = counts[codes[rows]]
-            picked = np.repeat(np.arange(rows.size), repeats)
-            copy = np.arange(picked.size) - (np.cumsum(repeats) - repeats)[picked]
+            picked, copy = repeat_rows(counts[codes[rows]])
             rows = rows[picked]
             # A group drawn twice counts as two, and so does every group within it.
             keys = [
-                key[picked] * counts.max() + copy * inside[f]
+                split_groups(key[picked], copy * inside[f])
                 for key, inside in zip(keys, self.nesting, strict=True)
             ]
         drawn = [
-            mixed_em.Term(np.unique(key, return_inverse=True)[1], term.Z[rows], term.structure)
+            mixed_em.Term(key, term.Z[rows], term.structure)
             for key, term in zip(keys, terms, strict=True)
         ]
         for values, names in zip([X[rows], *(term.Z for term in drawn)], self.names, strict=True):

@@ -9,7 +9,6 @@ from scipy.linalg import block_diag
 
 from ordqr._typing import Array, Fit, IntArray
 from ordqr.design.build import Reading, as_design
-from ordqr.engines.effects import population
 from ordqr.engines.effects.covariance import covariance_prior
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions, run_chains
@@ -21,8 +20,10 @@ from ordqr.inference import fit_measures
 from ordqr.keywords import Missing, OrdinalScale, Structure
 from ordqr.models.fit_checks import ordinal as ordinal_checks
 from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
-from ordqr.models.ordinal import OrdinalModel
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, Conflict, Takes
+from ordqr.models.ordinal import ONE_LATENT_RESPONSE, SIGMA_ADVICE, OrdinalModel
 from ordqr.priors import InverseGamma, Prior
+from ordqr.replication import replicate_groups
 from ordqr.results.estimate import Estimate
 from ordqr.results.mixed_ordinal import MixedOrdinalResults
 
@@ -58,6 +59,16 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
     title = "Mixed ordinal quantile regression"
     _results_class = MixedOrdinalResults
     _methods = ("auto", "gibbs")
+    _takes = Takes(
+        ("weights", "freq_weights", "smooths", "prior", "strata"),
+        cov_types=("robust", "cluster", "posterior"),
+        required=("categories", "random_effects"),
+        conflicts=(
+            SMOOTHS_WITH_PRIOR,
+            Conflict(('method="gibbs"',), ("weights", "freq_weights"), ONE_LATENT_RESPONSE),
+        ),
+        advice={"sigma": SIGMA_ADVICE},
+    )
 
     def __init__(
         self,
@@ -179,7 +190,7 @@ def _run(
 ) -> ChainOutput:
     """Sample the posterior that has each group `copies` times, with the powers `within` on rows."""
     if copies is not None:
-        (picked, codes), rows = population.select(posterior.codes, copies), posterior.rows
+        (picked, codes), rows = replicate_groups(posterior.codes, copies), posterior.rows
         rows = rows._replace(
             columns=np.ascontiguousarray(rows.columns[:, picked]),
             starts=np.searchsorted(picked, rows.starts),

@@ -23,10 +23,20 @@ from ordqr.keywords import Missing, OrdinalScale
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import ordinal as ordinal_checks
 from ordqr.models.fit_checks import tails
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, Conflict, Takes, Used, of_keywords
 from ordqr.notes import Note
 from ordqr.priors import NormalPrior, Prior, check_priors
 from ordqr.results.estimate import Estimate, Extras, StoredDraws
 from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
+
+SIGMA_ADVICE = (
+    "An ordinal response does not identify sigma, so it takes neither a value nor a prior. For "
+    "sigma = 1, pass scale='unit'."
+)
+ONE_LATENT_RESPONSE = (
+    "{first} gives each row one latent response, so it cannot take weights or freq_weights. Use "
+    "method='auto'."
+)
 
 
 def checked_scale(scale: Any) -> str | tuple[float, float]:
@@ -72,30 +82,25 @@ class OrdinalModel(BayesianModel[Fit]):
 
     _process_class = OrdinalProcessResults
     _response = "ordinal"
-    _takes_smooths = True
 
     def _set_up(self, sigma: Any) -> None:
         """Check the settings, and remark on how the scale is pinned."""
         design, prior = self.design, self.settings["prior"]
-        if design.levels is None:
-            raise ValueError(f"{type(self).__name__} needs an ordinal response. Use ordqr.oqr.")
-        if sigma is not None:
-            raise ValueError(
-                "An ordinal response does not identify sigma, so it takes neither a value nor a "
-                "prior. For sigma = 1, pass scale='unit'."
-            )
+        self._check(of_keywords({"sigma": sigma}))
         check_priors(prior, None, design.names)
         self.scale = self.settings["scale"] = checked_scale(self.settings["scale"])
         self._scale = _read_scale(self.scale, design)
-        remarks = []
+        remarks = {}
         if self.scale == "span" and self._scale.kind == "unit":
-            remarks.append("Two categories have no span, so the scale is 'unit', with sigma = 1.")
+            remarks["no_span"] = (
+                "Two categories have no span, so the scale is 'unit', with sigma = 1."
+            )
         if not self._scale.constant.any():
-            remarks.append("The model has no intercept, so the cutpoints take its place.")
+            remarks["no_intercept"] = "The model has no intercept, so the cutpoints take its place."
         in_units = isinstance(prior, NormalPrior) or not getattr(prior, "standardize", True)
         if in_units and self._scale.kind != "unit":
-            remarks.append("The prior applies to the coefficients on the scale 'unit'.")
-        self.notes += [Note(remark, "remark") for remark in remarks]
+            remarks["prior_scale"] = "The prior applies to the coefficients on the scale 'unit'."
+        self.notes += [Note(text, kind, is_remark=True) for kind, text in remarks.items()]
 
     @property
     def _scale_name(self) -> str:
@@ -129,19 +134,10 @@ class OrdinalModel(BayesianModel[Fit]):
             design.X, codes, weights, q, prior, design.names, merge, design.counts
         )
 
-    def _options(self, method: str, *arguments: Any, **rest: Any) -> RunOptions:
-        options = super()._options(method, *arguments, **rest)
-        if method != "auto" and self._is_weighted:
-            raise ValueError(
-                f"method={method!r} gives each row one latent response, so it cannot take "
-                "weights or freq_weights. Use method='auto'."
-            )
-        if method == "borps" and self.settings["prior"] is not None:
-            raise ValueError(
-                "method='borps' runs with its authors' priors. Leave prior out, or use "
-                "method='auto' or 'gibbs'."
-            )
-        return options
+    def _used(self) -> Used:
+        # Weights that are equal, or equal within each group, suit every sampler.
+        ignored = () if self._is_weighted else ("weights", "freq_weights")
+        return {name: given for name, given in super()._used().items() if name not in ignored}
 
     def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
         raise NotImplementedError
@@ -243,8 +239,26 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
     title = "Ordinal quantile regression"
     _results_class = OrdinalResults
     _methods = ("auto", "gibbs", "borps")
-    _cov_types = ("robust", "cluster", "hac", "posterior")
-    _stratified = True
+    _takes = Takes(
+        ("weights", "freq_weights", "smooths", "prior", "strata"),
+        cov_types=("robust", "cluster", "hac", "posterior"),
+        required=("categories",),
+        conflicts=(
+            SMOOTHS_WITH_PRIOR,
+            Conflict(
+                ('method="gibbs"', 'method="borps"'),
+                ("weights", "freq_weights"),
+                ONE_LATENT_RESPONSE,
+            ),
+            Conflict(
+                ('method="borps"',),
+                ("prior", "smooths"),
+                "method='borps' runs with its authors' priors. Leave {second} out, or use "
+                "method='auto' or 'gibbs'.",
+            ),
+        ),
+        advice={"sigma": SIGMA_ADVICE},
+    )
 
     def __init__(
         self,

@@ -23,6 +23,7 @@ from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.em import exact_fits
 from ordqr.models.fit_checks import polya as polya_checks
 from ordqr.models.fit_checks import tails, ties
+from ordqr.models.options import Takes
 from ordqr.notes import Note
 from ordqr.priors import Prior, check_priors, require_positive
 from ordqr.results.estimate import Estimate, Extras, StoredDraws, by_name
@@ -81,8 +82,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
     title = "Polya tree quantile regression"
     _results_class = PolyaTreeResults
     _process_class = PolyaTreeProcessResults
-    _cov_types = ("posterior", "robust", "cluster")
-    _weighted = False
+    _takes = Takes(("prior", "scale_formula"), cov_types=("posterior", "robust", "cluster"))
 
     def __init__(
         self,
@@ -98,8 +98,6 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
         weights: Any = None,
         groups: Any = None,
     ) -> None:
-        if isinstance(endog, Design) and exog_scale is not None:
-            raise ValueError("With a formula, choose the scale's terms by scale_formula=.")
         reading = Reading(missing=missing, weights=weights, groups=groups)
         design = as_design(endog, exog, reading, exog_scale=exog_scale)
         super().__init__(design, q, prior=prior, depth=depth, concentration=concentration)
@@ -121,11 +119,6 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
     def depth(self) -> int:
         """The number of levels in the tree."""
         return self._arrays.depth
-
-    @classmethod
-    def _reading(cls, keywords: dict[str, Any]) -> Reading:
-        extra = {"scale_formula": keywords.pop("scale_formula", None)}
-        return replace(super()._reading(keywords), extra=extra)
 
     def _sample(self, options: RunOptions) -> tuple[Draws, Array | None]:
         prior = self.settings["prior"]
@@ -198,7 +191,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
                 f"The errors are so far from normal that chains with a free concentration stick in "
                 f"separate modes, so it was held at {held:.3g}. Pass concentration= to choose it."
             )
-            notes.append(Note(text, "remark"))
+            notes.append(Note(text, "fixed_concentration", is_remark=True))
         if self.settings["prior"] is None:
             exact = exact_fits(
                 self.design,

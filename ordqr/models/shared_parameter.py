@@ -2,15 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ordqr._typing import Array, Fit, IntArray
-from ordqr.design import checks
 from ordqr.design.build import Reading
-from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.record import Design
 from ordqr.design.response import attendance
 from ordqr.engines.dropout.shared_parameter import Missingness, SharedChain
@@ -23,6 +21,7 @@ from ordqr.keywords import Missing, Structure
 from ordqr.models.fit_checks.missingness import Scores, check_omitted_terms
 from ordqr.models.mixed_base import Uncertainty
 from ordqr.models.mixed_bayes import MixedBayesQuantReg
+from ordqr.models.options import Takes, Used
 from ordqr.priors import InverseGamma, Prior
 from ordqr.results.estimate import Estimate
 from ordqr.results.shared_parameter import SharedParameterResults
@@ -67,8 +66,16 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
     title = "Shared-parameter quantile regression"
     _results_class = SharedParameterResults
     _methods = ("auto",)
-    _weighted = False
-    _takes_smooths = False
+    _takes = Takes(
+        ("prior", "sigma", "strata"),
+        cov_types=("robust", "cluster", "posterior"),
+        required=("random_effects", "dropout"),
+        advice={
+            "weights": "Leave them out.",
+            "several_factors": "A model of dropout takes one grouping factor, the subject, but the "
+            "formula has {given}. For larger clusters, pass cov_type='cluster' to fit().",
+        },
+    )
 
     def __init__(
         self,
@@ -98,17 +105,15 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
             )
 
     @classmethod
-    def from_formula(  # type: ignore[override]
-        cls, formula: str, data: Any, q: Any = 0.5, *, eval_env: Any = None, **keywords: Any
-    ) -> Self:
-        """Make the model from a formula and long data; `time` and `dropout` are as in the class."""
-        checks.quantiles(q)
+    def _read(
+        cls, formula: str, data: Any, namespace: Any, keywords: dict[str, Any], response: Any
+    ) -> Design:
         time, dropout = keywords.pop("time", None), keywords.pop("dropout", None)
-        reading, namespace = cls._reading(keywords), caller_namespace(eval_env)
-        if reading.weights is not None:
-            raise ValueError("A model of dropout does not take weights. Leave them out.")
-        design = attendance.from_formula(formula, data, reading, namespace, time, dropout)
-        return cls(design, q=q, **keywords)
+        reading = cls._reading(keywords, cls._response)
+        return attendance.from_formula(formula, data, reading, namespace, time, dropout)
+
+    def _used(self) -> Used:
+        return super()._used() | {"dropout": "dropout"}
 
     def _missingness(self, to_user: Array) -> tuple[Missingness, Array]:
         """Return the model of missed visits, and the map from its coefficients to the user's."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import ordqr
 from ordqr import keywords as kw
+from ordqr.api.spec import Spec, entry_point
 from ordqr.io import storage
 from ordqr.keywords import (
     Column,
@@ -17,12 +18,10 @@ from ordqr.keywords import (
     Quantiles,
     Structure,
     Table,
-    explains_keywords,
 )
 from ordqr.models.base import QuantileModel
 from ordqr.priors import InverseGamma, Prior
 from ordqr.results.process import QuantileProcessResults
-from ordqr.routing import Call
 from ordqr.sensitivity import Sensitivity
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ def bqr(
 def bqr(
     formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Bqr]
 ) -> "ordqr.BayesQuantReg[QuantileProcessResults]": ...
-@explains_keywords
+@entry_point
 def bqr(
     formula: str,
     data: Table,
@@ -142,7 +141,7 @@ def bqr(
     --------
     >>> res = ordqr.bqr("foodexp ~ income", ordqr.datasets.load_engel(), q=0.25).fit()
     """
-    return Call.of(locals()).bqr()
+    return Spec.of("bqr", locals()).model()
 
 
 @overload
@@ -153,7 +152,7 @@ def oqr(
 def oqr(
     formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Oqr]
 ) -> "ordqr.OrdinalQuantReg[OrdinalProcessResults]": ...
-@explains_keywords
+@entry_point
 def oqr(
     formula: str,
     data: Table,
@@ -234,7 +233,7 @@ def oqr(
     --------
     >>> res = ordqr.oqr("puberty ~ bmi", ordqr.datasets.load_puberty()).fit()
     """
-    return Call.of(locals()).oqr()
+    return Spec.of("oqr", locals()).model()
 
 
 @overload
@@ -245,7 +244,7 @@ def qrem(
 def qrem(
     formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Qrem]
 ) -> "ordqr.EMQuantReg[QuantileProcessResults]": ...
-@explains_keywords
+@entry_point
 def qrem(
     formula: str,
     data: Table,
@@ -304,7 +303,7 @@ def qrem(
     --------
     >>> res = ordqr.qrem("foodexp ~ income", ordqr.datasets.load_engel(), q=[0.1, 0.9]).fit()
     """
-    return Call.of(locals()).qrem()
+    return Spec.of("qrem", locals()).model()
 
 
 @overload
@@ -315,7 +314,7 @@ def ptqr(
 def ptqr(
     formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Ptqr]
 ) -> "ordqr.PolyaTreeQuantReg[PolyaTreeProcessResults]": ...
-@explains_keywords
+@entry_point
 def ptqr(
     formula: str,
     data: Table,
@@ -364,7 +363,7 @@ def ptqr(
     --------
     >>> res = ordqr.ptqr("foodexp ~ income", ordqr.datasets.load_engel(), q=[0.1, 0.9]).fit()
     """
-    return Call.of(locals()).model(ordqr.PolyaTreeQuantReg)
+    return Spec.of("ptqr", locals()).model()
 
 
 @overload
@@ -375,7 +374,7 @@ def pmqr(
 def pmqr(
     formula: str, data: Table, q: Quantiles, **keywords: Unpack[kw.Pmqr]
 ) -> "ordqr.PatternMixtureQuantReg[PatternMixtureProcessResults]": ...
-@explains_keywords
+@entry_point
 def pmqr(
     formula: str,
     data: Table,
@@ -416,7 +415,8 @@ def pmqr(
 
     Returns
     -------
-    PatternMixtureQuantReg
+    model
+        `PatternMixtureQuantReg`, or `ImputedQuantReg` with learned errors.
 
     References
     ----------
@@ -427,7 +427,7 @@ def pmqr(
     >>> trial = ordqr.datasets.load_trial()
     >>> model = ordqr.pmqr("score ~ treatment", trial, groups="id", time="week")
     """
-    return Call.of(locals()).model(ordqr.PatternMixtureQuantReg)
+    return Spec.of("pmqr", locals()).model()
 
 
 def load(path: str | os.PathLike, namespace: Mapping[str, Any] | None = None) -> Any:

@@ -1,0 +1,73 @@
+"""A call to an entry point, and the model that it asks for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+from ordqr.api import table
+from ordqr.design import checks
+from ordqr.keywords import Function, explains_keywords
+from ordqr.models import options
+from ordqr.models.base import QuantileModel
+
+# How an entry point reads the response, where that is not left to the class.
+RESPONSES = {"bqr": "detect", "oqr": "ordinal"}
+# Laplace errors cannot take these options, so they change the default.
+IMPLY_LEARNED_ERRORS = {"censoring", "cutpoints"}
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """A call to an entry point. `keywords` holds those that were given a value, except `errors`."""
+
+    entry: str
+    formula: str
+    data: Any
+    q: Any
+    errors: str | None
+    keywords: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, entry: str, arguments: Mapping[str, Any]) -> "Spec":
+        """Read an entry point's arguments, by name."""
+        rest = dict(arguments)
+        formula, data, q = rest.pop("formula"), rest.pop("data"), rest.pop("q")
+        errors = rest.pop("errors", None)
+        keywords = {key: value for key, value in rest.items() if value is not None}
+        if known := list(dict.fromkeys(e for row in table.rows_of(entry) for e in row.errors)):
+            if errors is None:
+                is_implied = IMPLY_LEARNED_ERRORS & options.of_keywords(keywords).keys()
+                errors = "learned" if is_implied else known[0]
+            checks.choice("errors", errors, known)
+        return cls(entry, formula, data, q, errors, MappingProxyType(keywords))
+
+    def model(self) -> QuantileModel[Any]:
+        """Read the data, and return the model that the table gives for them and the keywords."""
+        checks.quantiles(self.q)
+        keywords, response = dict(self.keywords), RESPONSES.get(self.entry)
+        used = options.of_keywords(keywords)
+        if response == "ordinal":
+            used["categories"] = self.entry
+        # Only the data show an ordered Categorical or random effects, so the table is asked twice.
+        reader = table.choose(self.entry, self.errors, used).load()
+        design = reader._design(self.formula, self.data, keywords, response)
+        used |= options.of_design(design)
+        row = table.choose(self.entry, self.errors, used)
+        options.check_companions(keywords, used)
+        if len(row.errors) > 1:
+            keywords["errors"] = self.errors
+        return row.load()(design, q=self.q, **keywords)
+
+
+def _keyword_advice(entry: str, keyword: str) -> str | None:
+    """Answer as the entry point's default model would, unless another takes the option."""
+    declared = [row.load()._takes for row in table.rows_of(entry)]
+    takes = next((each for each in declared if options.option_of(keyword) in each), declared[0])
+    return takes.keyword_advice(entry, keyword)
+
+
+def entry_point(function: Function) -> Function:
+    """Make an entry point say what to write when it is given a keyword that it lacks."""
+    return explains_keywords(function, partial(_keyword_advice, function.__name__))
