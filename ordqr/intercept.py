@@ -1,4 +1,4 @@
-"""Finding the intercept of a design matrix, whether it is a column or only implied."""
+"""Finding the intercept of a design matrix, or another column that it has or implies."""
 
 from typing import NamedTuple
 
@@ -74,3 +74,12 @@ def find_intercept(X: Array) -> Intercept:
     scaled = np.linalg.lstsq(triangle[:, :-1], triangle[:, -1], rcond=None)[0]
     found = np.where(np.abs(scaled) < 1e-9, 0.0, scaled / size)
     return Intercept(found if np.abs(X @ found - 1).max() < 1e-8 else combination)
+
+
+def find_combination(X: Array, target: Array) -> Array | None:
+    """Return the c with Xc = `target`, or None if there is none."""
+    size = np.linalg.norm(X, axis=0)
+    coef = np.linalg.lstsq(X / size, target, rcond=1e-14)[0]
+    coef[np.abs(coef) < 1e-11 * np.abs(coef).max()] = 0.0
+    exact = np.abs(X @ (coef / size) - target).max() <= 1e-6 * np.abs(target).max()
+    return coef / size if exact else None

@@ -1,8 +1,8 @@
 """From a formula and a table, or from arrays, to a checked `Design`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -81,19 +81,29 @@ def _add_column(frame: pd.DataFrame, value: Any, argument: str) -> str:
     return name
 
 
-def _keep_rows(
-    n: int, missing: dict[str, BoolArray], weighting: dict[str, Array | None], reading: Reading
-) -> tuple[IntArray, dict[str, int]]:
-    """Return the positions of the usable rows, and a count of the others by reason."""
+class _Rows(NamedTuple):
+    """The positions of the usable rows, their weights and counts, and the others by reason."""
+
+    kept: IntArray
+    weights: Array | None
+    counts: Array | None
+    dropped: dict[str, int]
+
+
+def _usable_rows(frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Reading) -> _Rows:
+    """Leave out the rows that have a `missing` value, or a missing or zero weight."""
+    n, weights = len(frame), read_weights(frame, reading.weights)
+    counts = read_counts(frame, reading.freq_weights)
+    weighting = {"weights": weights, "freq_weights": counts}
     checks.choice("missing", reading.missing, ("drop", "raise"))
     given = {name: values for name, values in weighting.items() if values is not None}
     missing = missing | {name: np.isnan(values) for name, values in given.items()}
-    counts = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
-    where = ", ".join(f"{name!r} ({counted(count, 'row')})" for name, count in counts.items())
-    if counts and reading.missing == "raise":
+    gaps = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
+    where = ", ".join(f"{name!r} ({counted(count, 'row')})" for name, count in gaps.items())
+    if gaps and reading.missing == "raise":
         raise ValueError(f"There are missing values in {where}. Use missing='drop' to drop them.")
     usable = np.ones(n, bool)
-    for name in counts:
+    for name in gaps:
         usable &= ~missing[name]
     dropped = {"missing": n - int(usable.sum())}
     if given:
@@ -104,12 +114,18 @@ def _keep_rows(
         cause = "every weight is zero" if dropped.get("zero weight") else "the data is empty"
         cause = f"values are missing in {where}" if dropped["missing"] == n > 0 else cause
         raise ValueError(f"No rows are left to fit: {cause}.")
-    return np.flatnonzero(usable), {reason: count for reason, count in dropped.items() if count}
+    return _Rows(
+        np.flatnonzero(usable),
+        None if weights is None else weights[usable],
+        None if counts is None else counts[usable],
+        {reason: count for reason, count in dropped.items() if count},
+    )
 
 
 def _response(
     columns: dict[str, pd.Series], reading: Reading, notes: list[Note]
-) -> response.Response:
+) -> tuple[Array, pd.Index | None]:
+    """Return the response's values, and its categories from low to high if it is ordinal."""
     names = list(columns)
     if len(names) != 1 and reading.response != "incomplete":
         raise ValueError(
@@ -121,12 +137,12 @@ def _response(
     if reading.response == "ordinal" or (reading.response == "detect" and declared):
         detected = reading.response == "detect" and reading.levels is None
         return response.ordinal(first, names[0], reading.levels, notes, detected)
-    values = [response.continuous(column, name).y for name, column in columns.items()]
+    values = [response.continuous(column, name) for name, column in columns.items()]
     y = values[0] if len(values) == 1 else np.column_stack(values)
     if reading.response != "incomplete":
         checks.finite(y, names)
     checks.varying_response(y, names)
-    return response.Response(y)
+    return y, None
 
 
 def _random_term(
@@ -195,23 +211,19 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     needed += [name for side in sides for name in side.required]
     needed += [name for bar in bars for name in bar.factor]
     needed += [_add_column(frame, v, k) for k, v in reading.columns.items() if v is not None]
-    weights, n_input = read_weights(frame, reading.weights), len(frame)
-    counts = read_counts(frame, reading.freq_weights)
     missing = {name: is_missing(get_column(frame, name)) for name in dict.fromkeys(needed)}
-    kept, dropped = _keep_rows(
-        n_input, missing, {"weights": weights, "freq_weights": counts}, reading
-    )
-    frame = frame.take(kept)
+    rows, n_input = _usable_rows(frame, missing, reading), len(frame)
+    frame = frame.take(rows.kept)
 
     notes: list[Note] = []
     if reading.response == "incomplete":
         left.required = []
     for side in (left, *sides):
-        side.attach(frame, kept, n_input)
+        side.attach(frame, rows.kept, n_input)
     columns = {}
     for code in left.codes:
         name = syntax.column_name(code) if code.startswith("Q(") else left.as_written(code)
-        # The column itself still knows its empty categories.
+        # Read the original column where there is one, since it keeps the empty categories.
         values = get_column(frame, name) if name in left.columns else left.evaluate(code)
         values = values.data if hasattr(values, "contrast") else values
         if np.shape(values) != (len(frame),):
@@ -227,7 +239,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     smooths.refuse(left, *sides[1:])
     curves = smooths.blocks(sides[0])
     if curves:
-        notes += smooths.without_levels(fixed.values, curves)
+        notes += smooths.check_by_factor(fixed.values, curves)
     for matrix in others[: len(extra)]:
         checks.full_rank(matrix.values, matrix.names)
     effects = zip(bars, others[len(extra) :], strict=True)
@@ -237,17 +249,14 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         tuple(columns),
         fixed,
         frame,
-        kept,
-        n_input,
-        None if weights is None else weights[kept],
-        levels,
-        random,
-        dict(zip(extra, others, strict=False)),
-        formula,
-        dropped,
-        tuple(dict.fromkeys(notes)),
-        None if counts is None else counts[kept],
-        curves,
+        n_input=n_input,
+        levels=levels,
+        random=random,
+        extra=dict(zip(extra, others, strict=False)),
+        formula=formula,
+        notes=tuple(dict.fromkeys(notes)),
+        smooths=curves,
+        **rows._asdict(),
     )
 
 
@@ -284,10 +293,7 @@ def _numbered(array: Array, prefix: str) -> Matrix:
     names = [f"{prefix}{j + 1}" for j in range(array.shape[1])]
     if (intercept := find_intercept(array)).explicit:
         names = [*names[: intercept.pivot], "const", *names[intercept.pivot : -1]]
-    matrix = Matrix(array, tuple(names))
-    # Finding it again would take a pass over all the rows.
-    vars(matrix)["intercept"] = intercept
-    return matrix
+    return Matrix(array, tuple(names))
 
 
 def endog_columns(endog: Any, exog: Any) -> pd.DataFrame:
@@ -340,33 +346,28 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
 
     needed = [*frame.items(), *(responses.items() if reading.response != "incomplete" else ())]
     missing = {name: is_missing(column) for name, column in needed}
-    # One cheap pass clears the usual case of no missing values, and often the rank too.
-    sound = [matrix for matrix in matrices.values() if checks.sample_spans(matrix.values)]
     for matrix in matrices.values():
-        if n_input and matrix not in sound and np.isnan(matrix.values.min()):
+        if n_input and np.isnan(matrix.values.min()):
             missing |= dict(zip(matrix.names, np.isnan(matrix.values).T, strict=True))
-    weights, counts = read_weights(frame, reading.weights), read_counts(frame, reading.freq_weights)
-    kept, dropped = _keep_rows(
-        n_input, missing, {"weights": weights, "freq_weights": counts}, reading
-    )
-    if dropped:
-        frame, responses = frame.take(kept), responses.take(kept)
-        matrices = {name: matrix.take(kept) for name, matrix in matrices.items()}
+    rows = _usable_rows(frame, missing, reading)
+    if rows.dropped:
+        frame, responses = frame.take(rows.kept), responses.take(rows.kept)
+        matrices = {name: matrix.take(rows.kept) for name, matrix in matrices.items()}
 
     notes: list[Note] = []
     y, levels = _response({k: native(v) for k, v in responses.items()}, reading, notes)
     random = tuple(_random_term(frame, bar, matrices.pop("exog_re"), notes) for bar in bars)
     for matrix in matrices.values():
-        if matrix not in sound:
-            (checks.finite if reading.wide else checks.full_rank)(matrix.values, matrix.names)
-    design = Design(y, tuple(responses.columns), matrices.pop("exog"), frame, kept, n_input)
-    return replace(
-        design,
-        weights=None if weights is None else weights[kept],
+        (checks.finite if reading.wide else checks.full_rank)(matrix.values, matrix.names)
+    return Design(
+        y,
+        tuple(responses.columns),
+        matrices.pop("exog"),
+        frame,
+        n_input=n_input,
         levels=levels,
         random=random,
         extra=matrices,
-        dropped=dropped,
         notes=tuple(notes),
-        counts=None if counts is None else counts[kept],
+        **rows._asdict(),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from ordqr import config
 from ordqr._typing import Array
-from ordqr.compressed import Stored, cosines, in_full, is_compressed
+from ordqr.compressed import Stored, cosines, in_full
 from ordqr.design.messages import counted, listed
 
 # The setting in `config` that limits each argument.
@@ -113,14 +113,13 @@ def design_size(rows: int, widths: dict[str, int], wide: bool = False) -> None:
     """Refuse in advance a matrix above the limit or, unless `wide`, with a column for each row."""
     widest = max(widths, key=widths.__getitem__, default="")
     gigabytes = 8e-9 * rows * sum(widths.values())
-    advice = (
-        f"the term {widest} alone has up to {counted(widths.get(widest, 0), 'column')}. If it "
-        "identifies subjects, write (1 | id) for a random effect; if it is a number, convert it."
+    fix = (
+        "If it identifies subjects, write (1 | id) for a random effect; "
+        "if it is a number, convert it."
     )
     if re.search(r"\b(bs|cr|cc|te|ns|poly)\(|:", widest):
-        advice = (
-            f"{advice.partition('. If it')[0]}. Use fewer interactions, or a lower df or degree."
-        )
+        fix = "Use fewer interactions, or a lower df or degree."
+    advice = f"the term {widest} alone has up to {counted(widths.get(widest, 0), 'column')}. {fix}"
     if gigabytes > config.max_design_gb:
         raise ValueError(
             f"The design matrix would take {gigabytes:.3g} GB of memory, above the limit of "
@@ -138,26 +137,6 @@ def design_size(rows: int, widths: dict[str, int], wide: bool = False) -> None:
         raise ValueError(f"There are {rows:,} rows, too few for the coefficients: {advice}")
 
 
-def _sums_of_squares(X: Array) -> Array:
-    """Return those of the columns. NumPy is slow along short rows, so 64 are taken as one."""
-    whole, p = len(X) // 64 * 64, X.shape[1]
-    long, rest = X[:whole].reshape(-1, 64 * p), X[whole:]
-    return np.einsum("ij,ij->j", long, long).reshape(64, p).sum(axis=0) + (rest * rest).sum(axis=0)
-
-
-@np.errstate(all="ignore")
-def sample_spans(X: Stored) -> bool:
-    """Tell whether a tall matrix is finite, and a sample of its rows proves it of full rank.
-
-    More rows only raise the Gram matrix's eigenvalues.
-    """
-    if is_compressed(X) or not len(X) > 5000 * X.shape[1] > 0 or not X.flags.c_contiguous:
-        return False
-    some, size = X[::101], np.sqrt(_sums_of_squares(X))
-    scaled = some.T @ some / np.outer(size, size)
-    return bool(np.isfinite(scaled).all() and np.linalg.eigvalsh(scaled)[0] > CLEAR_RANK)
-
-
 def full_rank(X: Stored, names: Sequence[str]) -> None:
     """Refuse a matrix with no columns, too few rows, non-finite values or collinear columns."""
     n, p = X.shape
@@ -168,8 +147,6 @@ def full_rank(X: Stored, names: Sequence[str]) -> None:
             f"There are too few rows for the coefficients: {counted(n, 'row')} and "
             f"{counted(p, 'coefficient')}. Use fewer terms or more data."
         )
-    if sample_spans(X):
-        return
     with np.errstate(all="ignore"):
         gram = in_full(X.T @ X)
     if cosines(gram, CLEAR_RANK) is not None:

@@ -1,7 +1,6 @@
 """The fitted rows as they would be with some predictors set to chosen values."""
 
 from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
@@ -10,22 +9,12 @@ import pandas as pd
 from pandas.api.types import is_hashable
 
 from ordqr._typing import Array
+from ordqr.design.data.disguises import FEW_LEVELS
 from ordqr.design.data.frame import has_column, is_factor
 from ordqr.design.data.labels import positions
 from ordqr.design.formula.shorthand import quote_names
-from ordqr.design.messages import folded, listed
+from ordqr.design.messages import listed, suggestion
 from ordqr.design.record import Design
-
-# A number with more distinct values than this is not taken level by level.
-MOST_LEVELS = 12
-
-
-def suggestion(value: Any, known: Iterable[Any], plural: str) -> str:
-    """Return sentences that give the nearest of `known` to `value`, and list them."""
-    by_text = {folded(each): each for each in known}
-    nearest = get_close_matches(folded(value), by_text, n=1)
-    hint = f"Did you mean {listed([by_text[nearest[0]]])}? " if nearest else ""
-    return f"{hint}The {plural} are {listed(by_text.values(), 12) or 'none'}."
 
 
 def find_level(name: str, value: Any, levels: list[Any]) -> Any:
@@ -69,7 +58,7 @@ class Predictors:
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        # Of the further matrices only the scale's plays a part; the others model the missingness.
+        # Of the extra matrices only the scale's affects predictions; the others model missingness.
         extra = [matrix for key, matrix in design.extra.items() if "scale" in key]
         columns: dict[str, Any] = {}
         self._factors: set[str] = set()
@@ -99,7 +88,7 @@ class Predictors:
 
     def is_discrete(self, name: str) -> bool:
         """Tell whether a predictor is a factor, or a number with few values."""
-        return self.is_factor(name) or self.rows[name].nunique() <= MOST_LEVELS
+        return self.is_factor(name) or self.rows[name].nunique() <= FEW_LEVELS
 
     def levels(self, name: str) -> list[Any]:
         """Return a predictor's distinct values, in order."""

@@ -26,15 +26,18 @@ def folded(text: Any) -> str:
     return unicodedata.normalize("NFKC", visible).casefold().strip().removesuffix(".")
 
 
+def suggestion(value: Any, known: Iterable[Any], plural: str) -> str:
+    """Return sentences that give the nearest of `known` to `value`, and list them."""
+    by_text = {folded(each): each for each in known}
+    nearest = get_close_matches(folded(value), by_text, n=1)
+    hint = f"Did you mean {listed([by_text[nearest[0]]])}? " if nearest else ""
+    return f"{hint}The {plural} are {listed(by_text.values(), 12) or 'none'}."
+
+
 def unknown_column(name: Any, columns: Iterable[Any], where: str = "the data") -> ValueError:
     """Return the error for a missing column, with the nearest name."""
-    known = {folded(column): column for column in columns}
-    nearest = get_close_matches(folded(name), known, n=1)
-    hint = (
-        f"Did you mean {known[nearest[0]]!r}?"
-        if nearest
-        else f"Its columns are {listed(known.values(), 12)}."
-    )
-    if len(known) == 1 and re.search(r"[;\t]", str(*known.values())):
+    known = list(columns)
+    hint = suggestion(name, known, "columns")
+    if len(known) == 1 and re.search(r"[;\t]", str(known[0])):
         hint += " The file was read with the wrong separator: pass sep= to read_csv."
     return ValueError(f"{name!r} is not a column of {where}. {hint}")

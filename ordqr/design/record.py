@@ -307,14 +307,19 @@ class Design:
             return pd.Series(np.asarray(values)[self.kept], name=argument)
         return column_or_values(self.frame, values, argument)
 
-    def clusters(self, groups: Any) -> IntArray:
-        """Code a column's name, or one id for each row of the data or each fitted row."""
-        column = self.aligned(groups, "groups")
+    def complete(self, values: Any, argument: str) -> pd.Series:
+        """Return `aligned` values, and refuse them if any is missing."""
+        column = self.aligned(values, argument)
         if missing := int(is_missing(column).sum()):
             raise ValueError(
-                f"The groups {column.name!r} are missing in {counted(missing, 'fitted row')}. "
-                "Drop those rows from the data first, or give each an id of its own."
+                f"The column {column.name!r}, given as {argument}, is missing in "
+                f"{counted(missing, 'fitted row')}. Fill it in, or drop those rows from the data."
             )
+        return column
+
+    def clusters(self, groups: Any) -> IntArray:
+        """Code a column's name, or one id for each row of the data or each fitted row."""
+        column = self.complete(groups, "groups")
         codes, labels = group_codes([column])
         if len(labels) < 2:
             raise ValueError(f"The groups {column.name!r} have one value; two or more are needed.")
@@ -351,8 +356,8 @@ class Design:
     def resample(self, counts: IntArray, units: IntArray | None = None) -> "Design":
         """Return a bootstrap sample that has unit k, a row or a group, `counts[k]` times.
 
-        A group drawn twice counts as two. Rows that have counts of their own take these in their
-        place. A sample that cannot be fitted raises ValueError.
+        A group drawn twice counts as two. If the rows have frequency weights, `counts` replaces
+        them. A sample that cannot be fitted raises ValueError.
         """
         if units is None and self.counts is not None:
             sample = replace(self, counts=counts.astype(float)).take(np.flatnonzero(counts))

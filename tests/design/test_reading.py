@@ -62,7 +62,7 @@ def test_formulas_see_the_callers_names(data):
     assert "outside" not in data
 
 
-def test_a_term_that_mends_missing_values_keeps_their_rows(data):
+def test_a_term_that_fills_missing_values_keeps_their_rows(data):
     data.loc[:4, "x"] = np.nan
     assert read("y ~ x.fillna(0)", data).X[:, 1].tolist() == data.x.fillna(0).tolist()
 

@@ -89,7 +89,7 @@ def test_a_gap_names_the_subject_and_the_other_model(long):
 @pytest.mark.parametrize(
     ("change", "formula", "message"),
     [
-        (lambda d: pd.concat([d, d.iloc[[1]]]), LONG, r"more than once, such as \(501, 2\)"),
+        (lambda d: pd.concat([d, d.iloc[[1]]]), LONG, r"one row, for 1 pair: \(501, 2\)"),
         (lambda d: d.assign(y=d.y.where(d.week != 4)), LONG, r"No one.*'y\[week=4\]'"),
         (lambda d: d, "y ~ week", "'week' changes within.*Leave it out"),
         (lambda d: d.assign(x1=d.x1 + d.week), LONG, "'x1' changes within 120 subjects"),

@@ -1,4 +1,4 @@
-"""Columns that are not what they seem: numbers or dates as text, and mistyped levels."""
+"""Checks for columns of the wrong type: numbers or dates as text, and mistyped levels."""
 
 import re
 from datetime import date, time, timedelta
@@ -69,7 +69,7 @@ def unlabelling(name: str) -> str:
 def labelled_numbers(column: pd.Series, name: str, fitted_as: str, otherwise: str) -> list[Note]:
     """Warn of a Categorical that is likely a number with a value label, as it came from a file.
 
-    read_stata makes those ordered, and read_spss leaves their categories floats.
+    Such a column is ordered if it came from read_stata, and has float categories from read_spss.
     """
     levels = _levels(column.cat.remove_unused_categories())
     numbers = [level for level in levels if is_number(level)]
@@ -91,7 +91,7 @@ def refuse_text_numbers(
     levels = _levels(column)
     values, few = levels[:2000], len(levels) <= FEW_LEVELS
     if labelled:
-        # Labels such as 'Refused' have the highest codes.
+        # Look at every level: labels such as 'Refused' come last, with the highest codes.
         values = levels
     text = [value.strip() for value in values if isinstance(value, str)]
     words = [v for v in text if not (NUMBER.fullmatch(v) or (not few and WITH_UNIT.fullmatch(v)))]

@@ -11,7 +11,7 @@ from ordqr.design.data.labels import as_index, categorical, positions
 
 
 def _coded(column: pd.Series) -> tuple[IntArray, pd.Index]:
-    """Code one column of ids. 235 and '235', as stacked files leave them, are one id."""
+    """Code one column of ids. 235 and '235', which concatenated files can mix, are one id."""
     values = plain(column)
     codes, ids = pd.factorize(
         categorical(values) if values.dtype.kind == "f" else values, sort=True

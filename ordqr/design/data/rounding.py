@@ -1,8 +1,8 @@
 """Values that are equal but for rounding error, such as 7.3 − 7.2 and 6.1 − 6.0.
 
-No fixed tolerance finds them, since the error depends on numbers that are no longer there, and on
-whether those had single precision. It shows as gaps between neighbours that are far smaller than
-all the other gaps.
+No fixed tolerance finds them: the size of the error depends on the operands that the values were
+computed from, and on their precision, and both are unknown. So the values are sorted, and rounding
+error is recognised as gaps between neighbours that are far smaller than all the other gaps.
 """
 
 import numpy as np
@@ -11,10 +11,9 @@ from ordqr._typing import Array, BoolArray, IntArray
 
 # Rounding error is at least this many times smaller than the least real difference.
 SEPARATION = 2**9
-# In data with few exact ties, only errors below this share of the values are believed.
+# In data with few exact ties, a gap counts as rounding error only below this share of the values.
 DOUBLE_ERROR = 1e-12
 FEW_VARIANTS = 8
-SAMPLE = 20_000
 
 
 def _is_short(values: Array) -> BoolArray:
@@ -31,7 +30,7 @@ def _is_rounding(distinct: Array, first: IntArray, last: IntArray, many_ties: bo
         return False
     is_tiny = width <= DOUBLE_ERROR * np.median(np.abs(distinct[first]))
     if (sizes > 1).sum() < 2:
-        # One run may as well be all the real data, beside a distant outlier.
+        # A single run could be all the real data, which look close together beside a far outlier.
         is_tiny &= sizes.max() <= FEW_VARIANTS
         many_ties &= sizes.max() == 2 and len(sizes) > 2
     if not (is_tiny or (many_ties and len(sizes) > 2)):
@@ -67,25 +66,13 @@ def _simplest(values: Array, error: Array | float) -> Array:
     return simplest
 
 
-def _hardly_tied(values: Array) -> bool:
-    """Tell from a sample, which saves sorting a long column, that it has next to no exact ties."""
-    if (run := values.size // SAMPLE) < 10:
-        return False
-    picked = np.random.default_rng(0).integers(run, size=SAMPLE) + run * np.arange(SAMPLE)
-    sample = np.sort(values[picked])
-    # The sample has one row from each run, so it misses the ties of sorted data.
-    return bool((sample[1:] > sample[:-1]).all() and (values[1:] != values[:-1]).all())
-
-
 @np.errstate(all="ignore")
 def merged(values: Array) -> Array:
     """Return `values` with those that differ only by rounding error made equal. NaN stays."""
-    if _hardly_tied(values):
-        return values
     ordered = np.sort(values)
     ordered = ordered[: np.searchsorted(ordered, np.nan)]
     differs = ordered[1:] != ordered[:-1]
-    # Rounding error takes few forms, so in many rows it would leave exact ties as well.
+    # Rounding gives a number only a few variants, so a long column without exact ties has none.
     if not ordered.size or (ordered.size > 1000 and differs.all()):
         return values
     distinct = ordered[np.r_[True, differs]]
@@ -95,7 +82,7 @@ def merged(values: Array) -> Array:
     first, last = runs
     widths = distinct[last] - distinct[first]
     centres = distinct[first] + widths / 2
-    # A value that occurs in one form only has the same error as the others.
+    # In heavily tied data, a value with a single variant is rounded too: it has the same error.
     moved = (widths > 0) | (2 * first.size <= ordered.size)
     centres[moved] = _simplest(centres[moved], 2 * widths.max())
     run = np.searchsorted(distinct[first], values, side="right") - 1

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ordqr._typing import IntArray
 from ordqr.design import checks
-from ordqr.design.data.frame import is_missing, plain
+from ordqr.design.data.frame import plain
 from ordqr.design.data.groups import group_codes
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
@@ -46,27 +46,17 @@ def read(design: Design, cov_type: str, cov_kwds: Any) -> Sampling:
     groups, strata = cov_kwds.get("groups"), cov_kwds.get("strata")
     clusters = design.outer_groups if groups is None else design.clusters(groups)
     if strata is not None:
-        codes, labels = group_codes([_complete(design, strata, "strata")])
+        codes, labels = group_codes([design.complete(strata, "strata")])
         return stratified(design, clusters, codes, labels)
     if clusters is None:
         raise ValueError("cov_type='cluster' needs the clusters: cov_kwds={'groups': 'id'}.")
     return Sampling(clusters)
 
 
-def _complete(design: Design, values: Any, argument: str) -> pd.Series:
-    column = design.aligned(values, argument)
-    if missing := int(is_missing(column).sum()):
-        raise ValueError(
-            f"cov_kwds[{argument!r}] is missing in {counted(missing, 'fitted row')}. Fill it in, "
-            "or drop those rows from the data first."
-        )
-    return column
-
-
 def stratified(
     design: Design, clusters: IntArray | None, strata: IntArray, labels: pd.Index | None = None
 ) -> Sampling:
-    """Number the clusters within each row's stratum, where their labels count."""
+    """Renumber the clusters, so that one label in two strata means two clusters."""
     if clusters is not None:
         size = int(clusters.max()) + 1
         keys, clusters = np.unique(strata.astype(np.int64) * size + clusters, return_inverse=True)
@@ -84,7 +74,7 @@ def stratified(
 
 def _series(design: Design, time: Any, maxlags: Any) -> Sampling:
     if time is not None:
-        column = plain(_complete(design, time, "time"))
+        column = plain(design.complete(time, "time"))
         if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
             column = column.cat.codes
         if pd.api.types.infer_dtype(column) in ("string", "bytes", "categorical", "mixed"):

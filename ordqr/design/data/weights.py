@@ -11,7 +11,7 @@ from ordqr.design.data.frame import as_numbers, column_or_values
 from ordqr.design.messages import counted
 from ordqr.notes import Note
 
-# A weight is zero but for rounding below this share of the largest, or as small as SAS's zero.
+# A weight counts as zero below ROUNDING times the largest, or below TINY (SAS's zero is 5e-79).
 ROUNDING, TINY = 1e-14, 1e-70
 
 

@@ -24,14 +24,17 @@ class CallableColumn(pd.Series):
     """A column named like a function that the formula also calls, as in ``C + C(g)``."""
 
     function: Any = None
-    # A method would add a stack frame, and Q looks for its column in the frame that calls it.
+    # A property, not a method: patsy's Q looks up its column in the caller's stack frame.
     __call__ = property(lambda self: self.function)
 
 
 @contextmanager
 def explained(what: str) -> Iterator[None]:
+    """Evaluate part of a formula, turning patsy's errors into "Cannot <what>: <cause>"."""
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            # pandas 2 warns of x.groupby(g) because we made the user's text g a Categorical.
+            warnings.filterwarnings("ignore", "The default of observed=False", FutureWarning)
             yield
     except patsy.PatsyError as error:
         term = f" in {error.origin.relevant_code()}" if error.origin else ""
@@ -166,7 +169,7 @@ def _trials(columns: list[pd.Series]) -> Iterator[np.ndarray]:
         present = ~np.isnan(values)
         alone |= {int(np.where(present, values, np.inf).argmin()), int(present.argmin())}
         alone.add(int(np.where(present, values, -np.inf).argmax()))
-    # Twice, since some functions take a single row for a scalar.
+    # Each row is doubled, since some functions treat a single row as a scalar.
     yield from (np.array([row, row]) for row in sorted(alone))
     yield np.random.default_rng(0).permutation(n)[: min(1 + n // 2, 500)]
 
@@ -220,7 +223,7 @@ def for_new_rows(code: str, rows: pd.DataFrame, view: View, environment: Any) ->
         # The trials evaluate a few rows alone, which a user's function may remark on.
         warnings.simplefilter("ignore")
         fixed = _with_fitted_statistics(code, rows, view, environment)
-        # A statistic such as len(x) may only shape an array, and must then follow the rows.
+        # In np.ones(len(x)) the statistic must come from the new rows, so try it unfixed too.
         for factor in (fixed, Factor(code)) if fixed.constants else (fixed,):
             if _is_rowwise(factor, rows, view, environment):
                 return factor

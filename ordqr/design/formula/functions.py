@@ -16,7 +16,7 @@ from patsy.splines import BS
 from ordqr import config
 from ordqr._typing import Array
 from ordqr.design import checks
-from ordqr.design.formula.smooths import Smooth
+from ordqr.design.formula.smooths import Smooth, extended
 
 
 def check_size(rows: int, columns: Any) -> None:
@@ -117,9 +117,7 @@ class NaturalSpline:
         """Do nothing: the rows come in one chunk."""
 
     def transform(self, x: Any, *_: Any, **__: Any) -> Array:
-        x = _numbers(x)
-        inside = np.clip(x, *self.ends)
-        return self.spline(inside) + (x - inside)[:, None] * self.spline(inside, 1)
+        return extended(self.spline, _numbers(x), *self.ends)
 
 
 class _Limited:

@@ -9,6 +9,7 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.messages import counted, listed
+from ordqr.intercept import find_combination
 from ordqr.notes import Note, warn
 
 MOST_COLUMNS, FEWEST_VALUES = 20, 6
@@ -23,6 +24,12 @@ def _numbers(x: Any) -> Array:
             "each of its levels a curve with s(x, by=factor)."
         )
     return np.asarray(x, dtype=float)
+
+
+def extended(spline: Any, x: Array, low: float, high: float) -> Array:
+    """Evaluate a scipy spline, and continue it as a straight line beyond `low` and `high`."""
+    inside = np.clip(x, low, high)
+    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
 class _Curve:
@@ -51,8 +58,7 @@ class _Curve:
 
     def __call__(self, x: Array) -> Array:
         scaled = (x - self.low) / self.span
-        inside = np.clip(scaled, 0, 1)
-        return self.spline(inside) + (scaled - inside)[:, None] * self.spline(inside, 1)
+        return extended(self.spline, scaled, 0, 1)
 
 
 class Smooth:
@@ -104,7 +110,7 @@ class Smooth:
 
 def calls_smooth(terms: Any) -> bool:
     """Tell whether a `Terms` uses our ``s``, and not a function of the user's own."""
-    return "s" in terms._called and "s" not in terms.variables
+    return "s" in terms.called and "s" not in terms.variables
 
 
 def refuse(*sides: Any) -> None:
@@ -118,7 +124,7 @@ def refuse(*sides: Any) -> None:
 def blocks(terms: Any) -> tuple[Block, ...]:
     """Return each curve of a built `Terms`."""
     found: list[Block] = []
-    for term in terms._termlist if calls_smooth(terms) else ():
+    for term in terms.termlist if calls_smooth(terms) else ():
         codes = [factor.code for factor in term.factors]
         if not any(re.search(r"(?<![\w.])s\(", code) for code in codes):
             continue
@@ -136,14 +142,11 @@ def blocks(terms: Any) -> tuple[Block, ...]:
     return tuple(found)
 
 
-def without_levels(X: Array, curves: tuple[Block, ...]) -> list[Note]:
-    """Warn of a curve for one level of a factor that has no term of its own to set its height."""
+def check_by_factor(X: Array, curves: tuple[Block, ...]) -> list[Note]:
+    """Warn of ``s(x, by=g)`` without the term g, which gives each centred curve its level."""
     for name, start, stop in curves:
         inside = X[:, start:stop].any(axis=1).astype(float)
-        if (
-            not inside.all()
-            and np.abs(X @ np.linalg.lstsq(X, inside, rcond=None)[0] - inside).max() > 1e-6
-        ):
+        if not inside.all() and find_combination(X, inside) is None:
             text = (
                 f"Each curve is centred, so {name} has no height of its own. Add the factor too: "
                 "g + s(x, by=g)."

@@ -18,14 +18,7 @@ from ordqr._typing import Array, IntArray
 from ordqr.compressed import Stored, in_full
 from ordqr.design import checks
 from ordqr.design.data import labels
-from ordqr.design.data.disguises import (
-    FEW_LEVELS,
-    labelled_numbers,
-    lookalike_levels,
-    refuse_dates,
-    refuse_text_numbers,
-    unlabelling,
-)
+from ordqr.design.data.disguises import lookalike_levels, unlabelling
 from ordqr.design.data.frame import (
     as_frame,
     as_numbers,
@@ -36,7 +29,7 @@ from ordqr.design.data.frame import (
     is_missing,
     plain,
 )
-from ordqr.design.formula import functions, shorthand, syntax
+from ordqr.design.formula import categories, functions, shorthand, syntax
 from ordqr.design.formula.expansion import expand
 from ordqr.design.formula.factors import (
     CallableColumn,
@@ -57,7 +50,7 @@ from ordqr.design.formula.namespace import (
     shape_of,
 )
 from ordqr.design.formula.sparse_terms import compressed_matrix
-from ordqr.design.messages import listed, unknown_column
+from ordqr.design.messages import unknown_column
 from ordqr.notes import Note
 
 FIXES_MISSING = re.compile(r"\b(fillna|isna|isnull|notna|notnull|isnan|nan_to_num)\b")
@@ -144,19 +137,21 @@ class Terms:
                 raise unknown_column(name, frame.columns)
 
     @cached_property
-    def _termlist(self) -> list[Any]:
+    def termlist(self) -> list[Any]:
+        """patsy's terms, with the formula's operators expanded."""
         with explained("read the formula"):
             return expand(self.text)
 
     @cached_property
     def codes(self) -> list[str]:
         """The Python expression of each factor."""
-        return list(dict.fromkeys(f.code for term in self._termlist for f in term.factors))
+        return list(dict.fromkeys(f.code for term in self.termlist for f in term.factors))
 
     def supply(self, names: Mapping[str, Any], override: bool) -> None:
-        """Take the code that a saved file lacks from `names`.
+        """Take from `names` the functions and modules that a saved file could not hold.
 
-        What the file knows how to import comes from there if that fails, or with `override`.
+        Those that were saved by name are imported; `names` supplies them if the import fails, or
+        always with `override`.
         """
         wanted = [
             name
@@ -175,11 +170,12 @@ class Terms:
         return patsy.EvalEnvironment([PROVIDED | variables])
 
     @cached_property
-    def _called(self) -> set[str]:
+    def called(self) -> set[str]:
+        """The names that the formula calls as functions."""
         return {name for code in self.codes for name in names_in(code).called}
 
     def _data(self, rows: pd.DataFrame) -> Any:
-        called = self._called
+        called = self.called
         if not called & set(rows.columns):
             return rows
         data = dict(rows.items())
@@ -228,22 +224,8 @@ class Terms:
                     ) from error
             raise
 
-    def _check_implicit(self, column: pd.Series, code: str, notes: list[Note]) -> None:
-        """Check that a column which is a factor without C() is meant as one."""
-        name, advice = syntax.column_name(code), f" To use it as a factor, write C({code})."
-        refuse_dates(column, name, advice)
-        if name not in self.columns:
-            return
-        given = self._categorical.get(name)
-        levels = () if given is None else given.cat.categories
-        # Labels such as '1' and '2' are a factor if the user made a Categorical of them.
-        if not (0 < len(levels) <= FEW_LEVELS and all(isinstance(v, str) for v in levels)):
-            refuse_text_numbers(column, name, advice, labelled=given is not None)
-        if given is not None:
-            notes += labelled_numbers(given, name, "a factor", f"To keep it so, write C({code}).")
-
     def _as_factor(self, name: str) -> None:
-        """Record that a column enters as a factor; if only so, give it the factor's levels."""
+        """Record a column as a factor. If it is used only inside C(), merge its rounding errors."""
         self.factors.append(name)
         if self.rows[name].dtype.kind != "f":
             return
@@ -263,23 +245,18 @@ class Terms:
         column, name = pd.Series(values, name=code), syntax.column_name(code)
         if column.dtype.kind in "fiu" and not explicit:
             return 1
-        if (missing := is_missing(column)).any():
-            raise checks.not_finite(code, int(missing.sum()))
-        column = plain(column)
+        column = categories.complete(column, code)
         if not explicit:
-            self._check_implicit(column, code, notes)
+            notes += categories.check_implicit(
+                column, code, name in self.columns, self._categorical.get(name)
+            )
         notes += lookalike_levels(column, name)
         names = names_in(code)
         if explicit or name in self.columns:
             for first in (names.values + names.quoted)[:1]:
                 if first in self.columns and self.rows[first].equals(column):
                     self._as_factor(first)
-        if (levels := len(labels.categorical(column).categories)) < 2:
-            raise ValueError(
-                f"{name!r} has the single value {listed(column[:1])} in the rows used, so it has "
-                "no effect to estimate. Remove it from the formula."
-            )
-        return levels
+        return categories.count_levels(column, name)
 
     def build(
         self, notes: list[Note], wide: bool = False, compress: bool = False
@@ -289,7 +266,7 @@ class Terms:
         A `wide` matrix may have more columns than rows. `compress` allows compressed rows.
         """
         widths = {code: self._width(code, notes) for code in self.codes}
-        termlist = self._termlist
+        termlist = self.termlist
         checks.design_size(
             len(self.rows),
             {term.name(): prod(widths[f.code] for f in term.factors) for term in termlist},
@@ -321,7 +298,7 @@ class Terms:
     @cached_property
     def _is_plain(self) -> bool:
         """Whether each term is one numeric column, which needs no help from patsy."""
-        terms = self._termlist
+        terms = self.termlist
         return (
             all(len(term.factors) == (j > 0) for j, term in enumerate(terms))
             and all(_bare(code) in self.columns for code in self.codes)
@@ -330,7 +307,7 @@ class Terms:
 
     def _design_info(self, factors: dict[str, Factor]) -> Any:
         data = self._data(self.rows)
-        terms = [patsy.Term([factors[f.code] for f in term.factors]) for term in self._termlist]
+        terms = [patsy.Term([factors[f.code] for f in term.factors]) for term in self.termlist]
         with explained("evaluate the formula"):
             return patsy.design_matrix_builders(
                 [terms], lambda: iter([data]), self._environment, KEEP_MISSING
@@ -342,7 +319,7 @@ class Terms:
 
     @cached_property
     def _new_info(self) -> Any:
-        """`_info` for new rows, in which no term reads the other rows."""
+        """`_info` for new rows, with statistics such as ``x.min()`` at their fitted values."""
         with explained("evaluate the formula"):
             factors = {
                 code: Factor(code)
@@ -354,7 +331,7 @@ class Terms:
         return self._design_info(factors) if changed else self._info
 
     def _matrix(self, rows: pd.DataFrame, fitted: bool = False) -> Array:
-        if not self._termlist:
+        if not self.termlist:
             return np.empty((len(rows), 0))
         if self._is_plain:
             columns = [np.ones(len(rows)), *(rows[_bare(code)].to_numpy() for code in self.codes)]
@@ -365,7 +342,7 @@ class Terms:
         return np.ascontiguousarray(matrix, dtype=float)
 
     @cached_property
-    def _repeats(self) -> bool:
+    def _reproduces_fit(self) -> bool:
         """Whether some fitted rows, evaluated alone, come out as they did in the fit."""
         again = self._matrix(self.rows.iloc[self._probe_rows].reset_index(drop=True))
         slack = 1e-8 * np.abs(self.probe).max(axis=0, initial=0.0)
@@ -378,7 +355,7 @@ class Terms:
         for name in self.columns:
             missing = is_missing(get_column(frame, name, "newdata"))
             usable &= ~missing | (name not in self.required)
-        if not self._repeats:
+        if not self._reproduces_fit:
             raise ValueError(
                 f"Cannot predict from {self.text!r}: a term depends on other rows, or on a "
                 "function that has changed since the fit. Restore the function, or compute the "
@@ -388,7 +365,9 @@ class Terms:
         if usable.any():
             rows = self._plain_rows(frame[usable])
             for name in self.required:
-                rows[name] = self._like_fitted(rows[name], name)
+                rows[name] = categories.like_fitted(
+                    rows[name], self.rows[name], name in self.factors
+                )
             matrix[usable] = self._matrix(rows)
             if len(self.required) < len(self.columns):
                 self._check_filled(rows, matrix[usable])
@@ -406,24 +385,6 @@ class Terms:
             for term, (start, end) in self.slices.items():
                 if differs[:, start:end].any():
                     raise reads_other_rows(term)
-
-    def _like_fitted(self, column: pd.Series, name: str) -> Any:
-        fitted = self.rows[name]
-        if name not in self.factors and not is_factor(fitted):
-            is_text = is_factor(column) and fitted.dtype.kind in "fi"
-            return as_numbers(column, name) if is_text or column.dtype == bool else column
-        levels = fitted.cat.categories if is_factor(fitted) else pd.Index(np.unique(fitted))
-        codes, values = pd.factorize(column)
-        found = labels.positions(values.tolist(), levels.tolist(), name)
-        if unseen := [value for value, code in zip(values, found, strict=True) if code < 0]:
-            raise ValueError(
-                f"{name!r} in newdata has {listed(unseen)}, which the fit has not seen: its "
-                f"levels are {listed(levels)}. Drop those rows or recode them."
-            )
-        codes = found[codes]
-        if is_factor(fitted):
-            return pd.Categorical.from_codes(codes, dtype=fitted.dtype)
-        return levels.to_numpy()[codes]
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -22,7 +22,7 @@ from ordqr.design.formula.previous import lagged_columns, previous
 from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
-from ordqr.design.response.visits import last_attended, visit_codes
+from ordqr.design.response.visits import last_attended, listed_visits, refuse_repeated, visit_codes
 from ordqr.notes import Note
 
 OBSERVED, INTERMITTENT, DROPPED = range(3)
@@ -81,8 +81,7 @@ class _Schedule(NamedTuple):
 
     def cells(self, subject: IntArray, visit: IntArray) -> str:
         """Name a few (subject, visit) pairs."""
-        ids = self.ids[subject[:4]].tolist()
-        return listed([(id_, self.labels[j]) for id_, j in zip(ids, visit[:4], strict=True)])
+        return listed_visits(subject, visit, self.ids, self.labels)
 
 
 def _schedule(design: Design, subject: IntArray, when: pd.Series) -> _Schedule:
@@ -90,13 +89,7 @@ def _schedule(design: Design, subject: IntArray, when: pd.Series) -> _Schedule:
     visit, labels = visit_codes(when.iloc[rows])
     term = design.random[0]
     schedule = _Schedule(rows, subject[rows], visit, term.labels, labels)
-    cells, counts = np.unique(schedule.subject * len(labels) + visit, return_counts=True)
-    if (repeated := cells[counts > 1]).size:
-        raise ValueError(
-            f"The same ({term.name!r}, {when.name!r}) is in more than one row, for "
-            f"{counted(repeated.size, 'pair')}: {schedule.cells(*divmod(repeated, len(labels)))}. "
-            "Keep one row for each subject and visit."
-        )
+    refuse_repeated(schedule.subject, visit, term.labels, labels, (term.name, when.name))
     attended = np.bincount(visit[np.isin(rows, design.kept)], minlength=len(labels))
     if not attended.all():
         raise ValueError(
@@ -142,7 +135,10 @@ def _sources(
 
 
 class _Course(NamedTuple):
-    """The steps, their columns and "previous"; and how many subjects' steps begin late."""
+    """The steps, with the dropout formula's columns and the last observed y and X at each.
+
+    `late` counts the subjects whose steps begin after the first visit.
+    """
 
     steps: Steps
     rows: pd.DataFrame
@@ -231,7 +227,7 @@ def _assemble(
 
 
 def _changing(names: list[str], frame: pd.DataFrame, design: Design) -> list[str]:
-    """Return the response's columns, less any that is fixed for each subject, as a baseline is."""
+    """Return the response's columns, except those constant within subjects, such as a baseline."""
     codes = design.random[0].codes
     sizes = {name: frame[name].iloc[design.kept].groupby(codes).nunique().max() for name in names}
     return [name for name in names if sizes[name] > 1] or names

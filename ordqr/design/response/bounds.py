@@ -56,11 +56,11 @@ def bands(design: Design, cutpoints: Any, levels: Any) -> Array:
 
 def _events(design: Design, status: Any) -> Array:
     column = design.aligned(status, "status")
-    if strangers := [value for value in column.unique().tolist() if value not in (0, 1)]:
-        hint = " R's coding of 1 and 2 needs 1 taken off." if strangers == [2] else ""
+    if unknown := [value for value in column.unique().tolist() if value not in (0, 1)]:
+        hint = " R's coding of 1 and 2 needs 1 taken off." if unknown == [2] else ""
         raise ValueError(
             f"status must be 1 for an event and 0 for a censored time, but it has "
-            f"{listed(strangers)}.{hint} For several kinds of event, make it 1 for those of "
+            f"{listed(unknown)}.{hint} For several kinds of event, make it 1 for those of "
             "interest."
         )
     return np.array(column.tolist(), dtype=float)

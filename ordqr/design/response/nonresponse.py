@@ -38,7 +38,7 @@ def _high_codes(codes: Array, counts: IntArray) -> BoolArray:
         if gap <= steps.max():
             continue
         if set(tail) <= {7, 8, 9} and (steps == 1).all():
-            # The thin tail of a count also has gaps.
+            # A count's sparse tail has gaps too, so ask for a wide gap or many rows beside it.
             suspect = gap > 2 or counts[k:].sum() > counts[k - 1] or counts[k - 1] >= 10
         else:
             suspect = gap > 2 * steps.max() and all(map(_is_code, tail))
@@ -69,7 +69,7 @@ def _by_code(levels: Sequence[Any], counts: IntArray) -> BoolArray:
     keys = [spelling(level) for level in levels]
     values = np.array([float(key) if is_number(key) else np.nan for key in keys])
     if np.isnan(values).any():
-        # Among labels, the codes that were given none.
+        # Among text labels, suspect the negative or 99-like codes that were left unlabelled.
         return np.array([value < 0 or _is_code(value) for value in values])
     order = np.argsort(values)
     suspect = np.zeros(len(levels), bool)
@@ -81,14 +81,14 @@ def _by_code(levels: Sequence[Any], counts: IntArray) -> BoolArray:
 
 
 def likely_nonresponse(
-    name: str, levels: Sequence[Any], counts: IntArray, by_hand: bool
+    name: str, levels: Sequence[Any], counts: IntArray, listed_by_user: bool
 ) -> list[Note]:
-    """Warn of categories that are no step of the scale. `by_hand`: the user listed the levels."""
+    """Warn of categories such as "Refused" or 99. In a user's own list, only at its ends."""
     text = [folded(level).replace("’", "'").replace("_", " ") for level in levels]
     suspect = _by_code(levels, counts) | [bool(NO_ANSWER.search(each)) for each in text]
     unclear = suspect | [bool(UNDECIDED.search(each)) for each in text]
     at_ends = np.logical_and.accumulate(unclear) | np.logical_and.accumulate(unclear[::-1])[::-1]
-    suspect = at_ends if by_hand else suspect | at_ends
+    suspect = at_ends if listed_by_user else suspect | at_ends
     if not suspect.any():
         return []
     found = [level for level, is_suspect in zip(levels, suspect, strict=True) if is_suspect]

@@ -1,7 +1,7 @@
 """The response: numbers as they are, or ordered categories as the codes 0 to C − 1."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,28 +25,21 @@ from ordqr.notes import Note
 MOST_LEVELS = 50
 
 
-class Response(NamedTuple):
-    """The response's values, and its categories from low to high if it is ordinal."""
-
-    y: Array
-    levels: pd.Index | None = None
-
-
 def is_ordered(column: pd.Series) -> bool:
     """Tell whether a column declares its own order."""
     return bool(getattr(getattr(column.dtype, "pyarrow_dtype", column.dtype), "ordered", False))
 
 
-def continuous(column: pd.Series, name: str) -> Response:
+def continuous(column: pd.Series, name: str) -> Array:
     """Read a numeric response, keeping NaN where it is missing."""
     if column.dtype.kind not in "fiub":
         _refuse_categories(plain(column.dropna()), name, is_factor(column))
     y = as_numbers(column, name)
-    return Response(y if column.dtype.kind in "iub" else rounding.merged(y))
+    return y if column.dtype.kind in "iub" else rounding.merged(y)
 
 
 def _refuse_categories(values: pd.Series, name: str, labelled: bool) -> None:
-    """Refuse a response of categories. Many numbers are numbers, even in a Categorical."""
+    """Refuse a response of categories. A Categorical of many numbers is read as numbers."""
     refuse_dates(values, name)
     if not is_factor(values):
         return
@@ -68,8 +61,8 @@ def _refuse_categories(values: pd.Series, name: str, labelled: bool) -> None:
 
 def ordinal(
     column: pd.Series, name: str, levels: Any, notes: list[Note], detected: bool = False
-) -> Response:
-    """Code an ordinal response with no missing values, adding remarks to `notes`.
+) -> tuple[Array, pd.Index]:
+    """Return the codes and levels of a complete ordinal response, adding remarks to `notes`.
 
     `detected` says that the user did not ask for an ordinal model, but gave ordered categories.
     """
@@ -81,8 +74,8 @@ def ordinal(
     seen = uniques.tolist()
     order = _declared_order(column, values, name) if levels is None else _given_order(levels)
     position = labels.positions(seen, order, name)
-    if strangers := [value for value, k in zip(seen, position, strict=True) if k < 0]:
-        raise _outside_levels(name, strangers, order)
+    if unknown := [value for value, k in zip(seen, position, strict=True) if k < 0]:
+        raise _outside_levels(name, unknown, order)
     used = np.unique(position).tolist()
     if len(used) < 2:
         raise ValueError(
@@ -101,8 +94,8 @@ def ordinal(
     if empty := [level for k, level in enumerate(order) if k not in used]:
         notes.append(Note(f"Empty categories of {name!r} were dropped: {listed(empty)}.", "remark"))
     ranks, kept = np.searchsorted(used, position)[codes], [order[k] for k in used]
-    notes += likely_nonresponse(name, kept, np.bincount(ranks), by_hand=levels is not None)
-    return Response(ranks.astype(float), labels.as_index(kept, name))
+    notes += likely_nonresponse(name, kept, np.bincount(ranks), listed_by_user=levels is not None)
+    return ranks.astype(float), labels.as_index(kept, name)
 
 
 def _declared_order(column: pd.Series, values: pd.Series, name: str) -> list[Any]:
@@ -129,15 +122,15 @@ def _given_order(levels: Any) -> list[Any]:
     return order
 
 
-def _outside_levels(name: str, strangers: list[Any], order: list[Any]) -> ValueError:
+def _outside_levels(name: str, unknown: list[Any], order: list[Any]) -> ValueError:
     near = {folded(level): level for level in order}
     hint = "Add them to levels, or set them to missing."
-    for value in strangers:
+    for value in unknown:
         if (match := near.get(folded(value))) is not None:
             difference = "case or spaces" if isinstance(value, type(match)) else "its type"
             hint = f"{value!r} differs from {match!r} only in {difference}: clean the column."
             break
     return ValueError(
-        f"The response {name!r} has {counted(len(strangers), 'value')} not in levels: "
-        f"{listed(strangers)}. {hint}"
+        f"The response {name!r} has {counted(len(unknown), 'value')} not in levels: "
+        f"{listed(unknown)}. {hint}"
     )

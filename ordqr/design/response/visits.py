@@ -24,6 +24,7 @@ from ordqr.design.formula import syntax
 from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
+from ordqr.intercept import find_combination
 from ordqr.notes import Note
 
 # Why a subject is left out, by whether the model allows gaps.
@@ -59,6 +60,24 @@ def visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
         values = pd.Series(categorical(values))
     codes, labels = pd.factorize(values, sort=True)
     return codes, tuple(v if isinstance(v, int | float | str) else str(v) for v in labels.tolist())
+
+
+def listed_visits(subject: IntArray, visit: IntArray, ids: pd.Index, labels: Sequence[Any]) -> str:
+    """Name the first few (subject, visit) pairs, given as positions in `ids` and `labels`."""
+    return listed(zip(ids[subject[:4]].tolist(), (labels[j] for j in visit[:4]), strict=True))
+
+
+def refuse_repeated(
+    subject: IntArray, visit: IntArray, ids: pd.Index, labels: Sequence[Any], columns: tuple
+) -> None:
+    """Refuse several rows for one subject and visit, whose two `columns` are named."""
+    cells, counts = np.unique(subject * len(labels) + visit, return_counts=True)
+    if (repeated := cells[counts > 1]).size:
+        pairs = listed_visits(*divmod(repeated, len(labels)), ids, labels)
+        raise ValueError(
+            f"The same {columns} is in more than one row, for {counted(repeated.size, 'pair')}: "
+            f"{pairs}. Keep one row for each subject and visit."
+        )
 
 
 def last_attended(seen: BoolArray) -> IntArray:
@@ -121,13 +140,7 @@ def _widen(
     known = ~is_missing(who)
     subject, ids = group_codes([who[known]])
     rows, (visit, labels) = subject[placed[known]], visit_codes(when[placed])
-    cells, counts = np.unique(rows * len(labels) + visit, return_counts=True)
-    if (repeated := cells[counts > 1]).size:
-        pairs = [(ids.tolist()[c // len(labels)], labels[c % len(labels)]) for c in repeated[:4]]
-        raise ValueError(
-            f"{counted(repeated.size, 'pair')} of ({who.name!r}, {when.name!r}) occur more than "
-            f"once, such as {listed(pairs)}. Keep one row for each subject and visit."
-        )
+    refuse_repeated(rows, visit, ids, labels, (who.name, when.name))
     if len(labels) > len(ids):
         raise ValueError(
             f"{when.name!r} has {len(labels):,} values, for {counted(len(ids), 'subject')}. It "
@@ -177,7 +190,7 @@ def _refuse_empty_visits(y: Array, responses: Sequence[str]) -> None:
 
 
 def _with_dropped(design: Design, starters: IntArray, n_input: int, gaps: bool) -> Design:
-    """Count against the user's subjects a design that was built from `starters` alone."""
+    """Give a design built from `starters` alone its positions and counts among all subjects."""
     dropped = {UNUSABLE[gaps]: n_input - len(starters), **design.dropped}
     dropped = {reason: count for reason, count in dropped.items() if count}
     return replace(design, kept=starters[design.kept], n_input=n_input, dropped=dropped)
@@ -264,15 +277,6 @@ def from_arrays(design: Design, gaps: bool = False) -> Design:
     )
 
 
-def combination(X: Array, target: Array) -> Array | None:
-    """Return the c with Xc = `target`, or None if there is none."""
-    size = np.linalg.norm(X, axis=0)
-    coef = np.linalg.lstsq(X / size, target, rcond=1e-14)[0]
-    coef[np.abs(coef) < 1e-11 * np.abs(coef).max()] = 0.0
-    exact = np.abs(X @ (coef / size) - target).max() <= 1e-6 * np.abs(target).max()
-    return coef / size if exact else None
-
-
 def subgroup(design: Design, only: Mapping[str, Any] | None) -> Array:
     """Return the coefficients that give 1 for the subjects that `only` describes, else 0."""
     inside = np.ones(len(design.y), bool)
@@ -285,7 +289,7 @@ def subgroup(design: Design, only: Mapping[str, Any] | None) -> Array:
                 f"only= asks for {listed(unknown)}, but {name!r} holds {listed(levels)}."
             )
         inside &= column.isin(values).to_numpy(bool)
-    coef = combination(design.X, inside.astype(float))
+    coef = find_combination(design.X, inside.astype(float))
     if coef is None and not only:
         raise ValueError(
             "The model needs an intercept, since patterns differ in level. Keep it in."
@@ -317,7 +321,7 @@ def check_patterns(design: Design) -> None:
                 "dropout needs an intercept, since patterns differ in size. Keep it in."
             )
         for name, column in zip(matrix.names, matrix.values.T, strict=True):
-            if combination(X, column) is None:
+            if find_combination(X, column) is None:
                 raise ValueError(
                     f"dropout uses {name!r}, which is not in the main formula. Add it there: the "
                     "quantiles would otherwise be forced not to depend on it. Or pass "
@@ -328,7 +332,7 @@ def check_patterns(design: Design) -> None:
 
 
 def _check_visit(design: Design, covariates: Matrix, j: int, visits: int) -> None:
-    """Refuse a visit whose attenders are too few, or collinear in the first so many `visits`."""
+    """Refuse visit j if its attenders are too few, or X and the first `visits` are collinear."""
     rows, name = ~np.isnan(design.y[:, j]), design.responses[j]
     if (count := int(rows.sum())) < (least := len(covariates.names) + j + 2):
         raise ValueError(
@@ -350,7 +354,7 @@ def auxiliary(design: Design) -> Matrix:
     for matrix in design.extra.values():
         for name, column in zip(matrix.names, matrix.values.T, strict=True):
             centred = column - column.mean()
-            if np.ptp(column) and combination(columns, centred) is None:
+            if np.ptp(column) and find_combination(columns, centred) is None:
                 columns = np.column_stack([columns, centred])
                 names.append(name)
     return Matrix(columns[:, design.X.shape[1] :], tuple(names))
