@@ -1,14 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PANDAS2 := $(VENV)/pandas2
 
-.PHONY: demo test lint docs check-install bench studies
+.PHONY: demo test test-pandas2 lint docs check-install bench studies
 
 demo: $(VENV)/installed-base
 	$(BIN)/python docs/demo.py
 
 test: $(VENV)/installed-test
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n auto --dist loadfile
+
+# pandas 2 goes ahead of the environment's own on the path, so the compiled kernels are reused.
+test-pandas2: export PYTHONPATH := $(abspath $(PANDAS2))
+test-pandas2: $(VENV)/installed-test $(PANDAS2)/pandas
+	$(BIN)/python -c "import pandas; assert pandas.__version__.startswith('2.'), pandas.__file__"
+	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n auto --dist loadfile \
+		tests/design tests/*/test_saving.py
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -30,6 +38,9 @@ studies:
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
+
+$(PANDAS2)/pandas: | $(BIN)/python
+	$(BIN)/python -m pip install -q --no-deps --target $(PANDAS2) pandas==2.3.3 pytz tzdata
 
 $(VENV)/installed-all: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install -q -e ".[lint,docs,test]"

@@ -9,6 +9,7 @@ import sys
 import uuid
 import zipfile
 from fractions import Fraction
+from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
@@ -223,7 +224,13 @@ def test_levels_and_ids_of_any_type_predict_after_loading(kind, tmp_path):
     [
         tz.tzutc(),
         tz.tzoffset(None, 3600),
-        tz.gettz("Europe/Paris"),
+        pytest.param(
+            tz.gettz("Europe/Paris"),
+            marks=pytest.mark.skipif(
+                version("pandas").startswith("2.") and version("python-dateutil").startswith("4."),
+                reason="pandas 2 cannot make a column in one of dateutil 4's named zones",
+            ),
+        ),
         dt.timezone(dt.timedelta(hours=-7), "PDT"),
     ],
 )
