@@ -79,6 +79,7 @@ def find_intercept(X: Array) -> Intercept:
 def find_combination(X: Array, target: Array) -> Array | None:
     """Return the c with Xc = `target`, or None if there is none."""
     size = np.linalg.norm(X, axis=0)
+    size[size == 0] = 1.0
     coef = np.linalg.lstsq(X / size, target, rcond=1e-14)[0]
     coef[np.abs(coef) < 1e-11 * np.abs(coef).max()] = 0.0
     exact = np.abs(X @ (coef / size) - target).max() <= 1e-6 * np.abs(target).max()

@@ -25,6 +25,7 @@ from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.intercept import Intercept, find_intercept
 from ordqr.notes import Note
+from ordqr.replication import repeat_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -362,9 +363,7 @@ class Design:
         if units is None and self.counts is not None:
             sample = replace(self, counts=counts.astype(float)).take(np.flatnonzero(counts))
         else:
-            repeats = counts if units is None else counts[units]
-            rows = np.repeat(np.arange(len(self.y)), repeats)
-            sample = self.take(rows, np.arange(len(rows)) - (np.cumsum(repeats) - repeats)[rows])
+            sample = self.take(*repeat_rows(counts if units is None else counts[units]))
         checks.full_rank(sample.X, sample.names)
         if self.levels is not None:
             sizes = np.bincount(sample.y.astype(int), minlength=len(self.levels))

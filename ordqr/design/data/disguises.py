@@ -81,7 +81,7 @@ def labelled_numbers(column: pd.Series, name: str, fitted_as: str, otherwise: st
         f"{fitted_as}. One value label in a Stata or SPSS file makes a number a Categorical. To "
         f"fit it as a number, {unlabelling(name)}. {otherwise}"
     )
-    return [Note(text, "model" if len(levels) > FEW_LEVELS else "remark")]
+    return [Note(text, "remark" if len(levels) <= FEW_LEVELS else "labelled_numbers")]
 
 
 def refuse_text_numbers(
@@ -135,10 +135,9 @@ def lookalike_levels(column: pd.Series, name: str) -> list[Note]:
     clashes = [level for levels in alike.values() if len(levels) > 1 for level in levels]
     if not clashes:
         return []
-    return [
-        Note(
-            f"{name!r} has levels that differ only in case or spaces, or otherwise look alike, and "
-            f"they were kept apart: {listed(clashes)}. If they mean the same, clean the column "
-            "with .str.strip().str.lower()."
-        )
-    ]
+    text = (
+        f"{name!r} has levels that differ only in case or spaces, or otherwise look alike, and "
+        f"they were kept apart: {listed(clashes)}. If they mean the same, clean the column "
+        "with .str.strip().str.lower()."
+    )
+    return [Note(text, "lookalike_levels")]

@@ -95,7 +95,7 @@ class Smooth:
                 f"A smooth is extended as a straight line for {counted(outside, 'row')} beyond its "
                 f"data, which run from {low:g} to {high:g}."
             )
-            warn([Note(text)])
+            warn([Note(text, "extrapolation")])
         codes = np.zeros(len(x)) if by is None else pd.Index(self.levels).get_indexer(pd.Index(by))
         if (codes < 0).any():
             raise ValueError(
@@ -151,5 +151,5 @@ def check_by_factor(X: Array, curves: tuple[Block, ...]) -> list[Note]:
                 f"Each curve is centred, so {name} has no height of its own. Add the factor too: "
                 "g + s(x, by=g)."
             )
-            return [Note(text)]
+            return [Note(text, "missing_by_factor")]
     return []

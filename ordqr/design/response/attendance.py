@@ -24,6 +24,7 @@ from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
 from ordqr.design.response.visits import last_attended, listed_visits, refuse_repeated, visit_codes
 from ordqr.notes import Note
+from ordqr.replication import repeat_rows
 
 OBSERVED, INTERMITTENT, DROPPED = range(3)
 STATE_NAMES = {INTERMITTENT: "intermittent", DROPPED: "dropout"}
@@ -331,9 +332,9 @@ class Resamplable(Design):
         origin[term.codes] = sample.extra["origin"].values[:, 0]
         # The steps are in the order of their subjects.
         sizes = np.bincount(Steps.of(self).subject, minlength=len(self.random[0].labels))
-        starts, sizes = (np.cumsum(sizes) - sizes)[origin], sizes[origin]
-        rows = np.arange(sizes.sum()) + np.repeat(starts - (np.cumsum(sizes) - sizes), sizes)
+        subject, step = repeat_rows(sizes[origin])
+        rows = (np.cumsum(sizes) - sizes)[origin][subject] + step
         extra = {name: matrix.take(rows) for name, matrix in self.extra.items()}
-        extra["steps"].values[:, 0] = np.repeat(np.arange(len(origin)), sizes)
+        extra["steps"].values[:, 0] = subject
         checks.full_rank(extra["dropout"].values, extra["dropout"].names)
         return replace(sample, extra=extra)

@@ -92,11 +92,10 @@ def likely_nonresponse(
     if not suspect.any():
         return []
     found = [level for level, is_suspect in zip(levels, suspect, strict=True) if is_suspect]
-    return [
-        Note(
-            f"The response {name!r} has categories that look like non-response, in "
-            f"{counted(int(counts[suspect].sum()), 'row')}: {found}. They were fitted as steps of "
-            "the scale, which distorts every coefficient. To leave them out, write "
-            f"data[{name!r}] = data[{name!r}].mask(data[{name!r}].isin({found}))."
-        )
-    ]
+    text = (
+        f"The response {name!r} has categories that look like non-response, in "
+        f"{counted(int(counts[suspect].sum()), 'row')}: {found}. They were fitted as steps of "
+        "the scale, which distorts every coefficient. To leave them out, write "
+        f"data[{name!r}] = data[{name!r}].mask(data[{name!r}].isin({found}))."
+    )
+    return [Note(text, "nonresponse")]

@@ -92,7 +92,12 @@ def ordinal(
     if detected and is_factor(column) and len(used) > FEW_LEVELS:
         notes += labelled_numbers(column, name, "ordinal", "If it is ordinal, use ordqr.oqr.")
     if empty := [level for k, level in enumerate(order) if k not in used]:
-        notes.append(Note(f"Empty categories of {name!r} were dropped: {listed(empty)}.", "remark"))
+        notes.append(
+            Note(
+                f"Empty categories of {name!r} were dropped: {listed(empty)}.",
+                "remark",
+            )
+        )
     ranks, kept = np.searchsorted(used, position)[codes], [order[k] for k in used]
     notes += likely_nonresponse(name, kept, np.bincount(ranks), listed_by_user=levels is not None)
     return ranks.astype(float), labels.as_index(kept, name)

@@ -177,7 +177,7 @@ def _starters(
     if later := int(np.isfinite(y[absent]).any(axis=1).sum()):
         text += f" {later:,} of them had later responses, which were not used."
         text += " With errors='learned' they are kept."
-    return np.flatnonzero(~absent), [Note(text, "model" if later else "remark")]
+    return np.flatnonzero(~absent), [Note(text, "remark" if not later else "dropped_subjects")]
 
 
 def _refuse_empty_visits(y: Array, responses: Sequence[str]) -> None:

@@ -4,27 +4,27 @@ import numpy as np
 
 from ordqr.design.record import Design
 from ordqr.engines.classical import em, exact
-from ordqr.inference import density
 from ordqr.models.fit_checks import tails, ties
 from ordqr.notes import Note
 
 # EM's loss may exceed the least by this share before that is worth a warning.
 EXCESS_LOSS = 1e-3
 NOT_UNIQUE = Note(
-    "The minimiser is not unique: other coefficients fit exactly as well as these.", "remark"
+    "The minimiser is not unique: other coefficients fit exactly as well as these.",
+    "remark",
 )
 
 
 def check_solution(design: Design, fit: exact.Solution, q: float) -> list[Note]:
     """Return the notes on an exact fit."""
-    n, notes = design.nobs, tails.check_thin_tail(design, q)
+    notes = tails.check_thin_tail(design, q)
     if not fit.unique:
         notes.append(NOT_UNIQUE)
     zero = fit.residuals == 0
     on_fit = np.count_nonzero(zero) if design.counts is None else design.counts[zero].sum()
     if zero.all():
-        return [*notes, Note("The fit is perfect, so the standard errors are zero.")]
-    return notes + ties.check_tied_on_fit(design, round(float(on_fit)), density.hall_sheather(n, q))
+        return [*notes, Note("The fit is perfect, so the standard errors are zero.", "perfect_fit")]
+    return notes + ties.check_tied_on_fit(design, round(float(on_fit)), q)
 
 
 def check_em_convergence(path: em.Path, least: float) -> list[Note]:

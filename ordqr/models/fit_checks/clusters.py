@@ -11,7 +11,7 @@ from ordqr.notes import Note
 
 
 def single_cluster_columns(design: Design, clusters: IntArray) -> BoolArray:
-    """Mark the columns that are zero outside one cluster, or that help to fit one's own level."""
+    """Mark the columns that are zero outside one cluster, or combine to a cluster's indicator."""
     X, n = design.stored, len(clusters)
     members = sparse.csc_array((np.ones(n), clusters, np.arange(n + 1)))
     gram = in_full(X.T @ X)
@@ -35,4 +35,4 @@ def check_single_cluster_terms(design: Design, marked: BoolArray) -> list[Note]:
         "nothing. Their scores cancel within a cluster, as when a level of a factor lies in a "
         "single one. If those coefficients matter, merge the levels or use smaller clusters."
     )
-    return [Note(text)]
+    return [Note(text, "single_cluster", terms=tuple(names))]

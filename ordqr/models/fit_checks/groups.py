@@ -25,16 +25,15 @@ def check_biased_slopes(design: Design, residuals: Array, q: float) -> list[Note
     sizes = rankdata(np.abs(residuals))
     sizes = (sizes - sizes.mean()) / (sizes.std() or 1.0)
     scores = basis.matrix @ (sizes @ Z) / np.sqrt(len(Z) * (basis.matrix**2).sum(axis=1))
-    names = np.array(design.names)[(np.abs(scores) > 2.6) & (basis.standard > 0)]
-    if not names.size:
+    names = np.array(design.names)[(np.abs(scores) > 2.6) & (basis.standard > 0)].tolist()
+    if not names:
         return []
-    return [
-        Note(
-            f"The spread of the response changes with {listed(names)}, and the groups have too few "
-            "rows for this quantile. Such a slope is biased toward the median's, and its interval "
-            "covers too seldom. Use errors='learned'."
-        )
-    ]
+    text = (
+        f"The spread of the response changes with {listed(names)}, and the groups have too few "
+        "rows for this quantile. Such a slope is biased toward the median's, and its interval "
+        "covers too seldom. Use errors='learned'."
+    )
+    return [Note(text, "biased_slopes", terms=tuple(names))]
 
 
 def check_small_groups(design: Design, q: float) -> list[Note]:
@@ -51,22 +50,29 @@ def check_small_groups(design: Design, q: float) -> list[Note]:
 
 def check_single_group_terms(design: Design, term: RandomTerm) -> list[Note]:
     """Warn of groups without which some coefficient could not be estimated."""
-    Z, codes = whiten_columns(design.X)[0], term.codes
+    (Z, basis), codes = whiten_columns(design.X), term.codes
     leverage = np.bincount(codes, (Z**2).mean(axis=1)) * Z.shape[1] / len(Z)
-    suspects = np.flatnonzero(leverage > 0.999)
-    lone = [g for g in suspects if np.linalg.norm(Z[codes == g], 2) ** 2 > (1 - 1e-8) * len(Z)]
+    lone, moved = [], np.zeros(Z.shape[1], bool)
+    for group in np.flatnonzero(leverage > 0.999):
+        # As ZᵀZ = nI, a direction in which one group's sum of squares is n has no other rows.
+        squares, directions = np.linalg.eigh(Z[codes == group].T @ Z[codes == group])
+        if (alone := squares > (1 - 1e-8) * len(Z)).any():
+            lone.append(group)
+            change = np.linalg.norm(basis.matrix @ directions[:, alone], axis=1)
+            moved |= change > 1e-6 * np.linalg.norm(basis.matrix, axis=1)
     if not lone:
         return []
+    names = np.array(design.names)[moved].tolist()
     text = (
         f"Some coefficient rests on a single group of {term.name!r} "
         f"({listed(term.labels[lone], 4)}), so its cluster-robust standard error is far "
         "too small. Merge rare levels, or use cov_type='posterior'."
     )
-    return [Note(text)]
+    return [Note(text, "single_cluster", terms=tuple(names))]
 
 
 def describe_group_weights(term: RandomTerm, copies: IntArray, keep_effects: bool) -> list[Note]:
-    """Say how the groups' weights act, given their roundings (rounding, group)."""
+    """Say how the groups' weights act; `copies` holds each rounding of them to whole numbers."""
     text = f"Each group of {term.name!r} has its mean weight, on its rows and effects together."
     if absent := int((~copies.any(axis=0)).sum()):
         text += (
@@ -79,13 +85,14 @@ def describe_group_weights(term: RandomTerm, copies: IntArray, keep_effects: boo
 
 
 def describe_collapsed_variance(term: RandomTerm, cov: Array) -> Note:
-    """Warn that EM has lost an axis of Ψ."""
+    """Warn that EM's covariance of the random effects is singular."""
     what = "is singular (an SD of 0 or a correlation of ±1)" if cov.any() else "fell to zero"
     noun = "covariance" if len(cov) > 1 else "variance"
     return Note(
         f"The {noun} of the random effects of {term.name!r} {what}. EM does this to small "
         "variances too, so it does not show that the groups are alike. "
-        "ordqr.bqr with errors='learned' estimates them better."
+        "ordqr.bqr with errors='learned' estimates them better.",
+        "collapsed_variance",
     )
 
 
@@ -105,9 +112,8 @@ def check_absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
         or rows * tail > 0.7 * term.Z.shape[1]
     ):
         return [Note(text, "remark")]
-    return [
-        Note(
-            f"{text} The fit runs along the edge of every group, and would hardly change with a "
-            "more extreme q. Use a q nearer 0.5, or ordqr.bqr with errors='learned'."
-        )
-    ]
+    text = (
+        f"{text} The fit runs along the edge of every group, and would hardly change with a "
+        "more extreme q. Use a q nearer 0.5, or ordqr.bqr with errors='learned'."
+    )
+    return [Note(text, "absorbed_tail")]

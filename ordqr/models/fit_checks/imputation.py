@@ -1,17 +1,18 @@
 """Checks of a fit to imputed visits: enough subjects to impute from, and ties."""
 
 import numpy as np
+from scipy.optimize import minimize
 from scipy.special import expit
 
 from ordqr._typing import Array, BoolArray
 from ordqr.design.messages import counted, listed
 from ordqr.engines.dropout.imputation import Imputer
 from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.inference.density import hall_sheather
+from ordqr.models.fit_checks.ties import too_many_on_fit
 from ordqr.notes import Note
 
-# An absent subject has few donors if a prediction for them is less precise than the mean of so
-# many, or if subjects like them attend with less than this chance.
+# An absent subject has few donors if their leverage exceeds 1 / FEWEST_DONORS, or if their
+# estimated probability of attending is below LEAST_CHANCE.
 FEWEST_DONORS, LEAST_CHANCE = 4, 0.1
 # Such subjects matter once they are this share of everyone.
 SHARE = 0.05
@@ -19,15 +20,13 @@ SHARE = 0.05
 
 def _chance_of_attending(Z: Array, attended: BoolArray) -> Array:
     """Fit a logistic regression, with a weak ridge since the two groups may not overlap at all."""
-    coef, ridge = np.zeros(Z.shape[1]), 0.2
-    for _ in range(25):
-        chance = expit(Z @ coef)
-        curvature = (Z.T * (chance * (1 - chance))) @ Z + ridge * np.eye(len(coef))
-        step = np.linalg.solve(curvature, Z.T @ (attended - chance) - ridge * coef)
-        coef += step / max(1.0, np.abs(step).max() / 2)
-        if np.abs(step).max() < 1e-3:
-            break
-    return expit(Z @ coef)
+
+    def loss(coef: Array) -> tuple[float, Array]:
+        log_odds = Z @ coef
+        value = np.logaddexp(0, log_odds).sum() - attended @ log_odds + 0.1 * coef @ coef
+        return value, Z.T @ (expit(log_odds) - attended) + 0.2 * coef
+
+    return expit(Z @ minimize(loss, np.zeros(Z.shape[1]), jac=True, method="L-BFGS-B").x)
 
 
 def check_few_donors(imputer: Imputer, paths: Array) -> list[Note]:
@@ -44,7 +43,7 @@ def check_few_donors(imputer: Imputer, paths: Array) -> list[Note]:
         remote[each.takers, each.visit] = leverage > 1 / FEWEST_DONORS
         chance = _chance_of_attending(Z, attended)[~attended]
         unlikely[each.takers, each.visit] = chance < LEAST_CHANCE
-    # In any small study a few subjects are remote, so they count only where they are typical.
+    # Every small study has a few of high leverage, so count them only if a third of the absent do.
     absent = (~imputer.seen).sum(axis=0)
     counts = (unlikely | remote & (remote.sum(axis=0) > absent / 3)).sum(axis=0)
     if not (thin := np.flatnonzero(counts > SHARE * len(filled))).size:
@@ -58,7 +57,7 @@ def check_few_donors(imputer: Imputer, paths: Array) -> list[Note]:
         f"the {len(filled) - absent[worst]:,} who attended. Their values are extrapolated, and the "
         "intervals do not allow for that. Use fewer terms or visits, and try sensitivity()."
     )
-    return [Note(text)]
+    return [Note(text, "few_donors")]
 
 
 def check_tied_visits(imputer: Imputer, coefs: Array, q: float) -> list[Note]:
@@ -68,7 +67,7 @@ def check_tied_visits(imputer: Imputer, coefs: Array, q: float) -> list[Note]:
     tied = [
         name
         for name, count, n in zip(imputer.names, on_fit, imputer.seen.sum(axis=0), strict=True)
-        if count - p > max(p, 4, n * hall_sheather(n, q))
+        if too_many_on_fit(count, n, p, q)
     ]
     if not tied:
         return []
@@ -77,4 +76,4 @@ def check_tied_visits(imputer: Imputer, coefs: Array, q: float) -> list[Note]:
         "The bootstrap then moves in jumps or not at all, so standard errors and p-values may be "
         "far off. Choose a q away from the tied value."
     )
-    return [Note(text)]
+    return [Note(text, "tied_response")]

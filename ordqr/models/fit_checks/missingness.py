@@ -12,7 +12,7 @@ from ordqr.design.record import Design
 from ordqr.design.response.attendance import IN_FORMULA, Steps
 from ordqr.notes import Note
 
-# Laxer than other checks: in a trial of usual size the bias is large and the tests are weak.
+# Higher than in other checks: in a trial of usual size the bias is large and the power is low.
 LEVEL = 0.05
 
 
@@ -105,4 +105,4 @@ def check_omitted_terms(design: Design, scores: Scores, params: Array) -> list[N
         )
     else:
         return []
-    return [Note(text)] if p_value < LEVEL else []
+    return [Note(text, "omitted_dropout_term")] if p_value < LEVEL else []

@@ -30,7 +30,7 @@ def check_separation(design: Design, posterior: OrdinalPosterior) -> list[Note]:
         "effect but not its size, which comes from the prior. Check it for miscoded values; "
         "then merge rare levels or categories, drop it, or set a prior that you can defend."
     )
-    return [Note(text)]
+    return [Note(text, "separation")]
 
 
 def check_constant_within_groups(design: Design) -> list[Note]:
@@ -44,7 +44,7 @@ def check_constant_within_groups(design: Design) -> list[Note]:
                 f"The response never changes within a group of {term.name!r}, so the size of the "
                 "random effects comes from the prior. Fit one row for each group, without them."
             )
-            notes.append(Note(text))
+            notes.append(Note(text, "constant_within_groups"))
     return notes
 
 
@@ -87,4 +87,4 @@ def check_error_distribution(
         f"interval: from {ours[worst]:.3g} to {theirs[worst]:.3g} on the scale 'span'. Fit again "
         "with errors='learned'."
     )
-    return [Note(text)]
+    return [Note(text, "error_distribution")]

@@ -12,9 +12,10 @@ from ordqr.engines.classical import exact
 from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture, fewest_subjects
 from ordqr.engines.numerics.basis import whiten_columns
+from ordqr.models.fit_checks.tails import binomial_tail
 from ordqr.notes import Note
 
-# A sound model is warned of about this often by each check.
+# The rate at which each check warns when the model is right.
 FALSE_ALARMS = 0.001
 # With many subjects, a test also finds departures that do no harm. These are the least that count:
 # in a quantile of the standardised residuals, and in the spread as a share of its mean.
@@ -43,7 +44,7 @@ def check_dropout_covariates(problem: PatternMixture) -> list[Note]:
         return []
     ignored = Z - W @ (W.T @ Z / len(Z))
     sums = np.array([np.bincount(pattern, column) for column in ignored.T])
-    p_value = stats.chi2.sf((sums**2 / problem.counts).sum(), df)
+    p_value = float(stats.chi2.sf((sums**2 / problem.counts).sum(), df))
     if p_value > 0.05:
         return []
     text = (
@@ -51,17 +52,14 @@ def check_dropout_covariates(problem: PatternMixture) -> list[Note]:
         f"{p_value:.1g}), which can bias the coefficients. Name them, as in dropout='~ treatment', "
         "or pass errors='learned'."
     )
-    return [Note(text, "model" if p_value < FALSE_ALARMS else "remark")]
+    return [Note(text, "remark" if p_value >= FALSE_ALARMS else "dropout_covariates")]
 
 
 def check_share_below(fitted: FittedMixture, visits: Sequence[str]) -> list[Note]:
     """Warn when the share of responses below the fit is not q, as skewed errors make it."""
     below, q = fitted.below(), fitted.problem.panel.q
     n, shares = len(below), below.mean(axis=0)
-    # Binomial tails, since few responses may lie beyond an extreme quantile.
-    tails = np.minimum(
-        stats.binom.cdf(np.ceil(n * shares), n, q), stats.binom.sf(np.floor(n * shares) - 1, n, q)
-    )
+    tails = binomial_tail(n * shares, n, q)
     worst = int(tails.argmin())
     if 2 * len(visits) * tails[worst] > FALSE_ALARMS:
         return []
@@ -71,7 +69,7 @@ def check_share_below(fitted: FittedMixture, visits: Sequence[str]) -> list[Note
         "plot_residual_qq(), and consider errors='learned', transforming the response or milder "
         "sensitivity values."
     )
-    return [Note(text)]
+    return [Note(text, "share_below")]
 
 
 def _shape_p_value(residuals: Array, q: float) -> float:
@@ -80,13 +78,13 @@ def _shape_p_value(residuals: Array, q: float) -> float:
     gaps = np.quantile(stats.zscore(residuals), levels) - stats.norm.ppf(levels)
     if np.abs(gaps).max() < LEAST_GAP:
         return 1.0
-    # The test takes 5,000 values at most. Thinned in sorted order, the rows' own does not matter.
+    # The test takes 5,000 values at most. Thin them after sorting, so row order is irrelevant.
     step = 1 + len(residuals) // 5000
     return float(stats.shapiro(np.sort(residuals)[step // 2 :: step]).pvalue)
 
 
 def _spread_p_value(residuals: Array, X: Array) -> float:
-    """Test that the covariates do not predict the residuals' size (Glejser), if they do by much."""
+    """Return Glejser's p-value for constant spread, or 1 if it varies too little to matter."""
     sizes, basis = np.abs(residuals), np.linalg.qr(X)[0]
     (n, p), explained = X.shape, basis @ (sizes @ basis)
     if p == 1 or explained.std() < LEAST_VARIATION * sizes.mean():
@@ -117,7 +115,7 @@ def check_normality(fitted: FittedMixture, design: Design) -> list[Note]:
         f"The residuals {', and those '.join(found)}. That biases the normal model, above all away "
         f"from the median. {LEARNED}"
     )
-    return [Note(text)]
+    return [Note(text, "error_distribution")]
 
 
 def check_against_qrem(design: Design, params: Array, q: float) -> list[Note]:
@@ -138,7 +136,7 @@ def check_against_qrem(design: Design, params: Array, q: float) -> list[Note]:
         f"{design.names[j]!r} is {ours[j]:.4g} here and {theirs[j]:.4g} there. The later visits "
         f"are likely to be off too. {LEARNED}"
     )
-    return [Note(text)]
+    return [Note(text, "unlike_qrem")]
 
 
 def check_maximum(fitted: FittedMixture, converged: bool) -> list[Note]:
@@ -157,5 +155,5 @@ def check_maximum(fitted: FittedMixture, converged: bool) -> list[Note]:
             "dropouts on one side of the fitted line for it to be the quantile. Use shift in its "
             "place, a q nearer 0.5, or errors='learned'."
         )
-        notes.append(Note(text))
+        notes.append(Note(text, "unattainable_quantile"))
     return notes

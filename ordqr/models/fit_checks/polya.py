@@ -1,13 +1,14 @@
-"""Checks of a Polya tree: stretched leaves, a missed quantile, and slopes that stray."""
+"""Checks of a Polya tree: coarse leaves, a missed quantile, and slopes unlike qrem's."""
 
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import binom, t
+from scipy.stats import t
 
 from ordqr._typing import Array
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
+from ordqr.models.fit_checks.tails import binomial_tail
 from ordqr.notes import Note
 from ordqr.results.estimate import Estimate
 
@@ -16,26 +17,24 @@ def check_coarse_tree(fullest: float, depth: int) -> list[Note]:
     """Warn when σ has grown to cover outliers, so that one leaf holds the share `fullest`."""
     if fullest < max(0.25, 4 / 2**depth):
         return []
-    return [
-        Note(
-            f"One leaf of the tree holds {fullest:.0%} of the error distribution, so the tree "
-            "cannot resolve its quantiles. The usual cause is extreme responses, which stretch the "
-            "leaves. Check for miscoded values, transform the response, or use ordqr.qrem."
-        )
-    ]
+    text = (
+        f"One leaf of the tree holds {fullest:.0%} of the error distribution, so the tree "
+        "cannot resolve its quantiles. The usual cause is extreme responses, which stretch the "
+        "leaves. Check for miscoded values, transform the response, or use ordqr.qrem."
+    )
+    return [Note(text, "coarse_tree")]
 
 
 def check_share_below(residuals: Array, q: float) -> list[Note]:
     """Warn when the share of rows below the line is too far from q to be chance."""
     n, below = len(residuals), int((residuals < 0).sum())
-    if min(binom.cdf(below, n, q), binom.sf(below - 1, n, q)) > 1e-4:
+    if binomial_tail(below, n, q) > 1e-4:
         return []
-    return [
-        Note(
-            f"{below / n:.1%} of rows lie below the fitted line, where {100 * q:g}% should. The "
-            "model or its prior does not suit the data. Compare it with ordqr.qrem."
-        )
-    ]
+    text = (
+        f"{below / n:.1%} of rows lie below the fitted line, where {100 * q:g}% should. The "
+        "model or its prior does not suit the data. Compare it with ordqr.qrem."
+    )
+    return [Note(text, "share_below")]
 
 
 def check_against_qrem(
@@ -70,4 +69,4 @@ def check_against_qrem(
         f"here and {values[1, k, j]:.3g} there. Its one error shape for all rows probably does not "
         "suit the data: prefer qrem, or transform the response."
     )
-    return [Note(text)]
+    return [Note(text, "unlike_qrem")]

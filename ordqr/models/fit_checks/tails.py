@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binom
 
 from ordqr._typing import Array
 from ordqr.design.messages import listed
@@ -10,18 +11,21 @@ from ordqr.engines.numerics.counted import spread
 from ordqr.notes import Note
 
 
+def binomial_tail(below: Array | int, n: int, q: float) -> Array:
+    """Return the smaller one-sided p-value for `below` rows of n lying under a q-th quantile."""
+    return np.minimum(binom.cdf(np.ceil(below), n, q), binom.sf(np.floor(below) - 1, n, q))
+
+
 def check_thin_tail(design: Design, q: float) -> list[Note]:
     """Remark on a quantile with hardly any rows beyond it."""
     beyond = design.nobs * min(q, 1 - q)
     if beyond >= max(5, len(design.names)):
         return []
-    return [
-        Note(
-            f"Only about {beyond:.2g} rows lie beyond this quantile, too few for the intervals "
-            "to be more than rough.",
-            "remark" if beyond >= 1 else "model",
-        )
-    ]
+    text = (
+        f"Only about {beyond:.2g} rows lie beyond this quantile, too few for the intervals "
+        "to be more than rough."
+    )
+    return [Note(text, "remark" if beyond >= 1 else "thin_tail")]
 
 
 def check_inflated_scale(
@@ -31,13 +35,12 @@ def check_inflated_scale(
     typical = spread(residuals if counts is None else residuals / counts, counts)
     if sigma < 5 * typical or np.trace(posterior_cov) < (typical / 2) ** 2:
         return []
-    return [
-        Note(
-            f"The scale sigma is {sigma / typical:.3g} times the spread of most residuals, through "
-            "extreme responses, many tied ones, or its prior. That smears the posterior, and can "
-            "bias it. Check the response for miscoded values and ties, or use ordqr.qrem."
-        )
-    ]
+    text = (
+        f"The scale sigma is {sigma / typical:.3g} times the spread of most residuals, through "
+        "extreme responses, many tied ones, or its prior. That smears the posterior, and can "
+        "bias it. Check the response for miscoded values and ties, or use ordqr.qrem."
+    )
+    return [Note(text, "inflated_scale")]
 
 
 def check_extreme_residuals(
@@ -50,10 +53,9 @@ def check_extreme_residuals(
     share = taken @ sizes[largest] / (counts @ sizes)
     if share < 0.5 or n < 20:
         return []
-    return [
-        Note(
-            f"A few extreme responses, the worst in row {listed(index[largest[:1]])}, make up "
-            f"{share:.0%} of the total absolute residual. They inflate sigma, which distorts the "
-            "random effects and their SDs. Check for miscoded values, or transform the response."
-        )
-    ]
+    text = (
+        f"A few extreme responses, the worst in row {listed(index[largest[:1]])}, make up "
+        f"{share:.0%} of the total absolute residual. They inflate sigma, which distorts the "
+        "random effects and their SDs. Check for miscoded values, or transform the response."
+    )
+    return [Note(text, "extreme_residuals")]

@@ -5,6 +5,7 @@ from scipy.ndimage import minimum_filter1d
 
 from ordqr._typing import Array
 from ordqr.design.record import Design
+from ordqr.inference.density import hall_sheather
 from ordqr.notes import Note
 
 MOST_ORDINAL_VALUES = 7
@@ -19,19 +20,18 @@ def check_few_values(design: Design) -> list[Note]:
     values = np.unique(design.y[~np.isnan(design.y)])
     if len(values) > MOST_ORDINAL_VALUES or (values != np.round(values)).any():
         return []
-    return [
-        Note(
-            f"The response {design.responses[0]!r} has only {len(values)} distinct whole values, "
-            "and was fitted as continuous. So many ties can draw slopes to zero and put standard "
-            "errors far off. If the values are ordered categories, use ordqr.oqr."
-        )
-    ]
+    text = (
+        f"The response {design.responses[0]!r} has only {len(values)} distinct whole values, "
+        "and was fitted as continuous. So many ties can draw slopes to zero and put standard "
+        "errors far off. If the values are ordered categories, use ordqr.oqr."
+    )
+    return [Note(text, "few_values")]
 
 
 def check_tied_at_quantile(design: Design, params: Array) -> list[Note]:
     """Warn when the fit has settled on one much-repeated value of the response."""
     if design.random and len(params) == 1:
-        # The groups' lines scatter about a lone intercept, so it ties no rows to the fit.
+        # With only an intercept, rows that equal it still lie off their own group's fitted line.
         return []
     y, frequencies = design.y, np.ones(len(design.y)) if design.counts is None else design.counts
     distance, total = np.abs(y - design.X @ params), frequencies.sum()
@@ -44,33 +44,37 @@ def check_tied_at_quantile(design: Design, params: Array) -> list[Note]:
     share = frequencies[y == values[counts.argmax()]].sum() / total
     if counts.max() < 0.9 * counts.sum() or share * total < 10 or check_few_values(design):
         return []
-    return [
-        Note(
-            f"The response is heavily tied: the fit sits on the value {values[counts.argmax()]:g}, "
-            f"which {share:.0%} of rows share. Slopes are drawn to zero and standard errors can be "
-            "far too small. Try a quantile away from that value, or ordqr.oqr."
-        )
-    ]
+    text = (
+        f"The response is heavily tied: the fit sits on the value {values[counts.argmax()]:g}, "
+        f"which {share:.0%} of rows share. Slopes are drawn to zero and standard errors can be "
+        "far too small. Try a quantile away from that value, or ordqr.oqr."
+    )
+    return [Note(text, "tied_response")]
 
 
-def check_tied_on_fit(design: Design, count: int, window: float) -> list[Note]:
-    """Warn when the `count` rows on an exact fit fill the share `window` that gives its density."""
-    n, p = len(design.y) if design.counts is None else int(design.counts.sum()), len(design.names)
-    if count - p <= max(p, 4, n * window) or check_few_values(design):
+def too_many_on_fit(count: int, n: int, p: int, q: float) -> bool:
+    """Tell whether `count` zero residuals of n fill the window that estimates the density."""
+    return count - p > max(p, 4, n * hall_sheather(n, q))
+
+
+def check_tied_on_fit(design: Design, count: int, q: float) -> list[Note]:
+    """Warn when so many rows, `count`, lie on an exact fit that its standard errors fail."""
+    n = design.nobs
+    if not too_many_on_fit(count, n, len(design.names), q) or check_few_values(design):
         return []
     text = (
         f"The response is heavily tied: {count:,} of {n:,} rows lie exactly on the fit. "
         "Standard errors assume a continuous response, and may be far off. Compare them "
         "with bootstrap(), or use ordqr.oqr."
     )
-    return [Note(text)]
+    return [Note(text, "tied_response")]
 
 
 def break_ties(design: Design, residual_spread: float, depth: int) -> tuple[Array, list[Note]]:
     """Return the response with rounded values spread over their rounding step, and notes on ties.
 
-    The tree takes tied errors for spikes in the density. It gains so much by them that, left
-    alone, a response with one decimal can pin every slope to zero.
+    A Polya tree reads tied errors as spikes in the density. These raise its likelihood so much
+    that a response rounded to one decimal can otherwise force every slope to zero.
     """
     y, name = design.y, design.responses[0]
     values, position, counts = np.unique(y, return_inverse=True, return_counts=True)
@@ -83,7 +87,7 @@ def break_ties(design: Design, residual_spread: float, depth: int) -> tuple[Arra
             f"{values[heaps.argmax()]:g}. The tree takes that for a spike in the density, which "
             "can draw slopes to zero and make intervals far too narrow. Use ordqr.qrem."
         )
-        notes.append(Note(text))
+        notes.append(Note(text, "tied_response"))
     if tied.mean() >= 0.2:
         # The step is local, since the response may be the logarithm of a rounded value.
         gaps = np.diff(values)
@@ -106,5 +110,6 @@ def _rounding_note(name: str, step: float, residual_spread: float) -> Note:
     return Note(
         f"The response {name!r} is heavily tied: its values lie {step:.3g} apart, and the "
         f"residuals' spread is only {residual_spread:.3g}. The fit is to values spread evenly "
-        "over that step, whose quantiles differ from the response's own. Consider ordqr.oqr."
+        "over that step, whose quantiles differ from the response's own. Consider ordqr.oqr.",
+        "tied_response",
     )
