@@ -66,7 +66,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
             raise ValueError("Every sample weight is zero, so no rows are left to fit.")
         X, y, weights = X[weights > 0], y[weights > 0].astype(float), weights[weights > 0]
 
-        centre = np.average(X, axis=0, weights=weights) * self.fit_intercept
+        centre = np.average(X, 0, weights) if self.fit_intercept else np.zeros(X.shape[1])
         used = np.arange(X.shape[1]) if self.alpha else _independent_columns(X, centre, weights)
         design = np.column_stack([np.ones((len(y), int(self.fit_intercept))), X[:, used]])
         if self.alpha:

@@ -82,23 +82,15 @@ class Observations(NamedTuple):
         return min(q, 1 - q) * total / min(float(leverages.max()), float(fourth) / total)
 
 
-def _window(residuals: Array, counts: Array, share: float, guess: float) -> float:
-    """Return the mean distance from zero that takes in `share` of the observations on either side.
-
-    Only the rows within `guess` of zero are sorted, if they prove enough.
-    """
+def _window(residuals: Array, counts: Array, share: float) -> float:
+    """Return the mean distance from zero that holds `share` of the observations on each side."""
     wanted, ends = max(1, round(share * counts.sum())) * (1 - 1e-12), []
-    for reach in (guess, 8 * guess, np.inf) if residuals.size > 2000 else (np.inf,):
-        close = np.flatnonzero((-reach < residuals) & (residuals < reach))
-        sides = close[residuals[close] < 0], close[residuals[close] > 0]
-        if min(counts[near].sum() for near in sides) >= wanted:
-            break
-    for near in sides:
-        if not near.size:
+    for side in (np.flatnonzero(residuals < 0), np.flatnonzero(residuals > 0)):
+        if not side.size:
             continue
-        sizes, held = np.abs(residuals[near]), counts[near]
+        sizes, held = np.abs(residuals[side]), counts[side]
         if (held == 1).all():
-            rank = min(math.ceil(wanted), near.size) - 1
+            rank = min(math.ceil(wanted), side.size) - 1
             ends.append(np.partition(sizes, rank)[rank])
         else:
             order = np.argsort(sizes)
@@ -160,13 +152,16 @@ def local_bread(data: Observations, fit: Solution, q: float) -> Array:
     )
     coef, standard = _log_spread(data, residuals, on_fit, LOG_FLOOR * typical), residuals
     if coef.any():
-        standard = residuals * np.exp(np.clip(rows.fitted(-coef), -LOG_RANGE, LOG_RANGE))
+        standard = rows.fitted(-coef)
+        np.exp(standard.clip(-LOG_RANGE, LOG_RANGE, out=standard), out=standard)
+        standard *= residuals
     share = hall_sheather(data.effective, q)
-    width = KERNEL_SHARE * _window(standard, counts, share, 4 * typical * share / min(q, 1 - q))
+    width = KERNEL_SHARE * _window(standard, counts, share)
 
     # The kernel reaches the rows with |u| < reach·‖z‖^⅔. Cubes are quicker than cube roots.
-    ratios = np.abs(standard) / (KERNEL_REACH * width)
-    near = np.flatnonzero(ratios * ratios * ratios < data.norms**2)
+    ratios = standard / (KERNEL_REACH * width)
+    ratios *= (ratios / data.norms) ** 2
+    near = np.flatnonzero((ratios > -1) & (ratios < 1))
     nearby = rows.take(near)
     spreads = np.exp(np.clip(nearby.fitted(coef), -LOG_RANGE, math.log(MOST_WIDENING)))
     widths = width * spreads * np.cbrt(data.norms[near] ** 2)

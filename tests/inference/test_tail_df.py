@@ -29,6 +29,13 @@ def test_few_and_many_combinations_follow_the_definition(data):
     np.testing.assert_allclose(fit.get_prediction().df, by_definition(X, weights, X, 0.2))
 
 
+def test_a_predictor_far_from_zero_changes_no_predictions_degrees_of_freedom():
+    rng = np.random.default_rng(2)
+    data = {"x": rng.lognormal(size=300), "y": rng.normal(size=300)}
+    near, far = (ordqr.qrem(f"y ~ I(x + {shift})", data).fit() for shift in (0, 1e7))
+    np.testing.assert_allclose(far.get_prediction().df, near.get_prediction().df, rtol=1e-6)
+
+
 def test_a_wide_design_is_sampled_whatever_the_order_of_its_rows():
     rng, (n, p) = np.random.default_rng(1), (12_000, 45)
     assert n * p**4 / 4 > tail_df.MOST_PRODUCTS

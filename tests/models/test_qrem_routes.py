@@ -72,6 +72,13 @@ def test_compressed_rows_give_what_full_ones_do(monkeypatch, formula, keywords, 
     assert_same(ours, outcome(formula, DATA, keywords, options))
 
 
+def test_em_takes_the_same_steps_on_compressed_rows(monkeypatch):
+    # Only the first few: weights of 1/|u| about double any rounding error at each step.
+    ours = outcome("y ~ x + C(g)", DATA, {}, {"method": "em", "maxiter": 3})
+    monkeypatch.setattr(compressed, "LEAST_CELLS", np.inf)
+    assert_same(ours, outcome("y ~ x + C(g)", DATA, {}, {"method": "em", "maxiter": 3}))
+
+
 def test_levels_within_one_cluster_get_a_warning_on_both_routes(monkeypatch):
     data = DATA.assign(site=DATA.site.mask(DATA.g < 2, -DATA.g - 1))
     ours = _, table, warned = outcome("y ~ C(g)", data, {}, CLUSTERS)

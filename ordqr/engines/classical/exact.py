@@ -102,7 +102,8 @@ def _refit_small(rows: RowArrays, q: float, theta: Array, counts: IntArray, out:
 def _sample(rows: Rows, share: float) -> Rows:
     """Return about `share` of the rows, reweighted. Influential rows have a greater chance."""
     chances = rows.weights * rows.norms**2
-    chances = 0.5 * share * (1 + chances / chances.mean())
+    chances *= 0.5 * share / chances.mean()
+    chances += 0.5 * share
     # The sample affects only the time that a fit takes, so it needs no seed from the user.
     chosen = np.flatnonzero(np.random.default_rng(0).random(chances.size, np.float32) < chances)
     part = rows.take(chosen)

@@ -54,7 +54,8 @@ def combine(columns: Array, start: int, coef: Array, out: Array) -> None:
     for j in range(0, coef.size, 4):
         k, m, n = min(j + 1, last), min(j + 2, last), min(j + 3, last)
         a, b, c, d = columns[j, start:], columns[k, start:], columns[m, start:], columns[n, start:]
-        ca, cb, cc, cd = coef[j], coef[k] * (k > j), coef[m] * (m > k), coef[n] * (n > m)
+        ca, cb = coef[j], coef[k] if k > j else 0.0
+        cc, cd = coef[m] if m > k else 0.0, coef[n] if n > m else 0.0
         for i in range(out.size):
             out[i] += ca * a[i] + cb * b[i] + cc * c[i] + cd * d[i]
 
@@ -73,9 +74,9 @@ def _add_products(columns: Array, start: int, values: Array, out: Array) -> None
             sc += values[i] * c[i]
             sd += values[i] * d[i]
         out[j] += sa
-        out[k] += sb * (k > j)
-        out[m] += sc * (m > k)
-        out[n] += sd * (n > m)
+        out[k] += sb if k > j else 0.0
+        out[m] += sc if m > k else 0.0
+        out[n] += sd if n > m else 0.0
 
 
 @kernel

@@ -81,7 +81,7 @@ class Rows(ABC):
         return partial(cho_solve, factor, check_finite=False)
 
     def inverse_root(self, weights: Array) -> Array:
-        """Return M such that MᵀM is the inverse of `gram`, accurately even if that is ill-posed."""
+        """Return M such that MᵀM is the inverse of `gram`, however ill-conditioned that is."""
         triangle, size = gram_factor(self.gram(weights)) or triangular_factor(
             (self.transposed() * np.sqrt(weights)).T
         )
@@ -133,8 +133,8 @@ class DenseRows(Rows):
         return self.y.size, len(self.columns)
 
     def take(self, chosen: IntArray) -> Rows:
-        columns = self.columns.take(chosen, axis=1)
-        return type(self)(self.y[chosen], self.weights[chosen], self.norms[chosen], columns)
+        columns = self.columns[:, chosen]
+        return DenseRows(self.y[chosen], self.weights[chosen], self.norms[chosen], columns)
 
     def row(self, i: int) -> Array:
         return self.columns[:, i]
@@ -165,6 +165,10 @@ class DenseRows(Rows):
 
 class CompiledRows(DenseRows):
     """Dense rows whose simplex steps, and passes over all rows, run in compiled code."""
+
+    def take(self, chosen: IntArray) -> Rows:
+        columns, y, weights, norms = kernels.gather(self.arrays(), chosen)
+        return CompiledRows(y, weights, norms, columns)
 
     def screen(self, q: float, theta: Array, cut: float, sides: IntArray) -> Array:
         return kernels.screen(self.arrays(), q, theta, cut, sides)
