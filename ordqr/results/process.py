@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -85,7 +86,7 @@ class QuantileProcessResults(ProcessPlots):
         return [
             note
             if len(at) == len(self)
-            else Note(f"At q = {listed(at, 20)}: {note.text}", note.kind)
+            else replace(note, text=f"At q = {listed(at, 20)}: {note.text}")
             for note, at in where.items()
         ]
 

@@ -155,7 +155,7 @@ def sweep(fits: Sequence[Any], alpha: float, **changes: Any) -> SensitivityTable
         table = refit.summary_frame(alpha)[COLUMNS].reset_index()
         tables.append(table.assign(**{name: value, "q": q}))
         for note in refit._notes():
-            if note not in known:
+            if note.warns and note not in known:
                 new_notes.setdefault(note.kind, []).append((value, note))
     for kind, found in new_notes.items():
         values = dict.fromkeys(value for value, _ in found)

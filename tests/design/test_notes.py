@@ -1,16 +1,39 @@
 """The kinds of the notes on the data and on a fit, and the coefficients that they name."""
 
+import ast
+from pathlib import Path
+
 import numpy as np
 import pytest
 from every_model import study
 
 import ordqr
 from ordqr.design import build
-from ordqr.models.fit_checks import groups
+from ordqr.models.fit_checks import groups, tails
 
 
 def read(formula, data, **options):
     return build.from_formula(formula, data, build.Reading(**options), {})
+
+
+@pytest.mark.parametrize("folder", ["design", "models/fit_checks"])
+def test_every_note_has_a_kind_of_its_own(folder):
+    calls = [
+        (f"{path.name}:{node.lineno}", node)
+        for path in (Path(ordqr.__file__).parent / folder).rglob("*.py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "Note"
+    ]
+    assert calls
+    for place, call in calls:
+        assert len(call.args) == 2, place
+        assert ast.literal_eval(call.args[1]) not in ("model", "remark"), place
+
+
+@pytest.mark.parametrize(("q", "warns"), [(0.02, False), (0.002, True)])
+def test_a_thin_tail_warns_only_with_under_one_row_in_it(q, warns):
+    (note,) = tails.check_thin_tail(read("y ~ x", study()), q)
+    assert (note.kind, note.warns) == ("thin_tail", warns)
 
 
 def test_a_remark_on_one_of_several_quantiles_is_no_warning():

@@ -81,7 +81,7 @@ def labelled_numbers(column: pd.Series, name: str, fitted_as: str, otherwise: st
         f"{fitted_as}. One value label in a Stata or SPSS file makes a number a Categorical. To "
         f"fit it as a number, {unlabelling(name)}. {otherwise}"
     )
-    return [Note(text, "remark" if len(levels) <= FEW_LEVELS else "labelled_numbers")]
+    return [Note(text, "labelled_numbers", is_remark=len(levels) <= FEW_LEVELS)]
 
 
 def refuse_text_numbers(

@@ -56,4 +56,4 @@ def look_like_counts(weights: Array | None, counts: Array | None) -> list[Note]:
         "The weights are whole numbers, and were taken as sampling weights, of which only the "
         "ratios matter. If they count repeated rows, pass them as freq_weights= instead."
     )
-    return [] if (weights % 1).any() else [Note(text, "remark")]
+    return [] if (weights % 1).any() else [Note(text, "whole_weights", is_remark=True)]

@@ -206,7 +206,7 @@ def _assemble(
     if len(unseen):
         ids = listed(unseen.squeeze(axis=1).to_numpy().tolist(), 4)
         text = f"{counted(len(unseen), 'subject')} with no response at any visit ({ids})"
-        notes.append(Note(f"Dropped {text}.", "remark"))
+        notes.append(Note(f"Dropped {text}.", "dropped_subjects", is_remark=True))
     if missing == "raise" and any(dropped.values()):
         what = text if len(unseen) else f"{counted(dropped['no id'], 'row')} with no id"
         raise ValueError(f"The data has {what}. Use missing='drop' to drop them.")
@@ -216,7 +216,7 @@ def _assemble(
             f"For {counted(course.late, 'subject')} who missed the first visit, missed visits are "
             "modelled and counted from the first one attended, since previous() needs a value."
         )
-        notes.append(Note(text, "remark"))
+        notes.append(Note(text, "late_entry", is_remark=True))
     table = Matrix(np.column_stack(course.steps).astype(float), Steps._fields)
     earlier = Matrix(course.earlier, (response, *design.names))
     return replace(

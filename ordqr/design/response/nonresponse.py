@@ -84,9 +84,9 @@ def likely_nonresponse(
     name: str, levels: Sequence[Any], counts: IntArray, listed_by_user: bool
 ) -> list[Note]:
     """Warn of categories such as "Refused" or 99. In a user's own list, only at its ends."""
-    text = [folded(level).replace("’", "'").replace("_", " ") for level in levels]
-    suspect = _by_code(levels, counts) | [bool(NO_ANSWER.search(each)) for each in text]
-    unclear = suspect | [bool(UNDECIDED.search(each)) for each in text]
+    labels = [folded(level).replace("’", "'").replace("_", " ") for level in levels]
+    suspect = _by_code(levels, counts) | [bool(NO_ANSWER.search(each)) for each in labels]
+    unclear = suspect | [bool(UNDECIDED.search(each)) for each in labels]
     at_ends = np.logical_and.accumulate(unclear) | np.logical_and.accumulate(unclear[::-1])[::-1]
     suspect = at_ends if listed_by_user else suspect | at_ends
     if not suspect.any():

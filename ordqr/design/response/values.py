@@ -95,7 +95,8 @@ def ordinal(
         notes.append(
             Note(
                 f"Empty categories of {name!r} were dropped: {listed(empty)}.",
-                "remark",
+                "empty_categories",
+                is_remark=True,
             )
         )
     ranks, kept = np.searchsorted(used, position)[codes], [order[k] for k in used]

@@ -73,7 +73,7 @@ def refuse_repeated(
     """Refuse several rows for one subject and visit, whose two `columns` are named."""
     cells, counts = np.unique(subject * len(labels) + visit, return_counts=True)
     if (repeated := cells[counts > 1]).size:
-        pairs = listed_visits(*divmod(repeated, len(labels)), ids, labels)
+        pairs = listed_visits(repeated // len(labels), repeated % len(labels), ids, labels)
         raise ValueError(
             f"The same {columns} is in more than one row, for {counted(repeated.size, 'pair')}: "
             f"{pairs}. Keep one row for each subject and visit."
@@ -135,7 +135,7 @@ def _widen(
         text = f"{counted(lost, 'row')} with no {who.name!r} or no {when.name!r}"
         if missing == "raise" or not placed.any():
             raise ValueError(f"The data has {text}. Fill in those values, or drop the rows.")
-        notes.append(Note(f"Dropped {text}.", "remark"))
+        notes.append(Note(f"Dropped {text}.", "dropped_rows", is_remark=True))
     # A subject none of whose rows has a time is still counted, as having no first visit.
     known = ~is_missing(who)
     subject, ids = group_codes([who[known]])
@@ -177,7 +177,7 @@ def _starters(
     if later := int(np.isfinite(y[absent]).any(axis=1).sum()):
         text += f" {later:,} of them had later responses, which were not used."
         text += " With errors='learned' they are kept."
-    return np.flatnonzero(~absent), [Note(text, "remark" if not later else "dropped_subjects")]
+    return np.flatnonzero(~absent), [Note(text, "dropped_subjects", is_remark=not later)]
 
 
 def _refuse_empty_visits(y: Array, responses: Sequence[str]) -> None:

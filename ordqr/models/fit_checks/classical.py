@@ -11,7 +11,8 @@ from ordqr.notes import Note
 EXCESS_LOSS = 1e-3
 NOT_UNIQUE = Note(
     "The minimiser is not unique: other coefficients fit exactly as well as these.",
-    "remark",
+    "not_unique",
+    is_remark=True,
 )
 
 

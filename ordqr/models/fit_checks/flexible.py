@@ -22,5 +22,5 @@ def check_design(design: Design, is_latent: bool) -> list[Note]:
             )
     if is_latent and design.y.max() == 1:
         text = "Two categories have no span, so the scale is 'unit', where the error's spread is 1."
-        notes.append(Note(text, "remark"))
+        notes.append(Note(text, "unit_scale", is_remark=True))
     return notes

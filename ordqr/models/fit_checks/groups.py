@@ -45,7 +45,7 @@ def check_small_groups(design: Design, q: float) -> list[Note]:
         "median: in the intercept, and in the slope of a covariate that changes the "
         "spread. The random effects' SDs are biased upward. errors='learned' avoids both."
     )
-    return [Note(text, "remark")]
+    return [Note(text, "small_groups", is_remark=True)]
 
 
 def check_single_group_terms(design: Design, term: RandomTerm) -> list[Note]:
@@ -81,7 +81,7 @@ def describe_group_weights(term: RandomTerm, copies: IntArray, keep_effects: boo
         )
     if keep_effects:
         text += " The chains hold copies of groups, so random_effect_draws() draws effects anew."
-    return [Note(text, "remark")]
+    return [Note(text, "group_weights", is_remark=True)]
 
 
 def describe_collapsed_variance(term: RandomTerm, cov: Array) -> Note:
@@ -111,7 +111,7 @@ def check_absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
         np.mean(np.abs(below - (q > 0.5)) > 0.99) > 0.02 * tail
         or rows * tail > 0.7 * term.Z.shape[1]
     ):
-        return [Note(text, "remark")]
+        return [Note(text, "small_groups", is_remark=True)]
     text = (
         f"{text} The fit runs along the edge of every group, and would hardly change with a "
         "more extreme q. Use a q nearer 0.5, or ordqr.bqr with errors='learned'."

@@ -33,7 +33,7 @@ def check_small_patterns(problem: PatternMixture, visits: Sequence[object]) -> l
         f"{fewest_subjects(problem.origin.shape[1])}) or too alike for first-visit slopes of their "
         "own. Such a pattern keeps an intercept only, and shares a pooled SD."
     )
-    return [Note(text, "remark")]
+    return [Note(text, "small_patterns", is_remark=True)]
 
 
 def check_dropout_covariates(problem: PatternMixture) -> list[Note]:
@@ -52,7 +52,7 @@ def check_dropout_covariates(problem: PatternMixture) -> list[Note]:
         f"{p_value:.1g}), which can bias the coefficients. Name them, as in dropout='~ treatment', "
         "or pass errors='learned'."
     )
-    return [Note(text, "remark" if p_value >= FALSE_ALARMS else "dropout_covariates")]
+    return [Note(text, "dropout_covariates", is_remark=p_value >= FALSE_ALARMS)]
 
 
 def check_share_below(fitted: FittedMixture, visits: Sequence[str]) -> list[Note]:

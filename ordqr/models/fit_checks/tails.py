@@ -25,7 +25,7 @@ def check_thin_tail(design: Design, q: float) -> list[Note]:
         f"Only about {beyond:.2g} rows lie beyond this quantile, too few for the intervals "
         "to be more than rough."
     )
-    return [Note(text, "remark" if beyond >= 1 else "thin_tail")]
+    return [Note(text, "thin_tail", is_remark=beyond >= 1)]
 
 
 def check_inflated_scale(

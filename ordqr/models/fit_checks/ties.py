@@ -105,7 +105,8 @@ def _rounding_note(name: str, step: float, residual_spread: float) -> Note:
         return Note(
             f"Tied values of {name!r} were taken as rounded, and spread evenly over their step "
             f"(typically {step:.3g}), since the tree needs a continuous response.",
-            "remark",
+            "rounded_response",
+            is_remark=True,
         )
     return Note(
         f"The response {name!r} is heavily tied: its values lie {step:.3g} apart, and the "
