@@ -9,11 +9,12 @@ from scipy.linalg import block_diag
 
 from ordqr._typing import Array, Fit, IntArray
 from ordqr.design.build import Reading, as_design
-from ordqr.engines.effects.covariance import covariance_prior
+from ordqr.engines.effects.covariance import covariance_prior, free_entries, root_parameters
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, Draws, RunOptions, run_chains
 from ordqr.engines.ordinal import mixed as engine
 from ordqr.engines.ordinal.likelihood import EdgeDerivatives
+from ordqr.engines.ordinal.mixed_gibbs import AlhamzawiChain
 from ordqr.engines.ordinal.mixed_hamiltonian import StandardisedOrdinalChain
 from ordqr.engines.ordinal.posterior import error_sd
 from ordqr.inference import fit_measures
@@ -30,7 +31,7 @@ from ordqr.results.mixed_ordinal import MixedOrdinalResults
 # The scale of the default half-t prior on each random effect's SD, in SDs of the latent error.
 HALF_T_SCALE = 2.5
 
-Sampler = type[engine.CollapsedOrdinalChain] | type[StandardisedOrdinalChain]
+Sampler = type[AlhamzawiChain] | type[StandardisedOrdinalChain]
 
 
 class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
@@ -94,13 +95,6 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         self._set_up(sigma)
         self.notes += ordinal_checks.check_constant_within_groups(design)
 
-    def _sampler(self, method: str, prior: priors.CoefPrior) -> Sampler:
-        if method == "gibbs":
-            return engine.AlhamzawiChain
-        if not prior.offset.size:
-            return StandardisedOrdinalChain
-        return engine.WeightedChain if self._is_weighted else engine.CollapsedOrdinalChain
-
     def _unit_estimate(self, q: float, options: RunOptions) -> Estimate:
         fixed, term = self._posterior(q, merge=False), self._term
         Z, to_user = self._standard_effects()
@@ -115,7 +109,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
             covariance_prior(self._structure, re_var, to_user, half_t),
             fixed.peak[0],
         )
-        sampler = self._sampler(options.method, posterior.prior)
+        sampler = AlhamzawiChain if options.method == "gibbs" else StandardisedOrdinalChain
         run = partial(_run, sampler, posterior, within)
         output = self._sample_groups(run, sampler.default_warmup, options)
 
@@ -149,13 +143,13 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         Ψ joins the sandwich because its size is tied to that of every other parameter.
         """
         thetas, gaps, covs = (output.draws[name] for name in ("theta", "gaps", "cov"))
-        entries, roots = engine.free_entries(posterior.cov_prior), np.linalg.cholesky(covs)
+        entries, roots = free_entries(posterior.cov_prior), np.linalg.cholesky(covs)
         p, gram = thetas.shape[-1], posterior.Z.T @ posterior.Z / len(posterior.Z)
         points = np.concatenate([thetas, gaps], axis=-1)
         size = np.sqrt(np.einsum("cdkj,kj->cd", covs, gram))
         unit = np.concatenate([points @ to_unit.T, size[..., None]], axis=-1)
 
-        sampled = np.concatenate([points, engine.root_parameters(roots, entries)], axis=-1)
+        sampled = np.concatenate([points, root_parameters(roots, entries)], axis=-1)
         scores = output.means["scores"]
         scores = np.vstack([scores[:p], scores[p + len(entries) :], scores[p : p + len(entries)]])
         flat = np.zeros((sampled.shape[-1] - p,) * 2)

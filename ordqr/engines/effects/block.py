@@ -97,7 +97,7 @@ def fill_linear(block: Block, effects: Array, out: Array) -> None:
     for k in range(1, len(Z)):
         for i in range(out.size):
             out[i] += Z[k, i] * effects[k, codes[i]]
-    # Two columns to a pass; an odd one out is paired with itself at zero.
+    # Add two columns in each pass over the rows. If p is odd, the last pass adds one.
     for j in range(0, len(X), 2):
         m = min(j + 1, len(X) - 1)
         first, second = block.theta[j], block.theta[m] if m > j else 0.0
@@ -108,7 +108,8 @@ def fill_linear(block: Block, effects: Array, out: Array) -> None:
 @fast_kernel
 def add_by_group(codes: Array, a: Array, b: Array, out: Array) -> None:
     """Add each row's a·b to its group's entry of `out`."""
-    # Neighbouring rows often share a group, and each would wait for the last one's sum.
+    # Interleave four stretches of rows: consecutive additions to one group cannot overlap in the
+    # processor, and neighbouring rows often share a group.
     quarter = codes.size // 4
     for first in range(quarter):
         for lane in range(4):
@@ -265,12 +266,18 @@ def draw_theta_marginally(rng: np.random.Generator, block: Block, prior: CoefPri
 
 
 @kernel
-def _draw_theta_given_effects(rng: np.random.Generator, block: Block, prior: CoefPrior) -> None:
+def draw_full_conditionals(
+    rng: np.random.Generator, block: Block, prior: CoefPrior, cov_prior: CovariancePrior
+) -> None:
+    """Draw Ψ, θ and α, each given the rest, as the published samplers do."""
+    draw_covariance(rng, cov_prior, block.cov, block.effects)
     p, system = block.theta.size, block.xx.copy()
     for j in range(p):
         for k in range(len(block.effects)):
             system[p, j] -= dot(block.zx[k, j], block.effects[k])
     draw_coefficients(rng, prior, block.theta, system[:p], system[p])
+    factorise(block)
+    draw_effects(rng, block)
 
 
 @kernel
@@ -351,15 +358,14 @@ def update_block(
     If `collapsed`, Ψ and θ also move with α integrated out. Otherwise each is drawn from its full
     conditional, as in the published samplers.
     """
-    if collapsed:
-        for move in range(count_covariance_moves(cov_prior)):
-            move_covariance(rng, block, cov_prior, move)
+    if not collapsed:
+        draw_full_conditionals(rng, block, prior, cov_prior)
+        return
+    for move in range(count_covariance_moves(cov_prior)):
+        move_covariance(rng, block, cov_prior, move)
     draw_covariance(rng, cov_prior, block.cov, block.effects)
     factorise(block)
-    if collapsed:
-        draw_theta_marginally(rng, block, prior)
-    else:
-        _draw_theta_given_effects(rng, block, prior)
+    draw_theta_marginally(rng, block, prior)
     draw_effects(rng, block)
 
 

@@ -38,13 +38,19 @@ def _store(source: Array, target: Array, draw: int) -> None:
 
 
 @kernel
-def record(trace: Trace, draw: int, block: Block, response: Array, precision: Array) -> None:
-    """Store the state as number `draw`, straight after the block was updated on `response`."""
+def store_state(trace: Trace, draw: int, block: Block) -> None:
+    """Store θ, Ψ and, if they are kept, the effects as number `draw`."""
     for j in range(block.theta.size):
         trace.theta[draw, j] = block.theta[j]
     _store(block.cov, trace.cov, draw)
     if len(trace.effects):
         _store(block.effects, trace.effects, draw)
+
+
+@kernel
+def record(trace: Trace, draw: int, block: Block, response: Array, precision: Array) -> None:
+    """Store the state and add to the totals, straight after the block was updated on `response`."""
+    store_state(trace, draw, block)
     add_scores(block, response, precision, trace.scores)
     add_moments(block, trace.moments)
 

@@ -61,6 +61,20 @@ def covariance_prior(
     return CovariancePrior(kind, 2.0 * re_var.shape + extra, scale, 0.0)
 
 
+def free_entries(prior: CovariancePrior) -> Array:
+    """Return one matrix for each free parameter of Ψ's Cholesky factor, marking where it enters."""
+    unit, full = np.eye(len(prior.scale)), prior.structure == FULL
+    if prior.structure == ISOTROPIC:
+        return unit[None]
+    pairs = zip(*np.tril_indices(len(unit)), strict=True)
+    return np.array([np.outer(unit[k], unit[j]) for k, j in pairs if full or j == k])
+
+
+def root_parameters(root: Array, entries: Array) -> Array:
+    """Return the `free_entries` of Cholesky factors (..., r, r)."""
+    return np.einsum("ekj,...kj->...e", entries, root) / entries.sum(axis=(1, 2))
+
+
 @kernel
 def invert(matrix: Array) -> tuple[Array, float]:
     """Return the inverse of a definite matrix, and the log of its determinant."""
@@ -82,7 +96,33 @@ def _block_size(prior: CovariancePrior) -> int:
 
 @kernel
 def _half_t_rate(prior: CovariancePrior, precision: float) -> float:
-    return HALF_T_DF * precision + 1.0 / prior.half_t**2
+    return HALF_T_DF * precision + 1.0 / (prior.half_t * prior.half_t)
+
+
+@kernel
+def determinant_power(prior: CovariancePrior) -> float:
+    """Return the power of |Ψ|^(−1/2) in the prior density of Ψ's free entries."""
+    power = prior.df + _block_size(prior) + 1.0
+    return power / len(prior.scale) if prior.structure == ISOTROPIC else power
+
+
+@kernel
+def add_precision_prior(prior: CovariancePrior, precision: Array, gradient: Array) -> float:
+    """Return Ψ's log prior less the determinant's term, and add its `gradient` in Ψ⁻¹."""
+    r, value = len(precision), 0.0
+    half = 0.5 / r if prior.structure == ISOTROPIC else 0.5
+    for k in range(r):
+        for j in range(r):
+            value -= half * prior.scale[k, j] * precision[k, j]
+            gradient[k, j] -= half * prior.scale[k, j]
+        if prior.half_t > 0.0:
+            power, rate = (
+                half * (HALF_T_DF + _block_size(prior)),
+                _half_t_rate(prior, precision[k, k]),
+            )
+            value -= power * math.log(rate)
+            gradient[k, k] -= power * HALF_T_DF / rate
+    return value
 
 
 @kernel
@@ -91,14 +131,9 @@ def log_covariance_prior(prior: CovariancePrior, cov: Array) -> float:
 
     There are r(r+1)/2 of them when Ψ is full, r when it is diagonal, and one when isotropic.
     """
-    r, size = len(cov), _block_size(prior)
     precision, log_determinant = invert(cov)
-    value = -0.5 * (prior.df + size + 1.0) * log_determinant
-    for k in range(r):
-        value -= 0.5 * dot(prior.scale[k], precision[k])
-        if prior.half_t > 0.0:
-            value -= 0.5 * (HALF_T_DF + size) * math.log(_half_t_rate(prior, precision[k, k]))
-    return value / r if prior.structure == ISOTROPIC else value
+    value = add_precision_prior(prior, precision, np.zeros(cov.shape))
+    return value - 0.5 * determinant_power(prior) * log_determinant
 
 
 @kernel
@@ -160,7 +195,7 @@ def _log_sd_density(
     value = -(prior.df + size - 1.0) * log_sd - 0.5 * penalty / variance
     if prior.half_t > 0.0:
         value -= 0.5 * (HALF_T_DF + size) * math.log(_half_t_rate(prior, 1.0 / variance))
-    # One logarithm for many groups: the product is emptied before it can overflow.
+    # Multiply the groups' factors, and take a logarithm only before the product would overflow.
     product, gain = 1.0, 0.0
     for g in range(score.size):
         growth = 1.0 + variance * information[g]
@@ -253,7 +288,8 @@ def move_one_effect(
     precision = invert(cov)[0]
     scale = _draw_scale(rng, prior, precision)
     if prior.half_t > 0.0:
-        scale[k, k] = 0.0  # Integrated out, since it would hold s in place.
+        # S_kk is integrated out, because given it s could move only a little.
+        scale[k, k] = 0.0
     before = after = 1.0 / precision[k, k]
     weights: Array = np.zeros(r)
     for j in range(r):

@@ -3,8 +3,8 @@
 The likelihood's parameters φ are θ and any positive ones, such as gaps between cutpoints. Under a
 fixed Gaussian approximation to the likelihood, a group's effects given φ and Ψ have the precision
 RRᵀ = H + Ψ⁻¹ and the mean R⁻ᵀw, with w = R⁻¹(b − Cφ). The sampler moves u, where α = R⁻ᵀ(w + u).
-That is the centred form for a group that says much and the non-centred form for one that says
-little, as in Tan (2021). The approximation only changes the variables, so the posterior is exact.
+That is the centred form for a group with informative rows and the non-centred form for one without,
+as in Tan (2021). The approximation only changes the variables, so the posterior is exact.
 
 Ψ⁻¹ = BᵀB, where B is lower triangular with B_kj = t_kj·exp(−x_j), t_kj = sinh y_kj for j < k, and
 t_kk² = 1 + Σ t_kj². For two effects x is the log SDs, and tanh y is minus their correlation.
@@ -25,21 +25,19 @@ from ordqr.engines.effects.block import (
     fill_score,
     solve_groups,
 )
-from ordqr.engines.effects.covariance import FULL, HALF_T_DF, ISOTROPIC, CovariancePrior
+from ordqr.engines.effects.covariance import FULL, ISOTROPIC, CovariancePrior, add_precision_prior
 from ordqr.engines.numerics.elementary import log
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import copy_into, dot
 
 
-class Space(NamedTuple):
-    """The change of variables, the priors, and what was found at the position last placed.
+class Standardisation(NamedTuple):
+    """The change of variables, Ψ's prior, and what was found at the position last set.
 
     Attributes
     ----------
     block : Block
         Its `theta` is φ, `zz` is H, `zx` is [C, b], `factor` is R and `centre` is w.
-    prior : ndarray
-        The precision of θ's normal prior, with its shift as one more row.
     matrices : ndarray
         B, Ψ⁻¹, and the log density's derivative in Ψ⁻¹.
     by_group : ndarray
@@ -47,7 +45,6 @@ class Space(NamedTuple):
     """
 
     block: Block
-    prior: Array
     cov_prior: CovariancePrior
     matrices: Array
     by_group: Array
@@ -90,16 +87,8 @@ def _covariance_terms(
     That includes the terms whose derivative in Ψ⁻¹ is already in `matrices`.
     """
     r = at = matrices.shape[1]
-    is_full, value = prior.structure == FULL, 0.0
-    size, share = r if is_full else 1, 1.0 / r if prior.structure == ISOTROPIC else 1.0
-    for k in range(r):
-        for j in range(r):
-            value -= 0.5 * share * prior.scale[k, j] * matrices[1, k, j]
-            matrices[2, k, j] -= 0.5 * share * prior.scale[k, j]
-        if prior.half_t > 0.0:
-            rate = HALF_T_DF * matrices[1, k, k] + 1.0 / (prior.half_t * prior.half_t)
-            value -= 0.5 * share * (HALF_T_DF + size) * math.log(rate)
-            matrices[2, k, k] -= 0.5 * share * (HALF_T_DF + size) * HALF_T_DF / rate
+    is_full, share = prior.structure == FULL, 1.0 / r if prior.structure == ISOTROPIC else 1.0
+    value = add_precision_prior(prior, matrices[1], matrices[2])
     for k in range(r):
         # The power counts the Jacobian from Ψ to B, and the diagonal's from B to x.
         power = groups + share * (prior.df + (k + 1 - r if is_full else 0))
@@ -155,7 +144,7 @@ def _through_factor(
 
 
 @fast_kernel
-def place(space: Space, position: Array) -> None:
+def set_parameters(space: Standardisation, position: Array) -> None:
     """Set the block's φ and α from `position`."""
     block, matrices = space.block, space.matrices
     phi, effects, factor, w = block.theta, block.effects, block.factor, block.centre
@@ -175,13 +164,13 @@ def place(space: Space, position: Array) -> None:
 
 
 @fast_kernel
-def pull_back(space: Space, position: Array, slopes: Array, gradient: Array) -> float:
-    """Return the log prior of the `position` last placed, and set the log posterior's `gradient`.
+def backpropagate(space: Standardisation, position: Array, slopes: Array, gradient: Array) -> float:
+    """Set `gradient` at the `position` last set, and return the log prior of all but θ.
 
     `slopes` are the log likelihood's derivatives in each row's η. Those in the positive
     parameters must be in their places in `gradient` already.
     """
-    block, prior, cov_prior, matrices, by_group = space
+    block, cov_prior, matrices, by_group = space
     phi, effects, factor = block.theta, block.effects, block.factor
     r, groups = effects.shape
     p, d, dense = len(block.X), phi.size, position.size - effects.size
@@ -206,9 +195,7 @@ def pull_back(space: Space, position: Array, slopes: Array, gradient: Array) -> 
         for k in range(r):
             total -= dot(block.zx[k, j], spare[k])
         if j < p:
-            penalty = dot(prior[j], phi)
-            value += phi[j] * (prior[p, j] - 0.5 * penalty)
-            gradient[j] = total + dot(slopes, block.X[j]) + prior[p, j] - penalty
+            gradient[j] = total + dot(slopes, block.X[j])
         else:
             value, gradient[j] = value + position[j], (total + gradient[j]) * phi[j] + 1.0
     for j in range(d, dense):

@@ -9,16 +9,20 @@ from ordqr._typing import Array
 from ordqr.engines.effects.block import Block, add_moments
 from ordqr.engines.effects.chain import EffectsChain
 from ordqr.engines.effects.covariance import FULL, ISOTROPIC, CovariancePrior
-from ordqr.engines.effects.standardised import Space, precision_roots
+from ordqr.engines.effects.standardised import Standardisation, precision_roots
 from ordqr.engines.mcmc.adaptation import blended_factor, freeze_tuning, new_tuning, slow_tuning
 from ordqr.engines.mcmc.chains import Draws, advance_in_blocks
 from ordqr.engines.mcmc.hamiltonian import Metric
 from ordqr.engines.mcmc.priors import CoefPrior
+from ordqr.engines.mcmc.shrinkage import new_shrinkage, normal_part
 from ordqr.engines.numerics.jit import kernel
 from ordqr.engines.numerics.linalg import copy_into
 
 # The steps between the first fits of the approximation, and those that retune after the last.
 FIRST_WINDOWS, LAST_STEPS = (2, 3, 5, 8), 40
+# A trajectory that moves m effects needs about m^(1/4) leapfrog steps. With more effects than this
+# it holds u fixed, and each group's u takes a Metropolis step of its own, so that time is linear.
+MOST_MOVED = 1500
 
 
 class Quadratic(NamedTuple):
@@ -42,7 +46,7 @@ class State(NamedTuple):
     tuning: Array
 
 
-class Record(NamedTuple):
+class PositionTrace(NamedTuple):
     """Room for some draws, and the chain's running totals.
 
     A row of `dense` is the position without u, and then the log likelihood. `effects` is empty
@@ -55,8 +59,10 @@ class Record(NamedTuple):
 
 
 @kernel
-def record(kept: Record, draw: int, block: Block, position: Array, log_likelihood: float) -> None:
-    """Store the `position` last placed as number `draw`."""
+def record_position(
+    kept: PositionTrace, draw: int, block: Block, position: Array, log_likelihood: float
+) -> None:
+    """Store the `position` last set as number `draw`."""
     last = kept.dense.shape[1] - 1
     copy_into(position[:last], kept.dense[draw])
     kept.dense[draw, last] = log_likelihood
@@ -66,7 +72,7 @@ def record(kept: Record, draw: int, block: Block, position: Array, log_likelihoo
 
 
 class StandardisedChain(EffectsChain):
-    """A chain for a normal prior on θ. Besides the block's, it draws "log_likelihood".
+    """A chain for any prior on θ. Besides the block's, it draws "log_likelihood".
 
     The `block`'s state is the start, with φ as its `theta` and Ψ a multiple of I.
     """
@@ -85,22 +91,24 @@ class StandardisedChain(EffectsChain):
         block = block._replace(zx=np.zeros((r, d + 1, groups)))
         super().__init__(rng, block, keep_effects)
         prior, cov_prior = priors
-        normal = np.vstack([prior.precision, prior.shift])
+        self.prior, self.normal = prior, normal_part(prior)
         work = np.zeros((3, r, r)), np.zeros((r + 3, r, groups))
-        self.space = Space(block, normal, cov_prior, *work)
+        self.space = Standardisation(block, cov_prior, *work)
         x = np.full(1 if cov_prior.structure == ISOTROPIC else r, 0.5 * np.log(block.cov[0, 0]))
         y = np.zeros(r * (r - 1) // 2 if cov_prior.structure == FULL else 0)
         dense = np.concatenate([block.theta[:p], np.log(block.theta[p:]), x, y])
         position = np.concatenate([dense, np.zeros(r * groups)])
-        metric = Metric(np.eye(dense.size), np.ones(r * groups))
+        moved = r * groups if r * groups <= MOST_MOVED else 0
+        metric = Metric(np.eye(dense.size), np.ones(moved))
+        self.shrinkage = new_shrinkage(prior, dense)
         self.state = State(position, metric, new_tuning())
         self.dense, self.warming, self.adapted = dense.size, True, False
         self.dense_total = np.zeros(dense.size)
-        leapfrog_steps = 3 + (r * groups) ** 0.25
+        leapfrog_steps = 3 + min(r * groups, MOST_MOVED) ** 0.25
         self.step_seconds = leapfrog_steps * (1e-6 * r + 1e-9 * n * (5 + p / 3 + 2 * r))
 
     @abstractmethod
-    def _run(self, steps: int, kept: Record) -> None:
+    def _run(self, steps: int, kept: PositionTrace) -> None:
         """Fill `kept` with states `steps` apart. In warm-up, add up what `_quadratic` needs."""
 
     @abstractmethod
@@ -132,7 +140,7 @@ class StandardisedChain(EffectsChain):
     def advance(self, draws: int, thin: int) -> Draws:
         """Take draws × thin steps, each of `sweeps` trajectories."""
         effects = self.trace(draws).effects
-        kept = Record(np.empty((draws, self.dense + 1)), effects, self.moments)
+        kept = PositionTrace(np.empty((draws, self.dense + 1)), effects, self.moments)
         self._run(thin * self.sweeps, kept)
         dense, p = kept.dense[:, :-1], len(self.block.X)
         self.dense_total += dense.sum(axis=0)
@@ -185,11 +193,11 @@ class StandardisedChain(EffectsChain):
         columns = np.concatenate([self.block.zx[:, :-1].transpose(2, 0, 1), changes], axis=2)
         mass = -np.tensordot(columns, np.linalg.solve(precision, columns), ((0, 1), (0, 1)))
         mass[:d, :d] += information
-        mass[:p, :p] += self.space.prior[:p]
+        mass[:p, :p] += self.prior.precision
         mass[d:, d:] += np.tensordot(changes, np.linalg.inv(prior) @ changes, ((0, 1), (0, 1)))
         size, ridge = np.ones(self.dense), np.full(self.dense, 1.0)
         size[p:d], ridge[:p] = self._phi(dense)[p:], 1e-12 * np.diag(information)[:p]
-        # A density that goes as s^k near zero leaves log s a precision of about 2k.
+        # If the density of s is proportional to s^k near zero, log s has a precision of about 2k.
         ridge[d:] = 2.0 if cov_prior.half_t else 2.0 + 2.0 * cov_prior.df
         return mass * np.outer(size, size) + np.diag(ridge)
 
@@ -200,7 +208,11 @@ class StandardisedChain(EffectsChain):
         self.dense_total[:], self.recorded = 0.0, 0
         self.approximate(quadratic)
         self.standardise()
-        factor = np.linalg.inv(np.linalg.cholesky(self._mass(quadratic.information, dense))).T
+        mass = self._mass(quadratic.information, dense)
+        if self.shrinkage is not None:
+            self.shrinkage.curvature[:] = mass
+            return
+        factor = np.linalg.inv(np.linalg.cholesky(mass)).T
         if positions is not None and len(positions) >= 100:
             factor = blended_factor(factor, positions, len(positions) / 4)
         self.state.metric.directions[:] = factor.T

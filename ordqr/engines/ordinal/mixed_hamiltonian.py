@@ -1,6 +1,7 @@
-"""The default sampler for ordered categories with random effects, under a normal prior.
+"""The default sampler for ordered categories with random effects.
 
-Hamiltonian steps move every parameter and effect at once, on the closed-form likelihood.
+Hamiltonian steps move every parameter and effect at once, on the closed-form likelihood. With very
+many groups they move the other parameters only, and each group's effects are updated apart.
 """
 
 import math
@@ -9,18 +10,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.effects.block import add_by_group, fill_linear, new_block
-from ordqr.engines.effects.standardised import Space, place, pull_back
+from ordqr.engines.effects.block import fill_linear, new_block
+from ordqr.engines.effects.standardised import Standardisation, backpropagate, set_parameters
 from ordqr.engines.effects.standardised_chain import (
+    PositionTrace,
     Quadratic,
-    Record,
     StandardisedChain,
     State,
-    record,
+    record_position,
 )
 from ordqr.engines.mcmc.adaptation import tune_step
 from ordqr.engines.mcmc.chains import Draws
 from ordqr.engines.mcmc.hamiltonian import TARGET_ACCEPTANCE, log_density, trajectory
+from ordqr.engines.mcmc.shrinkage import Shrinkage, add_normal_prior, update_shrinkage
+from ordqr.engines.numerics.elementary import decay, log
 from ordqr.engines.numerics.jit import fast_kernel, implements, inlined, kernel
 from ordqr.engines.numerics.linalg import copy_into
 from ordqr.engines.ordinal.likelihood import (
@@ -31,24 +34,31 @@ from ordqr.engines.ordinal.likelihood import (
     fill_log_probabilities,
     row_categories,
 )
-from ordqr.engines.ordinal.mixed import MixedOrdinalPosterior, free_entries
+from ordqr.engines.ordinal.mixed import (
+    SCORE_SPACING,
+    MixedOrdinalPosterior,
+    add_score_terms,
+    new_score_totals,
+    ordinal_summaries,
+)
 from ordqr.engines.ordinal.posterior import error_sd
 
 # Somewhat over a quarter of a normal target's period, to make up for rejections and long tails.
 PATH_LENGTH = 2.3
-# The groups' scores are averaged over one draw in so many.
-SPACING = 4
+# The scale of the logistic proposal for a standardised effect, whose SD is then 1.09.
+LOGISTIC_SCALE = 0.6
 
 
-class Target(NamedTuple):
+class MixedDensity(NamedTuple):
     """The posterior, and what was found at the position last evaluated.
 
-    `slopes` are the log likelihood's derivatives in each row's η, and `lower` and `upper` are as
-    in `fill_edge_derivatives`.
+    `normal` is θ's prior, as `add_normal_prior` takes it. `slopes` are the log likelihood's
+    derivatives in each row's η, and `lower` and `upper` are as in `fill_edge_derivatives`.
     """
 
     rows: CategoryRows
-    space: Space
+    space: Standardisation
+    normal: Array
     edges: Array
     eta: Array
     slopes: Array
@@ -66,46 +76,121 @@ def rough_growth(x: float) -> float:
 
 
 @fast_kernel
-def _category_slopes(target: Target, c: int) -> tuple[float, float]:
-    """Fill in the rows of category c. Return the log likelihood's derivatives in its two edges."""
-    rows, _, edges, eta, slopes, lower, upper = target
-    low, high, q, on_low, on_high = edges[c], edges[c + 1], rows.q, 0.0, 0.0
-    for i in range(np.uint64(rows.starts[c]), np.uint64(rows.starts[c + 1])):
+def _category_slopes(
+    eta: Array,
+    weights: Array,
+    low: float,
+    high: float,
+    q: float,
+    lower: Array,
+    upper: Array,
+    slopes: Array,
+) -> tuple[float, float]:
+    """Fill in one category's rows. Return the log likelihood's derivatives in its two edges."""
+    on_low = on_high = 0.0
+    for i in range(eta.size):
         nearest = eta[i] if eta[i] > low else low
         nearest = nearest if nearest < high else high
         left, right = rough_growth((1.0 - q) * (nearest - low)), rough_growth(q * (high - nearest))
         peak = q * (1.0 - q) / (left * right + q * left + (1.0 - q) * right)
-        a, b, weight = peak * (right + 1.0), peak * (left + 1.0), rows.weights[i]
+        a, b, weight = peak * (right + 1.0), peak * (left + 1.0), weights[i]
         lower[i], upper[i], slopes[i] = a, b, weight * (a - b)
         on_low, on_high = on_low - weight * a, on_high + weight * b
     return on_low, on_high
 
 
-@implements(log_density, Target)
+@implements(log_density, MixedDensity)
 @kernel
-def _log_prior_and_gradient(target: Target, position: Array, gradient: Array) -> float:
+def _log_prior_and_gradient(target: MixedDensity, position: Array, gradient: Array) -> float:
     """Return the log prior, and set nearly the gradient of the log posterior.
 
     A trajectory is reversible and keeps volume under any gradient, and only its two ends need
     the likelihood, so `_advance` adds that.
     """
-    space, edges, block = target.space, target.edges, target.space.block
-    place(space, position)
+    rows, space, normal, edges, eta, slopes, lower, upper = target
+    block = space.block
+    set_parameters(space, position)
     p, above = len(block.X), 0.0
-    if not fill_edges(block.theta[p:], target.rows.ceiling, edges):
+    if not fill_edges(block.theta[p:], rows.ceiling, edges):
         return -math.inf
-    fill_linear(block, block.effects, target.eta)
+    fill_linear(block, block.effects, eta)
     # A gap lifts the upper edge of its own category and both edges of those above.
     for c in range(edges.size - 2, -1, -1):
-        on_low, on_high = _category_slopes(target, c)
+        i, stop = rows.starts[c], rows.starts[c + 1]
+        on_low, on_high = _category_slopes(
+            eta[i:stop],
+            rows.weights[i:],
+            edges[c],
+            edges[c + 1],
+            rows.q,
+            lower[i:],
+            upper[i:],
+            slopes[i:],
+        )
         if 0 < c < edges.size - 2:
             gradient[p + c - 1] = above + on_high
         above += on_low + (on_high if c < edges.size - 2 else 0.0)
-    return pull_back(space, position, target.slopes, gradient)
+    value = backpropagate(space, position, slopes, gradient)
+    return value + add_normal_prior(normal, position, gradient)
+
+
+class FullDensity(NamedTuple):
+    """A `MixedDensity` whose value includes the likelihood. `logs` gets each row's log P."""
+
+    target: MixedDensity
+    logs: Array
+
+
+@implements(log_density, FullDensity)
+@kernel
+def _log_posterior(full: FullDensity, position: Array, gradient: Array) -> float:
+    target = full.target
+    value = _log_prior_and_gradient(target, position, gradient)
+    return value + fill_log_probabilities(target.rows, target.eta, target.edges, full.logs)
+
+
+@fast_kernel
+def _add_log_ratios(target: MixedDensity, u: Array, logs: Array, sign: float, out: Array) -> None:
+    """Add `sign` times each group's log posterior less its proposal's log density to `out`."""
+    block, precision, weights = target.space.block, target.space.matrices[1], target.rows.weights
+    effects, codes, groups = block.effects, block.codes, out.size
+    fill_linear(block, effects, target.eta)
+    fill_log_probabilities(target.rows, target.eta, target.edges, logs)
+    for i in range(codes.size):
+        out[codes[i]] += sign * weights[i] * logs[i]
+    for k in range(len(effects)):
+        for j in range(len(effects)):
+            for g in range(groups):
+                out[g] -= 0.5 * sign * precision[k, j] * effects[k, g] * effects[j, g]
+        own = u[k * groups :]
+        for g in range(groups):
+            distance = abs(own[g]) / LOGISTIC_SCALE
+            out[g] += sign * (distance + 2.0 * log(1.0 + decay(distance)))
 
 
 @kernel
-def _add_row_terms(target: Target, totals: Array) -> None:
+def _update_groups(
+    rng: np.random.Generator, target: MixedDensity, position: Array, logs: Array, log_ratios: Array
+) -> None:
+    """Propose each group's u afresh, and accept or reject it alone. `position` was last set."""
+    groups = log_ratios.size
+    u = position[position.size - target.space.block.effects.size :]
+    saved = u.copy()
+    for g in range(groups):
+        log_ratios[g] = rng.standard_exponential()
+    _add_log_ratios(target, u, logs, -1.0, log_ratios)
+    for e in range(u.size):
+        level = rng.random()
+        u[e] = LOGISTIC_SCALE * math.log(level / (1.0 - level))
+    set_parameters(target.space, position)
+    _add_log_ratios(target, u, logs, 1.0, log_ratios)
+    for first in range(0, u.size, groups):
+        for g in range(groups):
+            u[first + g] = u[first + g] if log_ratios[g] > 0.0 else saved[first + g]
+
+
+@kernel
+def _add_row_terms(target: MixedDensity, totals: Array) -> None:
     """Add each row's η, its two edge derivatives, and minus its Hessian in the edges."""
     starts, q, edges, eta = target.rows.starts, target.rows.q, target.edges, target.eta
     for c in range(starts.size - 1):
@@ -119,58 +204,37 @@ def _add_row_terms(target: Target, totals: Array) -> None:
             totals[5, i] += b * (b - (edges[c + 1] < eta[i]) + q)
 
 
-@fast_kernel
-def _add_score_terms(target: Target, scores: Array, totals: Array) -> None:
-    """Add each group's (1, t)·(t, s)ᵀ, for its scores s and the gradient t in its effects.
-
-    The scores are for θ, every entry of L = chol(Ψ) with L⁻¹α held fixed, and the cutpoints.
-    `scores` is scratch for (t, s).
-    """
-    block, matrices, t = target.space.block, target.space.matrices, target.space.by_group[0]
-    starts, weights, effects = target.rows.starts, target.rows.weights, block.effects
-    r, groups = effects.shape
-    p, codes, first_cut = len(block.X), block.codes, r + len(block.X) + r * r
-    for j in range(len(scores)):
-        for g in range(groups):
-            scores[j, g] = t[j, g] if j < r else 0.0
-    for j in range(p):
-        add_by_group(codes, target.slopes, block.X[j], scores[r + j])
-    for k in range(r):
-        for j in range(k + 1):
-            for g in range(groups):
-                on_effect, standard = t[k, g], 0.0
-                for m in range(r):
-                    on_effect += matrices[1, k, m] * effects[m, g]
-                    standard += matrices[0, j, m] * effects[m, g]
-                scores[r + p + r * k + j, g] = on_effect * standard
-    for c in range(starts.size - 3):
-        for i in range(starts[c + 1], starts[c + 3]):
-            slope = target.upper[i] if i < starts[c + 2] else -target.lower[i]
-            scores[first_cut + c, codes[i]] += weights[i] * slope
-    for j in range(len(scores)):
-        for k in range(r + 1):
-            for g in range(groups):
-                totals[k, j, g] += scores[j, g] * (t[k - 1, g] if k else 1.0)
-
-
 @kernel
 def _advance(
     rng: np.random.Generator,
-    target: Target,
+    target: MixedDensity,
+    shrinkage: Shrinkage | None,
+    log_ratios: Array | None,
     state: State,
     steps: int,
-    kept: Record,
+    kept: PositionTrace,
     first: int,
     row_totals: Array,
     score_totals: Array,
 ) -> None:
-    """Fill `kept`, the start of which is draw number `first` of the totals."""
+    """Fill `kept`, the start of which is draw number `first` of the totals.
+
+    `log_ratios` is scratch for `_update_groups`, or None if trajectories move the effects.
+    """
     (position, metric, tuning), rows, edges, eta = state, target.rows, target.edges, target.eta
     gradient, saved, logs = np.empty(position.size), np.empty(position.size), np.empty(eta.size)
     prior = _log_prior_and_gradient(target, position, gradient)
     likelihood, length = fill_log_probabilities(rows, eta, edges, logs), np.float64(PATH_LENGTH)
     for draw in range(len(kept.dense)):
         for _ in range(steps):
+            if log_ratios is not None:
+                _update_groups(rng, target, position, logs, log_ratios)
+            if shrinkage is not None:
+                full, directions = FullDensity(target, logs), metric.directions
+                update_shrinkage(rng, full, shrinkage, tuning, target.normal, directions, position)
+            if log_ratios is not None or shrinkage is not None:
+                prior = _log_prior_and_gradient(target, position, gradient)
+                likelihood = fill_log_probabilities(rows, eta, edges, logs)
             copy_into(position, saved)
             log_ratio, prior = trajectory(
                 rng, target, metric, tuning[0], length, position, gradient, prior
@@ -183,35 +247,37 @@ def _advance(
             else:
                 copy_into(saved, position)
                 prior = _log_prior_and_gradient(target, position, gradient)
-        record(kept, draw, target.space.block, position, likelihood)
+        record_position(kept, draw, target.space.block, position, likelihood)
         if row_totals.size:
             _add_row_terms(target, row_totals)
-        elif (first + draw) % SPACING == 0:
-            _add_score_terms(target, score_totals[-1], score_totals)
+        elif (first + draw) % SCORE_SPACING == 0:
+            block, inverse_root = target.space.block, target.space.matrices[0]
+            add_score_terms(block, rows, inverse_root, target.lower, target.upper, score_totals)
 
 
 class StandardisedOrdinalChain(StandardisedChain):
-    """Its draws and summaries are those of `CollapsedOrdinalChain`."""
+    """Its further draws are ``"gaps"``, and its summaries are those of `ordinal_summaries`."""
 
     def __init__(
         self, posterior: MixedOrdinalPosterior, rng: np.random.Generator, keep_effects: bool = False
     ) -> None:
         rows = posterior.rows
         block = new_block(rows.columns.T, posterior.Z, posterior.codes, posterior.groups)
-        (r, groups), n = block.effects.shape, posterior.codes.size
+        self.posterior, n = posterior, posterior.codes.size
         # Each chain starts at its own scale, and with its own size of effects.
         block = block._replace(theta=posterior.start * math.exp(rng.uniform(0.0, 0.5)))
         block.cov[:] *= (error_sd(rows.q) * math.exp(rng.uniform(-1.5, -0.5))) ** 2
         super().__init__(rng, block, (posterior.prior, posterior.cov_prior), keep_effects)
-        self.target = Target(rows, self.space, np.empty(rows.starts.size), *np.zeros((4, n)))
-        self.row_totals = np.zeros((6, n))
-        # The last of these is scratch.
-        self.score_totals = np.zeros((r + 2, r + r * r + block.theta.size, groups))
+        scratch = np.empty(rows.starts.size), *np.zeros((4, n))
+        self.target = MixedDensity(rows, self.space, self.normal, *scratch)
+        self.log_ratios = None if self.state.metric.scales.size else np.empty(posterior.groups)
+        self.row_totals, self.score_totals = np.zeros((6, n)), new_score_totals(posterior)
         self.approach()
 
-    def _run(self, steps: int, kept: Record) -> None:
+    def _run(self, steps: int, kept: PositionTrace) -> None:
         totals = self.recorded - len(kept.dense), self.row_totals, self.score_totals
-        _advance(self.rng, self.target, self.state, steps, kept, *totals)
+        model = self.target, self.shrinkage, self.log_ratios
+        _advance(self.rng, *model, self.state, steps, kept, *totals)
 
     def _named(self, positive: Array) -> Draws:
         return {"gaps": positive}
@@ -220,7 +286,8 @@ class StandardisedOrdinalChain(StandardisedChain):
         rows, (low, high) = self.target.rows, edge_loadings(self.target.rows)
         eta, a, b, aa, ab, bb = self.row_totals / self.recorded
         self.row_totals[:] = 0.0
-        # log P is linear outside the row's category, so few states may show it no curvature.
+        # log P is linear in η outside the row's category, so its mean curvature over a few states
+        # can be zero. A share of the squared score keeps it positive.
         floor = 0.01 + 1.0 / self.recorded**2
         aa, ab, bb = rows.weights * [aa + floor * a * a, ab - floor * a * b, bb + floor * b * b]
         codes, weight = row_categories(rows), np.maximum(aa + 2.0 * ab + bb, 0.0)
@@ -235,13 +302,5 @@ class StandardisedOrdinalChain(StandardisedChain):
 
     def summaries(self) -> Draws:
         """Return the means over the kept draws."""
-        means, r, p = super().summaries(), len(self.block.cov), len(self.block.X)
-        products = means["effect_products"]
-        moments = self.score_totals[:-1] / math.ceil(self.recorded / SPACING)
-        plain, root, cuts = np.split(moments.transpose(2, 0, 1), [r + p, r + p + r * r], axis=2)
-        entries = free_entries(self.space.cov_prior).reshape(-1, r * r)
-        scores = plain, root @ entries.T, cuts @ np.tri(cuts.shape[2])
-        return means | {
-            "effect_products": np.vstack([products[: r + p], products[r + p :].sum(axis=0)[None]]),
-            "score_moments": np.concatenate(scores, axis=2),
-        }
+        means = super().summaries()
+        return ordinal_summaries(self.posterior, means, self.score_totals, self.recorded)

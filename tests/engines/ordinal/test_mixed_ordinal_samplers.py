@@ -10,19 +10,20 @@ from joint_distribution import (
     joint_distribution_z,
 )
 
-from ordqr.engines.effects.block import collect, count_covariance_moves
+from ordqr.engines.effects import standardised_chain
 from ordqr.engines.effects.covariance import covariance_prior
 from ordqr.engines.mcmc.priors import coef_prior
 from ordqr.engines.numerics.basis import Basis
 from ordqr.engines.ordinal import mixed as engine
-from ordqr.engines.ordinal import mixed_moves as moves
 from ordqr.engines.ordinal.likelihood import CategoryRows
+from ordqr.engines.ordinal.mixed_gibbs import AlhamzawiChain
 from ordqr.engines.ordinal.mixed_hamiltonian import StandardisedOrdinalChain, rough_growth
-from ordqr.priors import InverseGamma, NormalPrior, SpikeSlabPrior
+from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
 
 Q, CEILING, ROWS = 0.3, 8.0, 12
 NORMAL = NormalPrior(0.5, 2.0)
 SPIKE = SpikeSlabPrior(0.4, 0.3, 2.0, standardize=False)
+LASSO = LassoPrior(3.0, 2.0, standardize=False)
 COPIES = np.tile([1, 3, 2], ROWS // 3)
 
 
@@ -35,7 +36,7 @@ def small_posterior(rng, structure, r, re_var, prior, weighted):
         X, codes = np.tile(X, (4, 1)), np.tile(codes, 4)
     n, basis = len(X), Basis(np.zeros(3), np.eye(3), 1.0, np.array([0.0, 1.0, 1.0]))
     theta_prior = coef_prior(prior, basis, ("a", "b", "c"))
-    if prior is SPIKE:
+    if prior is not NORMAL:
         theta_prior = theta_prior._replace(precision=np.diag([0.5, 0, 0]))
     rows = CategoryRows(X.T.copy(), np.arange(5) * n // 4, np.ones(n), Q, CEILING)
     cov_prior = covariance_prior(structure, re_var, np.eye(r), 1.5)
@@ -43,9 +44,21 @@ def small_posterior(rng, structure, r, re_var, prior, weighted):
     return engine.MixedOrdinalPosterior(rows, Z, codes, 4, theta_prior, cov_prior, np.ones(5))
 
 
-def simulate(rng, rows, theta, edges, blocks):
+def draw_theta_and_gaps(rng, prior):
+    if prior is SPIKE:
+        slopes = rng.normal(0, np.where(rng.random(2) < 0.4, 2.0, 0.3))
+    elif prior is LASSO:
+        slopes = rng.laplace(0, rng.gamma(3.0, 1 / 2.0) ** -0.5, 2)
+    else:
+        slopes = rng.normal(0.5, np.sqrt(2), 2)
+    gaps = np.diff(np.sort(rng.uniform(0, CEILING, 2)), prepend=0)
+    return np.array([rng.normal(0.5 if prior is NORMAL else 0.0, np.sqrt(2)), *slopes, *gaps])
+
+
+def simulate(rng, rows, block):
     """Draw new categories in place. Without weights, return the rows' latent responses."""
-    X, Z, codes, effects = (getattr(blocks[0], name) for name in ("X", "Z", "codes", "effects"))
+    X, Z, codes, effects = block.X, block.Z, block.codes, block.effects
+    theta, edges = block.theta[:3], np.array([-np.inf, 0, *np.cumsum(block.theta[3:]), np.inf])
     eta = theta @ X + (Z * effects[:, codes]).sum(axis=0)
     if eta.size > ROWS:
         owners = np.repeat(np.arange(ROWS), COPIES)
@@ -56,48 +69,32 @@ def simulate(rng, rows, theta, edges, blocks):
     latent = eta + draw_ald(rng, Q, np.ones(ROWS))
     order = np.argsort(latent)
     rows.starts[:] = np.searchsorted(latent[order], edges)
-    ordered = X[:, order], Z[:, order], codes[order]
-    for each in blocks:
-        each.X[:], each.Z[:], each.codes[:] = ordered
+    X[:], Z[:], codes[:] = X[:, order], Z[:, order], codes[order]
     return latent[order]
 
 
-def drift(sampler, structure, r, re_var=None, prior=NORMAL, move=None, spare_power=0):
-    """Return the largest z-score of a sampler, or of one `move` of it.
-
-    A `spare_power` spoils the rescaling move's Jacobian.
-    """
+@pytest.mark.parametrize(
+    ("structure", "r", "re_var", "prior"),
+    [("full", 1, InverseGamma(2, 3), NORMAL), ("full", 2, None, SPIKE)],
+)
+def test_gibbs_sweeps_leave_the_joint_distribution_unchanged(structure, r, re_var, prior):
     rng = np.random.default_rng(0)
-    posterior = small_posterior(rng, structure, r, re_var, prior, sampler is engine.WeightedChain)
-    chain, cov_prior = sampler(posterior, rng), posterior.cov_prior
-    chain.end_warmup()
-    chain.move.factor[:] = 2 * np.eye(5)
-    chain.move.powers[1] += spare_power
-    block, trace, out = chain.block, chain.trace(1), np.empty((1, 3))
-    chain.normal.response[:], chain.normal.precision[:] = 2.0, 0.1
+    posterior = small_posterior(rng, structure, r, re_var, NORMAL, False)
+    chain = AlhamzawiChain(posterior, rng)
+    theta_prior = small_posterior(rng, structure, r, re_var, prior, False).prior
+    block, chain.posterior = chain.block, posterior._replace(prior=theta_prior)
 
     def draw_prior():
-        block.theta[:] = rng.normal(0.5, np.sqrt(2), 3)
-        if prior is SPIKE:
-            sd = np.where(rng.random(2) < 0.4, 2.0, 0.3)
-            block.theta[:] = rng.normal(0, [np.sqrt(2), *sd])
-        chain.edges[2:4] = np.sort(rng.uniform(0, CEILING, 2))
-        draw_block_prior(rng, block, cov_prior)
+        block.theta[:] = draw_theta_and_gaps(rng, prior)
+        chain.edges[2:4] = np.cumsum(block.theta[3:])
+        draw_block_prior(rng, block, posterior.cov_prior)
 
     def step():
-        blocks = block, chain.gaussian
-        chain.latent[:] = simulate(rng, posterior.rows, block.theta, chain.edges, blocks)
-        collect(chain.gaussian, chain.normal.response, chain.normal.precision)
-        for _ in range(3):
-            move(chain) if move else chain._run(1, trace, out)
+        chain.latent[:] = simulate(rng, posterior.rows, block)
+        chain.advance(1, 3)
 
-    def statistics():
-        values = np.array([*chain.gaps, *block_statistics(block, cov_prior)])
-        # A move leaves some of them alone, up to rounding; their z-scores are then NaN.
-        return values.round(9)
-
-    with np.errstate(invalid="ignore"):
-        return np.nanmax(np.abs(joint_distribution_z(draw_prior, step, statistics, 300, 6)))
+    statistics = partial(block_statistics, block, posterior.cov_prior)
+    assert np.abs(joint_distribution_z(draw_prior, step, statistics, 300, 6)).max() < LIMIT
 
 
 def covariance_coordinates(cov, structure):
@@ -110,10 +107,10 @@ def covariance_coordinates(cov, structure):
     return {"full": x + y, "diagonal": x, "isotropic": x[:1]}[structure]
 
 
-def hamiltonian_drift(structure, r, re_var, weighted, spare_df=0):
+def hamiltonian_drift(structure, r, re_var, weighted, prior=NORMAL, spare_df=0):
     """Return the largest z-score of the default sampler. A `spare_df` spoils Ψ's Jacobian."""
     rng = np.random.default_rng(0)
-    posterior = small_posterior(rng, structure, r, re_var, NORMAL, weighted)
+    posterior = small_posterior(rng, structure, r, re_var, prior, weighted)
     cov_prior = posterior.cov_prior
     spoilt = posterior._replace(cov_prior=cov_prior._replace(df=cov_prior.df + spare_df))
     chain = StandardisedOrdinalChain(spoilt, rng)
@@ -121,16 +118,15 @@ def hamiltonian_drift(structure, r, re_var, weighted, spare_df=0):
     block, chain.state.tuning[0] = chain.block, 0.25
 
     def draw_prior():
-        gaps = np.diff(np.sort(rng.uniform(0, CEILING, 2)), prepend=0)
-        block.theta[:] = [*rng.normal(0.5, np.sqrt(2), 3), *gaps]
+        block.theta[:] = draw_theta_and_gaps(rng, prior)
+        gaps = block.theta[3:]
         draw_block_prior(rng, block, cov_prior)
         dense = [*block.theta[:3], *np.log(gaps), *covariance_coordinates(block.cov, structure)]
         chain.state.position[: chain.dense] = dense
         chain.standardise()
 
     def step():
-        edges = np.array([-np.inf, 0, *np.cumsum(block.theta[3:]), np.inf])
-        simulate(rng, posterior.rows, block.theta[:3], edges, [block])
+        simulate(rng, posterior.rows, block)
         block.cov[:] = chain.advance(1, 2)["cov"][0]
 
     statistics = partial(block_statistics, block, cov_prior)
@@ -147,6 +143,17 @@ HAMILTONIAN_CASES = [
 
 @pytest.mark.parametrize("case", HAMILTONIAN_CASES)
 def test_hamiltonian_steps_leave_the_joint_distribution_unchanged(case):
+    assert hamiltonian_drift(*case) < LIMIT
+
+
+@pytest.mark.parametrize(("weighted", "prior"), [(False, SPIKE), (True, SPIKE), (True, LASSO)])
+def test_so_do_they_under_a_shrinkage_prior(weighted, prior):
+    assert hamiltonian_drift("full", 2, None, weighted, prior) < LIMIT
+
+
+@pytest.mark.parametrize("case", HAMILTONIAN_CASES[:2])
+def test_so_do_the_updates_of_single_groups_that_large_data_get(case, monkeypatch):
+    monkeypatch.setattr(standardised_chain, "MOST_MOVED", 0)
     assert hamiltonian_drift(*case) < LIMIT
 
 
@@ -169,55 +176,6 @@ def test_the_rough_exponential_is_as_close_as_it_says():
     growth = np.array([rough_growth.py_func(each) for each in x])
     np.testing.assert_allclose(1 / (1 + growth), np.exp(-x), atol=5e-5, rtol=0)
     np.testing.assert_allclose(growth[x < 1], np.expm1(x[x < 1]), rtol=3e-4)
-
-
-@pytest.mark.parametrize(
-    ("sampler", "structure", "r", "re_var", "prior"),
-    [
-        (engine.CollapsedOrdinalChain, "full", 2, None, SPIKE),
-        (engine.CollapsedOrdinalChain, "diagonal", 2, InverseGamma(2, 3), NORMAL),
-        (engine.CollapsedOrdinalChain, "isotropic", 2, None, NORMAL),
-        (engine.AlhamzawiChain, "full", 1, InverseGamma(2, 3), NORMAL),
-        (engine.WeightedChain, "full", 2, None, SPIKE),
-        (engine.WeightedChain, "isotropic", 2, InverseGamma(2, 3), NORMAL),
-    ],
-)
-def test_sampler_leaves_the_joint_distribution_unchanged(sampler, structure, r, re_var, prior):
-    assert drift(sampler, structure, r, re_var, prior) < LIMIT
-
-
-def rescale(chain):
-    moves.rescale(chain.rng, *chain._model[:5])
-
-
-def walk(chain):
-    eta = np.empty(chain.latent.size)
-    moves.walk_effects(chain.rng, chain.gaussian, chain.move.rows, chain.edges, eta)
-
-
-def approximate(chain):
-    count = count_covariance_moves(chain.posterior.cov_prior)
-    rows = chain.move.rows
-    moves.approximate_moves(chain.rng, *chain._model[:3], count, rows, chain.edges, chain.normal)
-
-
-# In a whole sweep on so few rows, the other steps would wash one move's error out.
-@pytest.mark.parametrize(
-    ("move", "structure", "re_var", "prior"),
-    [
-        (rescale, "full", None, NORMAL),
-        (rescale, "diagonal", InverseGamma(2, 3), SPIKE),
-        (rescale, "isotropic", None, NORMAL),
-        (walk, "full", None, NORMAL),
-        (approximate, "full", None, SPIKE),
-    ],
-)
-def test_each_move_alone_leaves_it_unchanged(move, structure, re_var, prior):
-    assert drift(engine.WeightedChain, structure, 2, re_var, prior, move) < LIMIT
-
-
-def test_the_joint_test_rejects_a_jacobian_that_is_one_power_off():
-    assert drift(engine.CollapsedOrdinalChain, "full", 1, move=rescale, spare_power=1) > LIMIT
 
 
 def test_group_scores_lose_the_noise_that_follows_the_effects():
