@@ -1,8 +1,8 @@
 """An update of the block that reflects θ and α through their conditional means (Adler, 1981).
 
-Given the Laplace error's mixing weights, the fit is known far better than the data alone tell it,
-so plain Gibbs steps are short. A reflection goes twice as far. What the weights do not hold back
-should be drawn afresh, so each coordinate is reflected by the rows' share of its precision.
+Given the Laplace error's mixing weights, θ and α have far smaller variances than in the posterior,
+so plain Gibbs steps are short. A reflection goes twice as far. A coordinate whose precision comes
+from the prior is better drawn afresh, so each is reflected by the rows' share of its precision.
 """
 
 import math
@@ -71,7 +71,7 @@ def overrelax_block(
     draw_covariance(rng, cov_prior, block.cov, block.effects)
     factorise(block)
     find_centre(block)
-    # These scores are independent of θ, so they stand while it moves.
+    # The effects' z-scores are independent of θ, so they stay valid when θ moves.
     scores = standard_scores(block)
     _reflect_theta(rng, block, prior, strength)
     for k in range(len(scores)):

@@ -43,7 +43,8 @@ def roundings(weights: Array, levels: Array) -> IntArray:
     """
     enough = [size for size in ROUNDINGS if np.mean(weights * size < 1 - 1e-9) <= MOST_ABSENT]
     size = min(enough, default=ROUNDINGS[-1])
-    # The odd offsets keep round weights away from the points where rounding error would decide.
+    # The offsets 0.37 and √0.2 keep simple weights, such as 1 or 1/2, off the steps of `floor`,
+    # where floating-point error would decide the result.
     order = np.lexsort((levels, np.floor(4 * np.log(weights) + 0.37)))
     ends = np.floor(np.cumsum(size * weights[order]) + np.sqrt(0.2)).astype(np.int64)
     dealt = np.repeat(order, np.diff(ends, prepend=0))

@@ -12,8 +12,8 @@ from ordqr.engines.classical.warm_start import solve_from
 from ordqr.engines.errors.learned import TILE, Z, transform
 from ordqr.engines.errors.normal import tail_and_density, upper_point
 from ordqr.engines.flexible import sampler
-from ordqr.engines.flexible.posterior import Target, set_state
-from ordqr.engines.flexible.rows import EXACT, LOWER, TILE_ROWS, UPPER, standardise
+from ordqr.engines.flexible.posterior import WorkingDensity, set_state
+from ordqr.engines.flexible.rows import EXACT, LOWER, TILE_ROWS, UPPER, has_end, standardise
 from ordqr.engines.flexible.sampler import Start, WorkingChain
 from ordqr.engines.flexible.terms import GROUPS, SIZE, Shifts
 from ordqr.engines.mcmc.chains import Draws
@@ -52,7 +52,7 @@ class Completion(NamedTuple):
 @fast_kernel
 def _draw_normal(low: float, high: float, level: float) -> float:
     """Return the standard normal's quantile `level` within (low, high)."""
-    # Work in the tail that the interval leans toward, where probabilities keep their digits.
+    # Reflect the interval so that its midpoint is positive: upper-tail probabilities do not cancel.
     way = 1.0 if low + high > 0.0 else -1.0
     near, far = min(way * low, way * high), max(way * low, way * high)
     beyond_near, beyond_far = tail_and_density(near)[0], tail_and_density(far)[0]
@@ -63,7 +63,9 @@ def _draw_normal(low: float, high: float, level: float) -> float:
 
 
 @kernel
-def _complete(rng: np.random.Generator, target: Target, position: Array, data: Completion) -> None:
+def _complete(
+    rng: np.random.Generator, target: WorkingDensity, position: Array, data: Completion
+) -> None:
     """Set the second stage's responses to a draw of y*, less the random effects."""
     rows, work, y, weights = target.rows, target.work, data.rows.y, data.rows.weights
     tiles, segments = np.empty((2, TILE_ROWS * TILE)), np.empty(TILE, np.uint64)
@@ -72,7 +74,7 @@ def _complete(rng: np.random.Generator, target: Target, position: Array, data: C
         for start in range(rows.runs[run, 0], rows.runs[run, 1], TILE):
             eta, precision = work[0, start : min(start + TILE, rows.runs[run, 1])], work[1, start:]
             for end in range(2):
-                if kind & (2 - end):
+                if has_end(kind, end):
                     standardise(
                         rows.bounds[end, start:], eta, precision, target.table, tiles[end], segments
                     )
@@ -96,14 +98,15 @@ def _complete(rng: np.random.Generator, target: Target, position: Array, data: C
                     if shared:
                         weights[m] = rng.standard_gamma(data.counts[i] / count)
                         total += weights[m]
-                for m in range(first, first + count * shared):
-                    weights[m] *= rows.weights[i] / total
+                if shared:
+                    for m in range(first, first + count):
+                        weights[m] *= rows.weights[i] / total
 
 
 @kernel
 def complete_and_solve(
     rng: np.random.Generator,
-    target: Target,
+    target: WorkingDensity,
     data: Completion,
     guesses: Array,
     positions: Array,
@@ -114,7 +117,7 @@ def complete_and_solve(
     """For each of `positions`, fill `thetas` (draw, quantile, 2, p), `scales` and `effects`.
 
     Each solution is followed by the working model's own coefficients at that quantile. `guesses`
-    carries, for each quantile, the usual gap between the two, and last the usual distance left.
+    carries, for each quantile, a running mean of their difference, and last of the start's error.
     """
     p, precision = target.form.p, target.work[1]
     start, spread, row_scales = np.empty(p), np.empty(p), np.empty(precision.size)
@@ -144,7 +147,7 @@ def complete_and_solve(
             guesses[m, p] += 0.2 * (math.sqrt(distance) - guesses[m, p])
 
 
-def unweighted(target: Target) -> Target | None:
+def unweighted(target: WorkingDensity) -> WorkingDensity | None:
     """Return the posterior in which no group has a weight as a whole; None if that is `target`."""
     terms = target.terms
     if (terms.weights == 1).all():
@@ -152,7 +155,7 @@ def unweighted(target: Target) -> Target | None:
     finest = int(terms.layout[:, GROUPS].argmax())
     first = (terms.layout[:finest, SIZE] * terms.layout[:finest, GROUPS]).sum()
     weights = target.rows.weights / terms.weights[first + terms.codes[finest].astype(np.int64)]
-    return sampler.private(target)._replace(
+    return sampler.with_own_state(target)._replace(
         rows=target.rows._replace(weights=weights, bounds=target.rows.bounds.copy()),
         terms=terms._replace(weights=np.ones_like(terms.weights)),
     )
@@ -169,15 +172,15 @@ class CompletingChain(WorkingChain):
 
     def __init__(
         self,
-        model: tuple[Target, Shifts, Start],
-        whole: Target,
+        model: tuple[WorkingDensity, Shifts, Start],
+        whole: WorkingDensity,
         data: Completion,
         draws: int,
         keep_effects: bool,
         rng: np.random.Generator,
     ) -> None:
         super().__init__(*model, rng)
-        rows, size, self.whole = data.rows, self.target.effects.size, sampler.private(whole)
+        rows, size, self.whole = data.rows, self.target.effects.size, sampler.with_own_state(whole)
         self.step_seconds += 1e-7 * rows.y.size * data.quantiles.size
         self.data = data._replace(rows=rows._replace(y=rows.y.copy(), weights=rows.weights.copy()))
         self.guesses = np.zeros((data.quantiles.size, self.target.form.p + 1))
@@ -188,11 +191,11 @@ class CompletingChain(WorkingChain):
         self.plain = unweighted(self.target)
         self.plain_tuning = np.array([0.0, 0.0, sampler.PATH_LENGTH])
 
-    def _unweight(self, plain: Target, positions: Array) -> Array:
+    def _unweight(self, plain: WorkingDensity, positions: Array) -> Array:
         """Redraw the effects as if each group had a weight of 1.
 
-        A weight rightly scales a group's say in the parameters, but it also scales the variance of
-        the group's own effects, which would distort its completed rows.
+        A weight should scale a group's influence on the parameters, but it also scales the variance
+        of the group's own effects, which would distort its completed rows.
         """
         layout, powers = plain.terms.layout, self.target.terms.weights
         metric = Metric(np.empty((0, self.dense)), np.sqrt(powers / self.information))
@@ -207,11 +210,9 @@ class CompletingChain(WorkingChain):
         if self.plain is not None:
             positions = self._unweight(self.plain, positions)
         thetas = np.empty((count, self.data.quantiles.size, 2, target.form.p))
-        scales, effects = (
-            np.empty((count, target.scales.size)),
-            np.empty((count, target.effects.size)),
-        )
-        # The pauses come at the same draws however the run is cut into calls.
+        scales = np.empty((count, target.scales.size))
+        effects = np.empty((count, target.effects.size))
+        # Keep a completed data set every `spacing` draws, counted from the start of the run.
         stops = [*range(-self.kept % self.spacing + 1, count, self.spacing), count]
         for start, stop in zip([0, *stops], stops, strict=False):
             parts = (each[start:stop] for each in (positions, thetas, scales, effects))
@@ -248,7 +249,7 @@ def by_term(layout: IntArray, effects: Array) -> list[Array]:
     return [part.reshape(*part.shape[:-1], row[SIZE], row[GROUPS]) for part, row in parts]
 
 
-def completion(target: Target, counts: Array, quantiles: tuple[float, ...]) -> Completion:
+def completion(target: WorkingDensity, counts: Array, quantiles: tuple[float, ...]) -> Completion:
     """Lay out the second stage. `counts` are in the order of the target's rows."""
     form, runs = target.form, target.rows.runs
     exact = np.repeat(runs[:, 2] == EXACT, runs[:, 1] - runs[:, 0])

@@ -41,7 +41,7 @@ class Form(NamedTuple):
         For each gap, the weight in that mean of the cutpoints above it.
     focus : ndarray
         Weights on the knots. σ has the factor exp(−focusᵀg), so that a change of T leaves the
-        spread about the same where the data see it.
+        spread about the same over the range that the data cover.
     """
 
     p: int
@@ -56,7 +56,7 @@ class Form(NamedTuple):
     focus: Array
 
 
-class Target(NamedTuple):
+class WorkingDensity(NamedTuple):
     """The posterior, with the state that was last evaluated.
 
     Attributes
@@ -80,7 +80,7 @@ class Target(NamedTuple):
     table: Array
 
 
-def merge_equal_rows(target: Target) -> Target:
+def merge_equal_rows(target: WorkingDensity) -> WorkingDensity:
     """Return the same posterior with equal rows as one, as discrete predictors often allow."""
     columns, (bounds, weights, runs) = target.columns, target.rows
     if target.effects.size:
@@ -125,7 +125,7 @@ def fill_scales(form: Form, position: Array, scales: Array, table: Array) -> Non
 
 
 @fast_kernel
-def set_state(target: Target, position: Array) -> None:
+def set_state(target: WorkingDensity, position: Array) -> None:
     """Find the scales, the effects, and each row's bounds, location and 1/scale."""
     form, columns, work, scales = target.form, target.columns, target.work, target.scales
     fill_scales(form, position, scales, target.table)
@@ -150,7 +150,7 @@ def set_state(target: Target, position: Array) -> None:
 
 
 @kernel
-def coefficient_prior(target: Target, position: Array, gradient: Array) -> float:
+def coefficient_prior(target: WorkingDensity, position: Array, gradient: Array) -> float:
     """Set the gradient of θ's log prior, and return it. The intercept counts from δ₁."""
     prior, theta = target.prior, position[: target.form.p].copy()
     theta[0] -= target.scales[1] if target.form.cuts else 0.0
@@ -162,7 +162,8 @@ def coefficient_prior(target: Target, position: Array, gradient: Array) -> float
     for k in range(prior.offset.size):
         c, hyper, slope = dot(prior.rows[k], theta) + prior.offset[k], prior.hyper, 0.0
         if prior.kind == LASSO:
-            # The rate's mode serves for its mean: an inexact gradient costs only acceptance.
+            # The exact gradient has the mean of the lasso's rate; this uses its mode. The
+            # Metropolis test uses the exact density, so the posterior is unchanged.
             power = prior.offset.size + 2.0 * hyper[0]
             slope = math.copysign(2.0 * power, c) / (
                 total + math.sqrt(total**2 + 8.0 * hyper[1] * power)
@@ -178,7 +179,7 @@ def coefficient_prior(target: Target, position: Array, gradient: Array) -> float
 
 @kernel
 def _add_scale_gradient(
-    target: Target,
+    target: WorkingDensity,
     position: Array,
     on_sigma: float,
     on_cuts: Array,
@@ -216,9 +217,9 @@ def _add_scale_gradient(
     return value
 
 
-@implements(log_density, Target)
+@implements(log_density, WorkingDensity)
 @fast_kernel
-def evaluate(target: Target, position: Array, gradient: Array) -> float:
+def evaluate(target: WorkingDensity, position: Array, gradient: Array) -> float:
     """Set `gradient`, and return the log posterior up to a constant."""
     form, columns, work = target.form, target.columns, target.work
     set_state(target, position)
@@ -227,13 +228,8 @@ def evaluate(target: Target, position: Array, gradient: Array) -> float:
     for j in range(gradient.size - target.effects.size):
         gradient[j] = 0.0
     value += coefficient_prior(target, position, gradient)
-    on_cuts, on_eta, on_spread, slope, on_sigma = (
-        np.empty(form.cuts),
-        work[2],
-        work[3],
-        work[4],
-        0.0,
-    )
+    on_eta, on_spread, slope = work[2], work[3], work[4]
+    on_cuts, on_sigma = np.empty(form.cuts), 0.0
     for j in range(form.cuts):
         on_cuts[j] = on_ends[j, 1] + on_ends[j + 1, 0] - (0.0 if j else gradient[0])
     for i in range(on_spread.size):

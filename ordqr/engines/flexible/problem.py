@@ -10,10 +10,15 @@ from scipy.special import ndtri
 from scipy.stats import norm
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.effects.covariance import STRUCTURES, covariance_prior, standardise_effects
+from ordqr.engines.effects.covariance import (
+    covariance_prior,
+    free_entries,
+    root_parameters,
+    standardise_effects,
+)
 from ordqr.engines.errors import learned
 from ordqr.engines.flexible import completion
-from ordqr.engines.flexible.posterior import Form, Target, merge_equal_rows
+from ordqr.engines.flexible.posterior import Form, WorkingDensity, merge_equal_rows
 from ordqr.engines.flexible.rows import BOTH, EXACT, LOWER, UPPER, Observations
 from ordqr.engines.flexible.sampler import log_posterior
 from ordqr.engines.flexible.start import GaussianFit, Term, find_start, gaussian_fit, group_products
@@ -86,12 +91,6 @@ def _focus(centres: Array, variance: float, weights: Array) -> Array:
     return focus / focus.sum()
 
 
-def _root_entries(root: Array, structure: str) -> Array:
-    if structure == "full":
-        return root[np.tril_indices(len(root))]
-    return np.diag(root)[: 1 if structure == "isotropic" else None]
-
-
 class Problem:
     """The posterior of one set of `Data`.
 
@@ -121,29 +120,20 @@ class Problem:
             np.bincount(finest, weights) / np.bincount(finest, data.counts)
         )
         if not data.terms:
-            # With groups this would also change how far each group's effects shrink.
+            # Not done with groups, where it would also change the shrinkage of their effects.
             self.weights /= data.design_effect
         X, y, bounds = self._whiten()
         standardised = [standardise_effects(term.Z, term.structure) for term in data.terms]
         self.to_effects = [transform * self.basis.unit for _, transform in standardised]
         self.terms = [
-            Term(
-                term.codes[self.order],
-                Z[self.order],
-                term.structure if Z.shape[1] > 1 else "diagonal",
-            )
+            Term(term.codes[self.order], Z[self.order], term.structure)
             for term, (Z, _) in zip(data.terms, standardised, strict=True)
         ]
         X, y, weights = X[self.order], y[self.order], self.weights[self.order]
         fit, W = gaussian_fit(X, y, weights, self.terms), self._whiten_spread()[self.order]
-        shapes = learned.PRIOR_ROOT.shape[1] * is_learned
-        sizes = (
-            X.shape[1],
-            W.shape[1],
-            0,
-            shapes,
-            GAMMA_SD * min(1.0, (3 / max(W.shape[1], 1)) ** 0.5),
-        )
+        shapes = learned.PRIOR_ROOT.shape[1] if is_learned else 0
+        gamma_sd = GAMMA_SD * min(1.0, (3 / max(W.shape[1], 1)) ** 0.5)
+        sizes = X.shape[1], W.shape[1], 0, shapes, gamma_sd
         spread = (
             float(_typical_values(data.bounds).std() / self.basis.unit)
             if data.bounds is not None
@@ -155,8 +145,12 @@ class Problem:
             form, fit, scale_start = self._ordinal_start(form, fit, y, weights)
         self.prior = coef_prior(prior, self.basis, names)
         first_root = form.p + form.k + scale_start.size + shapes
-        terms = self._lay_out_terms(first_root, re_var, spread)
-        self.target = Target(
+        self.cov_priors = [
+            covariance_prior(term.structure, re_var, to_user, spread)
+            for term, to_user in zip(self.terms, self.to_effects, strict=True)
+        ]
+        terms = self._lay_out_terms(first_root)
+        self.target = WorkingDensity(
             form,
             np.ascontiguousarray(np.vstack([X.T, W.T])),
             Observations(np.ascontiguousarray(bounds[self.order].T), weights, self._runs),
@@ -189,7 +183,8 @@ class Problem:
                     raise ExactFit
                 basis, y = _with_unit(basis, float(values.std())), 0.5 * np.sign(y + 1e-300)
             elif np.ptp(data.bounds, axis=1).any():
-                # Where most rows are tied, the residuals' median distance is only the slopes' size.
+                # If most rows are tied, the median absolute residual understates the error's
+                # spread, so the unit is raised to half the mean absolute residual.
                 distances = np.abs(y - counted.quantile(y, [0.5], counts))
                 growth = max(0.5 * float(np.average(distances, weights=counts)), 1.0)
                 basis, y = _with_unit(basis, growth * basis.unit), y / growth
@@ -236,31 +231,24 @@ class Problem:
         """Return the user's prior, with a wide normal one where that has no normal part."""
         if isinstance(prior, NormalPrior):
             return self.prior
-        sd = np.full(
-            len(self.prior.shift),
-            COEFFICIENT_SD if self.data.bounds is not None else ORDINAL_SLOPE_SD,
-        )
+        slope_sd = ORDINAL_SLOPE_SD if self.data.bounds is None else COEFFICIENT_SD
+        sd = np.full(len(self.prior.shift), slope_sd)
         sd[0] = COEFFICIENT_SD
         return self.prior._replace(kind=self.prior.kind or NORMAL, precision=np.diag(sd**-2.0))
 
-    def _lay_out_terms(self, root: int, re_var: InverseGamma | None, half_t: float) -> Terms:
+    def _lay_out_terms(self, root: int) -> Terms:
         n, most = len(self.order), max((term.Z.shape[1] for term in self.terms), default=0)
-        layout, priors = (
-            np.zeros((len(self.terms), 6), np.int64),
-            np.zeros((len(self.terms), 2 + most**2)),
-        )
+        layout = np.zeros((len(self.terms), 6), np.int64)
+        priors = np.zeros((len(self.terms), 2 + most**2))
         weights, counts = self.weights[self.order], self.data.counts[self.order]
         powers, column = np.empty(0), 0
-        for t, (term, to_user) in enumerate(zip(self.terms, self.to_effects, strict=True)):
-            r, means = (
-                term.Z.shape[1],
-                np.bincount(term.codes, weights) / np.bincount(term.codes, counts),
-            )
-            prior = covariance_prior(term.structure, re_var, to_user, half_t)
-            layout[t] = r, means.size, STRUCTURES[term.structure], column, root, powers.size
+        for t, (term, prior) in enumerate(zip(self.terms, self.cov_priors, strict=True)):
+            r = term.Z.shape[1]
+            means = np.bincount(term.codes, weights) / np.bincount(term.codes, counts)
+            layout[t] = r, means.size, prior.structure, column, root, powers.size
             priors[t, : 2 + r * r] = prior.df, prior.half_t, *prior.scale.ravel()
             powers = np.r_[powers, np.tile((means / means.mean()).round(12), r)]
-            column, root = column + r, root + _root_entries(np.eye(r), term.structure).size
+            column, root = column + r, root + len(free_entries(prior))
         columns = np.ascontiguousarray(np.vstack([np.empty((0, n)), *(t.Z.T for t in self.terms)]))
         codes: Any = np.array([term.codes for term in self.terms], np.uint32).reshape(-1, n)
         return Terms(layout, columns, codes, powers, priors)
@@ -285,14 +273,14 @@ class Problem:
             thetas, effects = np.vstack([thetas, turn @ axes.T]), np.vstack([effects, placed])
         pairs, parents = [], []
         for (t, inner), (u, outer) in permutations(enumerate(self.terms), 2):
-            home = np.zeros(len(X), np.int64)
-            home[inner.codes] = outer.codes
+            parent = np.zeros(len(X), np.int64)
+            parent[inner.codes] = outer.codes
             for k, j in np.ndindex(inner.Z.shape[1], outer.Z.shape[1]):
-                if (home[inner.codes] == outer.codes).all() and np.allclose(
+                if (parent[inner.codes] == outer.codes).all() and np.allclose(
                     inner.Z[:, k], outer.Z[:, j], 0, 1e-12
                 ):
                     pairs.append([t, k, u, j])
-                    parents.append(home)
+                    parents.append(parent)
         nested = (
             np.array(pairs, np.int64).reshape(-1, 4),
             np.array(parents, np.int64).reshape(-1, len(X)),
@@ -305,9 +293,11 @@ class Problem:
         """Run both stages; see `CompletingChain`. Complete data need no second stage."""
         fit, position = self._rough_start
         standard, information = [], []
-        for term, cov, effects in zip(self.terms, fit.covs, fit.effects, strict=True):
+        for term, prior, cov, effects in zip(
+            self.terms, self.cov_priors, fit.covs, fit.effects, strict=True
+        ):
             root = np.linalg.cholesky(cov)
-            position = np.r_[position, _root_entries(root, term.structure)]
+            position = np.r_[position, root_parameters(root, free_entries(prior))]
             standard.append(np.linalg.solve(root, effects.T).ravel())
             gram = group_products(term, self.target.rows.weights, term.Z)
             information.append(np.einsum("kj,gkl,lj->jg", root, gram, root).ravel() / fit.sigma**2)
@@ -323,16 +313,10 @@ class Problem:
 
     def covariances(self, positions: Array) -> list[Array]:
         """Return each term's Ψ in the user's units, for positions along the last axis."""
-        covs = []
-        for term, first, to_user in zip(
-            self.terms, self.target.terms.layout[:, ROOT], self.to_effects, strict=True
-        ):
-            r = len(to_user)
-            root = np.zeros((*positions.shape[:-1], r, r))
-            places: Any = np.tril_indices(r) if term.structure == "full" else np.diag_indices(r)
-            root[..., *places] = positions[
-                ..., first : first + _root_entries(np.eye(r), term.structure).size
-            ]
+        covs, starts = [], self.target.terms.layout[:, ROOT]
+        for prior, first, to_user in zip(self.cov_priors, starts, self.to_effects, strict=True):
+            entries = free_entries(prior)
+            root = np.tensordot(positions[..., first : first + len(entries)], entries, 1)
             covs.append(to_user @ root @ (to_user @ root).swapaxes(-1, -2))
         return covs
 

@@ -28,7 +28,7 @@ from ordqr.engines.numerics.jit import fast_kernel, inlined
 
 # What is known of the rows of a run: their value, or which ends of their interval.
 EXACT, UPPER, LOWER, BOTH = 0, 1, 2, 3
-# The spread 1 + wᵀγ bends smoothly to stay above this.
+# The spread is a smooth maximum of 1 + wᵀγ and LEAST_SPREAD; BEND sets how rounded its corner is.
 LEAST_SPREAD, BEND = 0.1, 0.004
 # After `invert`'s rows, a tile has Φ(−|z|), and φ(z) or the log likelihood's derivative in z.
 TAIL, BY_Z, TILE_ROWS = 7, 8, 9
@@ -48,6 +48,12 @@ class Observations(NamedTuple):
     bounds: Array
     weights: Array
     runs: IntArray
+
+
+@inlined
+def has_end(kind: int, end: int) -> bool:
+    """Tell whether rows of this `kind` are bounded below (end 0) or above (end 1)."""
+    return kind & (UPPER if end else LOWER) != 0
 
 
 @inlined
@@ -145,13 +151,14 @@ def log_likelihood(
             on_eta, on_spread, exact = work[2, start:], work[3, start:], 1.0 * (kind == EXACT)
             for end in range(2):
                 tile = tiles[end * TILE_ROWS * TILE :]
-                if (kind or LOWER) & (2 - end):
+                if has_end(kind, end) or (kind == EXACT and end == 0):
                     standardise(
                         rows.bounds[end, start:], eta, precision, table, tile, segments[end]
                     )
                     if kind != EXACT:
                         _fill_tails(eta.size, tile)
                 elif kind != EXACT:
+                    # An open end has no tail and no density. Only the sign of its z is read.
                     for i in range(eta.size):
                         tile[Z * TILE + i], tile[TAIL * TILE + i] = end - 0.5, 0.0
                         tile[BY_Z * TILE + i] = 0.0
@@ -162,7 +169,7 @@ def log_likelihood(
             for i in range(eta.size):
                 on_eta[i], on_spread[i] = 0.0, -exact * weights[i]
             for end in range(2):
-                if (kind or LOWER) & (2 - end):
+                if has_end(kind, end) or (kind == EXACT and end == 0):
                     tile, moved = tiles[end * TILE_ROWS * TILE :], 0.0
                     _add_derivatives(weights, exact, tile, segments[end], on_table)
                     for i in range(eta.size):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ordqr._typing import Array
 from ordqr.engines.flexible import terms as random_terms
-from ordqr.engines.flexible.posterior import Target, coefficient_prior, evaluate, set_state
+from ordqr.engines.flexible.posterior import WorkingDensity, coefficient_prior, evaluate, set_state
 from ordqr.engines.flexible.terms import Shifts
 from ordqr.engines.mcmc.adaptation import (
     autocorrelation_time,
@@ -34,7 +34,9 @@ Density = Callable[[Array, Array], float]
 
 
 @kernel
-def _interweave(rng: np.random.Generator, target: Target, shifts: Shifts, position: Array) -> None:
+def _interweave(
+    rng: np.random.Generator, target: WorkingDensity, shifts: Shifts, position: Array
+) -> None:
     """Make the moves that leave every row's fit as it is."""
     terms, p = target.terms, target.form.p
     set_state(target, position)
@@ -59,7 +61,7 @@ def _interweave(rng: np.random.Generator, target: Target, shifts: Shifts, positi
 @kernel
 def advance(
     rng: np.random.Generator,
-    target: Target,
+    target: WorkingDensity,
     shifts: Shifts,
     metric: Metric,
     tuning: Array,
@@ -98,7 +100,7 @@ def advance(
     return value
 
 
-def log_posterior(target: Target, shifts: Shifts) -> Density:
+def log_posterior(target: WorkingDensity, shifts: Shifts) -> Density:
     """Return `evaluate` for Python's calls. Going through `advance` saves compiling it twice."""
     rng, idle = np.random.default_rng(0), Metric(np.empty((0, 0)), np.empty(0))
     model = rng, target, shifts, idle, np.empty(0), 0
@@ -113,7 +115,7 @@ class Start(NamedTuple):
     information: Array
 
 
-def private(target: Target) -> Target:
+def with_own_state(target: WorkingDensity) -> WorkingDensity:
     """Return `target` with a state of its own, for another thread."""
     own = {name: getattr(target, name).copy() for name in ("work", "effects", "scales", "table")}
     return target._replace(rows=target.rows._replace(bounds=target.rows.bounds.copy()), **own)
@@ -142,17 +144,15 @@ class WorkingChain(Chain):
     default_warmup = 400
 
     def __init__(
-        self, target: Target, shifts: Shifts, start: Start, rng: np.random.Generator
+        self, target: WorkingDensity, shifts: Shifts, start: Start, rng: np.random.Generator
     ) -> None:
-        self.target, self.shifts, self.rng = private(target), shifts, rng
+        self.target, self.shifts, self.rng = with_own_state(target), shifts, rng
         self.factor, self.information = start.factor, start.information
         self.tuning, self.sweeps, self.warming = np.r_[new_tuning(0.3), PATH_LENGTH], 1, True
         self.dense, self.position = len(start.factor), start.position.copy()
-        # Chains start apart, but not off the posterior where it bends away from its curvature.
-        away, gradient = (
-            rng.standard_normal(self.dense) @ self.metric.directions,
-            np.empty(self.position.size),
-        )
+        # Perturb the start, and halve the perturbation while the log density falls too far.
+        away = rng.standard_normal(self.dense) @ self.metric.directions
+        gradient = np.empty(self.position.size)
         self.position[self.dense :] += (
             rng.standard_normal(start.information.size) * self.metric.scales
         )
@@ -200,12 +200,13 @@ class WorkingChain(Chain):
             self.information = (steps * squares + 10 * self.information) / (steps + 10)
         if steps < 100:
             return
-        # L's signs mean nothing, and a chain that seldom changes them is none the worse.
+        # The signs of L's entries are not identified, so their slow mixing is ignored.
         for first in self.target.terms.layout[:1, random_terms.ROOT]:
             positions[:, first:] = np.abs(positions[:, first:])
         excess = autocorrelation_time(positions) / (1.25 * TARGET_TIME)
         if steps == 100:
-            # Along a wide direction, a path twice as long does what four short ones would.
+            # In a direction that the chain explores by random walk, doubling the path's length
+            # divides the autocorrelation time by four.
             self.tuning[2] = np.clip(PATH_LENGTH * excess**0.5, PATH_LENGTH, LONGEST_PATH)
             return
         wanted = min(math.ceil(self.sweeps * excess), MOST_SWEEPS)

@@ -1,8 +1,9 @@
 """Any number of random terms, as α = Lη with η standard normal and Ψ = LLᵀ.
 
-L's diagonal may take either sign, so a variance near zero is no boundary. Hamiltonian steps hold
-η's distribution still, which suits groups that say little. The moves here hold α or the fit still,
-which suits those that say much; the two together are Yu and Meng's (2011) interweaving.
+L's diagonal may take either sign, so a variance near zero is no boundary. Hamiltonian steps work in
+this non-centred form, which mixes well when a group's rows carry little information. The moves here
+keep α or the fitted values fixed, which mixes well when they carry much. Alternating the two is Yu
+and Meng's (2011) interweaving. Unlike `effects.standardised`, it serves crossed and nested terms.
 """
 
 import math
@@ -14,12 +15,12 @@ from ordqr._typing import Array, IntArray
 from ordqr.engines.effects.block import add_by_group
 from ordqr.engines.effects.covariance import (
     FULL,
-    HALF_T_DF,
     ISOTROPIC,
     CovariancePrior,
+    add_precision_prior,
+    determinant_power,
     draw_covariance,
     invert,
-    log_covariance_prior,
 )
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot
@@ -61,7 +62,7 @@ def _prior(terms: Terms, t: int) -> CovariancePrior:
 
 
 @kernel
-def _place(terms: Terms, t: int, k: int, j: int) -> int:
+def _root_index(terms: Terms, t: int, k: int, j: int) -> int:
     """Return where entry (k, j ≤ k) of a term's L is in the position, or −1 if it is always 0."""
     first, structure = terms.layout[t, ROOT], terms.layout[t, STRUCTURE]
     if structure == FULL:
@@ -75,7 +76,7 @@ def _root_and_cov(terms: Terms, t: int, position: Array) -> tuple[Array, Array]:
     root, cov = np.zeros((r, r)), np.zeros((r, r))
     for k in range(r):
         for j in range(k + 1):
-            at = _place(terms, t, k, j)
+            at = _root_index(terms, t, k, j)
             root[k, j] = position[at] if at >= 0 else 0.0
         for j in range(k + 1):
             cov[k, j] = cov[j, k] = dot(root[k], root[j])
@@ -93,7 +94,7 @@ def add_effects(terms: Terms, position: Array, effects: Array, linear: Array) ->
             for g in range(groups):
                 alpha[g] = 0.0
             for j in range(k + 1):
-                at = _place(terms, t, k, j)
+                at = _root_index(terms, t, k, j)
                 entry, eta = position[at] if at >= 0 else 0.0, standard[first + j * groups :]
                 for g in range(groups):
                     alpha[g] += entry * eta[g]
@@ -106,26 +107,21 @@ def _log_root_prior(terms: Terms, t: int, position: Array, gradient: Array) -> f
     """Return the log prior of a term's L, and add its gradient."""
     prior, (root, cov) = _prior(terms, t), _root_and_cov(terms, t, position)
     r, precision = len(root), invert(cov)[0]
-    block, share = (
-        r if prior.structure == FULL else 1,
-        1.0 / r if prior.structure == ISOTROPIC else 1.0,
-    )
-    value, penalty = log_covariance_prior(prior, cov), prior.scale
-    for k in range(r if prior.half_t > 0.0 else 0):
-        rate = HALF_T_DF * precision[k, k] + 1.0 / prior.half_t**2
-        penalty[k, k] += (HALF_T_DF + block) * HALF_T_DF / rate
+    on_precision, is_full = np.zeros((r, r)), prior.structure == FULL
+    value = add_precision_prior(prior, precision, on_precision)
     for k in range(r):
-        # The Jacobian from Ψ to L.
-        power = r - k if prior.structure == FULL else 1
-        value += share * power * math.log(abs(root[k, k]))
-        gradient[_place(terms, t, k, k)] += share * (power - prior.df - block - 1.0) / root[k, k]
-        for j in range(0 if prior.structure == FULL else k, k + 1):
+        # The power of L_kk in the Jacobian from Ψ to L, less that in Ψ's prior.
+        jacobian = r - k if is_full else 1.0 / r if prior.structure == ISOTROPIC else 1.0
+        power = jacobian - determinant_power(prior)
+        value += power * math.log(abs(root[k, k]))
+        gradient[_root_index(terms, t, k, k)] += power / root[k, k]
+        # A derivative G in Ψ⁻¹ is −2·Ψ⁻¹GΨ⁻¹L in L.
+        for j in range(0 if is_full else k, k + 1):
+            total = 0.0
             for a in range(r):
-                for b in range(r):
-                    for c in range(r):
-                        gradient[_place(terms, t, k, j)] += (
-                            share * precision[k, a] * penalty[a, b] * precision[b, c] * root[c, j]
-                        )
+                for c in range(r):
+                    total += dot(precision[k], on_precision[a]) * precision[a, c] * root[c, j]
+            gradient[_root_index(terms, t, k, j)] -= 2.0 * total
     return value
 
 
@@ -146,7 +142,7 @@ def add_gradient(terms: Terms, position: Array, on_linear: Array, gradient: Arra
                 terms.codes[t], on_linear, terms.columns[terms.layout[t, COLUMN] + k], on_alpha
             )
             for j in range(k + 1):
-                at = _place(terms, t, k, j)
+                at = _root_index(terms, t, k, j)
                 if at >= 0:
                     gradient[at] += dot(on_alpha, standard[first + j * groups :])
                     entry, on_eta = position[at], on_standard[first + j * groups :]
@@ -185,10 +181,10 @@ def redraw_roots(rng: np.random.Generator, terms: Terms, effects: Array, positio
         cholesky(cov)
         for k in range(r):
             for j in range(k + 1):
-                # Each column of L keeps its sign, which the data cannot see.
+                # The signs of L's columns do not affect Ψ, so they are kept as they were.
                 root[k, j] = cov[k, j] * math.copysign(1.0, root[j, j])
-                if _place(terms, t, k, j) >= 0:
-                    position[_place(terms, t, k, j)] = root[k, j]
+                if _root_index(terms, t, k, j) >= 0:
+                    position[_root_index(terms, t, k, j)] = root[k, j]
         _standardise(terms, t, root, standard)
 
 
@@ -215,7 +211,7 @@ class Shifts(NamedTuple):
 def propose_shift(
     rng: np.random.Generator, terms: Terms, along: Array, position: Array, change: Array
 ) -> float:
-    """Draw how far to move α `along`, under its prior alone; set `change` to η's for a unit."""
+    """Draw a step of α in the direction `along`, from α's prior. Set `change` to L⁻¹·along."""
     standard = position[position.size - change.size :]
     for e in range(change.size):
         change[e] = along[e]
@@ -233,8 +229,10 @@ def shift_nested(rng: np.random.Generator, terms: Terms, shifts: Shifts, positio
     """Move each outer group's effect one way, and those of the groups within it the other."""
     standard = position[position.size - terms.weights.size :]
     for m in range(len(shifts.pairs)):
-        sums = np.zeros((3, terms.layout[shifts.pairs[m, 2], GROUPS]))
-        # The first two passes add up each outer group's conditional, and the last two move.
+        count = terms.layout[shifts.pairs[m, 2], GROUPS]
+        precision, score, shift = np.zeros(count), np.zeros(count), np.zeros(count)
+        # Steps 0 and 1 sum the normal conditional of each outer group's shift over the inner and
+        # the outer term. Steps 2 and 3 apply the shifts that were drawn to the same two terms.
         for step in range(4):
             outer = step % 2
             t, k = shifts.pairs[m, 2 * outer], shifts.pairs[m, 2 * outer + 1]
@@ -243,16 +241,14 @@ def shift_nested(rng: np.random.Generator, terms: Terms, shifts: Shifts, positio
             for j in range(k, len(root)):
                 change[j] = ((2.0 * outer - 1.0) * (j == k) - dot(root[j], change)) / root[j, j]
                 for g in range(groups):
-                    e, home = (
-                        terms.layout[t, EFFECTS] + j * groups + g,
-                        g if outer else shifts.parents[m, g],
-                    )
+                    e = terms.layout[t, EFFECTS] + j * groups + g
+                    parent = g if outer else shifts.parents[m, g]
                     if step < 2:
-                        sums[0, home] += terms.weights[e] * change[j] ** 2
-                        sums[1, home] -= terms.weights[e] * change[j] * standard[e]
+                        precision[parent] += terms.weights[e] * change[j] ** 2
+                        score[parent] -= terms.weights[e] * change[j] * standard[e]
                     else:
-                        standard[e] += sums[2, home] * change[j]
-            for g in range(groups if step == 1 else 0):
-                sums[2, g] = (sums[1, g] + math.sqrt(sums[0, g]) * rng.standard_normal()) / sums[
-                    0, g
-                ]
+                        standard[e] += shift[parent] * change[j]
+            if step == 1:
+                for g in range(count):
+                    noise = math.sqrt(precision[g]) * rng.standard_normal()
+                    shift[g] = (score[g] + noise) / precision[g]

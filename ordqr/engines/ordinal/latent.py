@@ -137,8 +137,9 @@ def _advance(
     for row in out:
         for _ in range(thin):
             loss = 0.0
-            for i in range(0 if pinned else n):
-                loss += rho(latent[i] - eta[i], rows.q)
+            if not pinned:
+                for i in range(n):
+                    loss += rho(latent[i] - eta[i], rows.q)
             sigma = draw_sigma(rng, sigma_prior, float(n), loss)
             draw_working_latent(rng, eta, latent, rows.q, sigma, working)
             for j in range(p):
@@ -173,7 +174,7 @@ class LatentGibbsChain(Chain):
         self.rng, self.rows, self.prior = rng, posterior.rows, posterior.theta_prior
         self.sigma_prior = SigmaPrior(fixed=1.0)
         self.step_seconds = 25 * posterior.pass_seconds
-        # The cutpoints creep, so chains that shared a start would look converged when they are not.
+        # The cutpoints mix slowly, so chains with one start would look converged too early.
         mode, curvature = posterior.peak
         jitter = np.linalg.solve(np.linalg.cholesky(curvature).T, rng.standard_normal(mode.size))
         self.edges = np.empty(self.rows.starts.size)

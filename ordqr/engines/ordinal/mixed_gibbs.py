@@ -87,7 +87,9 @@ class AlhamzawiChain(EffectsChain):
         super().__init__(rng, pilot.block._replace(cov=cov), keep_effects)
         # `self.block` has θ and the gaps as its `theta`. This one shares its state, less the gaps.
         self.regression = self.block._replace(
-            theta=self.block.theta[:p], xx=np.zeros((p + 1, p)), zx=np.zeros((r, p + 1, posterior.groups))
+            theta=self.block.theta[:p],
+            xx=np.zeros((p + 1, p)),
+            zx=np.zeros((r, p + 1, posterior.groups)),
         )
         self.posterior, self.edges, self.latent = posterior, pilot.target.edges, np.empty(n)
         draw_latent_marginally(rng, rows, pilot.target.eta, self.edges, self.latent)

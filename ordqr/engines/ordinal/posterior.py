@@ -189,19 +189,19 @@ class OrdinalPosterior:
     def separation(self) -> Array | None:
         """How far θ runs off when the default prior is all but removed; None if it stays put."""
         mode, curvature, precision = self._default_peak
-        # A direction in which the likelihood keeps rising owes much of its curvature to the prior.
+        # Under separation the prior supplies much of the curvature in some direction.
         if np.trace(np.linalg.solve(curvature, precision)) < 0.003:
             return None
         free = find_mode(self.rows, 1e-4 * precision, np.zeros(self.size), mode)[0]
         drift = (free - mode)[: self.p]
-        # Each factor e that the prior loses moves a separated row's η by 1 or more.
+        # Dividing the prior's precision by e moves a separated row's η by 1 or more.
         return drift if np.ptp(drift @ self.rows.columns) > 5.0 else None
 
     @cached_property
     def logged(self) -> BoolArray:
         """Which parameters the samplers see as logarithms.
 
-        Under separation none: the posterior fills a cone, which logarithms would bend.
+        Under separation none: the posterior fills a cone, which is not convex in logarithms.
         """
         few = self.counts[1:-1] < FEW_ROWS
         return np.concatenate([np.zeros(self.p, dtype=bool), few & (self.separation is None)])

@@ -10,11 +10,11 @@ from scipy import stats
 from ordqr.engines.classical.exact import Problem as ExactProblem
 from ordqr.engines.classical.mixed_em import Term
 from ordqr.engines.classical.warm_start import solve_from
-from ordqr.engines.effects.covariance import CovariancePrior
+from ordqr.engines.effects.covariance import free_entries, root_parameters
 from ordqr.engines.errors.learned import LearnedError
 from ordqr.engines.flexible import sampler
 from ordqr.engines.flexible.posterior import GAP_SD, merge_equal_rows
-from ordqr.engines.flexible.problem import Data, Problem, _root_entries
+from ordqr.engines.flexible.problem import Data, Problem
 from ordqr.engines.flexible.rows import EXACT, LOWER, UPPER
 from ordqr.engines.mcmc.hamiltonian import Metric
 from ordqr.priors import InverseGamma, NormalPrior, SpikeSlabPrior
@@ -108,15 +108,11 @@ def drift(kind, structure, re_var=None, spoil=0.0):
         sigma = [form.sigma_scale * abs(rng.standard_t(3))]
         scales = np.log(GAP_SD * np.abs(rng.normal(size=2)) if form.cuts else sigma)
         roots = []
-        for term, row, prior in zip(model.terms, terms.layout, terms.priors, strict=True):
-            r = row[0]
+        for prior in model.cov_priors:
+            r = len(prior.scale)
             block = SimpleNamespace(cov=np.empty((r, r)), effects=np.empty((r, 1)))
-            draw_block_prior(
-                rng,
-                block,
-                CovariancePrior(row[2], prior[0], prior[2 : 2 + r * r].reshape(r, r), prior[1]),
-            )
-            roots += list(_root_entries(np.linalg.cholesky(block.cov), term.structure))
+            draw_block_prior(rng, block, prior)
+            roots += list(root_parameters(np.linalg.cholesky(block.cov), free_entries(prior)))
         theta = rng.multivariate_normal(theta_cov @ target.prior.shift, theta_cov)
         gamma, shape = rng.normal(0, form.gamma_sd), rng.normal(size=form.shapes)
         position[:] = np.r_[
