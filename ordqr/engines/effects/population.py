@@ -24,18 +24,6 @@ MOST_ABSENT = 0.02
 POSITIVE = ("sigma", "gaps")
 
 
-def select(codes: IntArray, copies: IntArray) -> tuple[IntArray, IntArray]:
-    """Return the rows, in rising order, of the sample that has each group `copies` times.
-
-    Return also each row's copy, with the copies numbered in order of their groups.
-    """
-    repeats = copies[codes]
-    rows = np.repeat(np.arange(codes.size), repeats)
-    copy = np.arange(rows.size) - (np.cumsum(repeats) - repeats)[rows]
-    first = np.cumsum(copies) - copies
-    return rows, first[codes[rows]] + copy
-
-
 def roundings(weights: Array, levels: Array) -> IntArray:
     """Return each group's copies as (rounding, group), for `weights` of mean 1.
 
