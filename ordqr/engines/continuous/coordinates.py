@@ -1,6 +1,6 @@
 """Metropolis steps along one coefficient's ridge or in one effect, without the mixing weights.
 
-They cost a small part of a Gibbs sweep, and move furthest just where the weights hold it back.
+They cost a small part of a Gibbs sweep, and go furthest where Gibbs steps are shortest.
 Each keeps the residuals current.
 """
 
@@ -23,13 +23,13 @@ ROUNDS = 3
 
 @inlined
 def _step(key: np.uint64, number: int, precision: float) -> tuple[float, float]:
-    """Draw a step of one to three SDs either way, and how far it may lower the log density."""
-    t, slack = 2.0 * uniform(key, 2 * number) - 1.0, exponential(key, 2 * number + 1)
-    return (2.0 * t + math.copysign(1.0, t)) / math.sqrt(precision), slack
+    """Draw a step of one to three SDs either way, and −log U for its Metropolis test."""
+    t, allowance = 2.0 * uniform(key, 2 * number) - 1.0, exponential(key, 2 * number + 1)
+    return (2.0 * t + math.copysign(1.0, t)) / math.sqrt(precision), allowance
 
 
 @inlined
-def _fall(residual: float, change: float, q: float) -> float:
+def _loss_decrease(residual: float, change: float, q: float) -> float:
     """Return by how much the check loss falls when the fit rises by `change`."""
     return 0.5 * (abs(residual) - abs(residual - change)) + (q - 0.5) * change
 
@@ -62,11 +62,11 @@ def step_coefficients(
             for i in range(change.size):
                 change[i] += Z[k, i] * shifts[k, block.codes[i]]
         for turn in range(ROUNDS * j, ROUNDS * (j + 1)):
-            step, slack = _step(key, turn, information * ridges.information[j] + curvature)
+            step, allowance = _step(key, turn, information * ridges.information[j] + curvature)
             gain = step * (slope - curvature * (total + 0.5 * step))
             for i in range(residuals.size):
-                gain += rates[i] * _fall(residuals[i], step * change[i], q)
-            if gain + slack > 0.0:
+                gain += rates[i] * _loss_decrease(residuals[i], step * change[i], q)
+            if gain + allowance > 0.0:
                 total += step
                 for i in range(residuals.size):
                     residuals[i] -= step * change[i]
@@ -91,15 +91,15 @@ def step_effects(
         add_by_group(codes, row, row, steps)
         key, own = new_key(rng), precision[k, k]
         for g in range(groups):
-            step, slack = _step(key, g, q * (1.0 - q) * steps[g] + own)
-            steps[g], gains[g] = step, slack - 0.5 * step * step * own
+            step, allowance = _step(key, g, q * (1.0 - q) * steps[g] + own)
+            steps[g], gains[g] = step, allowance - 0.5 * step * step * own
         for j in range(r):
             for g in range(groups):
                 gains[g] -= steps[g] * precision[k, j] * effects[j, g]
         for i in range(row.size):
             row[i] = steps[codes[i]] * Z[k, i]
         for i in range(row.size):
-            row[i] = _fall(residuals[i], row[i], q)
+            row[i] = _loss_decrease(residuals[i], row[i], q)
         add_by_group(codes, rates, row, gains)
         for g in range(groups):
             steps[g] = steps[g] if gains[g] > 0.0 else 0.0

@@ -107,7 +107,7 @@ def _gibbs(
     trace: Trace,
     scales: Array,
 ) -> None:
-    """Make Gibbs sweeps. One of `collapsed` and `ridges` is None, to go uncompiled."""
+    """Make Gibbs sweeps. One of `collapsed` and `ridges` is None, so numba skips its branch."""
     loss = find_residuals(block, outcome, working.residuals)
     for draw in range(scales.shape[1]):
         for _ in range(thin):

@@ -77,10 +77,8 @@ def vertex_approximation(posterior: LaplacePosterior, weights: Array) -> tuple[A
     Z, y, q, _, prior = posterior
     rows, (n, p) = Z / weights[:, None], Z.shape
     fit = exact.solve(rows, y / weights, q, weights)
-    sigma, size = (
-        posterior.typical_sigma(posterior.loss(fit.residuals * weights)),
-        abs(fit.residuals),
-    )
+    sigma = posterior.typical_sigma(posterior.loss(fit.residuals * weights))
+    size = abs(fit.residuals)
     near = size <= (width := max(np.sort(size)[min(n - 1, 2 * p + int(n**0.7))], 1e-6))
     on_fit = Z[size == 0]
     curvature = rows[near].T @ Z[near] / (2 * width * sigma)

@@ -1,7 +1,8 @@
 """The directions in which the effects must follow a coefficient, learned during warm-up.
 
-Under the check loss a group's line turns about the few rows that it nearly passes through, so a
-coefficient moves freely only if the effects keep those rows' fit. Only speed rests on the ridges.
+The check loss has a kink at a zero residual, so a group's fit is fixed by its few rows near zero.
+A coefficient can move far only if the effects shift to keep those residuals small. The ridges affect
+the speed, and never the posterior.
 """
 
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from ordqr.engines.numerics.jit import fast_kernel
 
 # The half-width of a kink, in units in which the error's density at zero is 1.
 WIDTH = 0.15
-# Every row starts as if so many sweeps had found it as near its kink as the model expects.
+# The weight, in sweeps, of the model's expected density in each row's running mean.
 PRIOR_SWEEPS = 3.0
 
 
@@ -64,5 +65,5 @@ def fit_ridges(ridges: Ridges, block: Block, rates: Array, q: float, cov: Array)
     whole = np.einsum("ji,ji,i->j", X, X, curvature) + (shifts * zx).sum(axis=(0, 1))
     rows = whole + (shifts * (zx + zz @ shifts)).sum(axis=(0, 1))
     ridges.shifts[:] = shifts.T
-    # Where the effects' prior does most of the holding, the Gibbs step is already long.
+    # Skip a ridge when the prior's precision dominates: the Gibbs step is then long enough.
     ridges.information[:] = np.where(rows > 0.25 * np.abs(whole), rows / fisher.sum(), 0.0)

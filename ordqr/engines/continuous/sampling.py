@@ -30,10 +30,10 @@ def sample(
         published = KozumiKobayashiChain if run.method == "gibbs" else WalkChain
         return run_chains(partial(published, posterior, *guess), run).draws
     if posterior.prior.kind == SPIKE_SLAB:
-        # Spikes lie along the coefficients' axes, not the posterior's; Gibbs jumps in and out.
-        pilot = advance_in_blocks(KozumiKobayashiChain(posterior, *guess, run.rng()), 2000)[
-            "theta"
-        ][200:]
+        # The sweeps follow the posterior's principal axes and so miss the spikes, which lie along
+        # the coefficients' own. Gibbs sampling enters and leaves them.
+        chain = KozumiKobayashiChain(posterior, *guess, run.rng())
+        pilot = advance_in_blocks(chain, 2000)["theta"][200:]
         time = autocorrelation_time(np.hstack([pilot, pilot @ posterior.prior.rows.T]))
         start = partial(_strided_gibbs, posterior, *guess, pilot_stride(time))
         return run_chains(start, run).draws

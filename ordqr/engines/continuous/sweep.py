@@ -28,8 +28,9 @@ from ordqr.engines.numerics.noise import exponential, new_key, normal, uniform
 
 # Each proposal is one of so many, picked at random.
 MOVES = 50
-# The usual proposal leans away from the current value, by about as much as rejections hold it back.
-LEAN = -0.2
+# The usual proposal is negatively correlated with the current value, which offsets the positive
+# autocorrelation that rejections cause.
+CORRELATION = -0.2
 
 
 class Screen(NamedTuple):
@@ -84,7 +85,9 @@ def _moves(walk_share: float) -> Array:
     # A posterior that needs more random walks also needs more wide proposals, for its tails.
     wide = np.geomspace(1.3, 3.0, min(count + 3, MOVES - count))
     sd = np.concatenate([wide, np.full(MOVES - wide.size - count, 1.08)])
-    normals = np.column_stack([np.full(sd.size, LEAN), math.sqrt(1 - LEAN**2) * sd, 0.5 / sd**2])
+    normals = np.column_stack(
+        [np.full(sd.size, CORRELATION), math.sqrt(1 - CORRELATION**2) * sd, 0.5 / sd**2]
+    )
     return np.vstack([normals, np.column_stack([np.ones(count), walks, np.zeros(count)])])
 
 
@@ -180,7 +183,7 @@ class SweepChain(Chain):
         # Chains start further apart than the posterior is wide, so that R-hat means something.
         self.z: Array = 1.5 * rng.standard_normal(size=(p,))
         self.z /= max(1.0, 1.1 * float(np.linalg.norm(self.z)) / geometry.screen.radius)
-        prior_cost = 0 if self.prior.kind == FLAT else 2 * p * p + 4000 * (self.prior.kind == LASSO)
+        prior_cost = {FLAT: 0, LASSO: 2 * p * p + 4000}.get(self.prior.kind, 2 * p * p)
         self.step_seconds = 1.5e-10 * geometry.stride * p * (m + 400 + prior_cost)
 
     def advance(self, draws: int, thin: int) -> Draws:
@@ -197,7 +200,7 @@ class SweepChain(Chain):
 def tune(
     posterior: LaplacePosterior, centre: Array, factor: Array, rng: np.random.Generator
 ) -> Geometry:
-    """Correct a guess at the posterior's mean and shape by pilot runs, until they bear it out."""
+    """Correct a guess at the posterior's mean and shape by pilot runs, until they agree with it."""
     p = len(centre)
     steps, state = 400 + 4 * p, centre
     for attempt in range(12):

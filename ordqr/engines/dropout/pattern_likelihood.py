@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ordqr._typing import Array, IntArray
+from ordqr.engines.dropout.normal_mixture import Roots, solve_mixtures
 from ordqr.engines.numerics.jit import fast_kernel
-from ordqr.engines.numerics.normal_mixture import Roots, solve_mixtures
 
 
 class Panel(NamedTuple):
@@ -120,10 +120,12 @@ def pattern_spreads(panel: Panel, theta: Parameters, xi: Departure) -> Spreads:
         for j in range(J):
             after = j > panel.last[k]
             log_sd = theta.log_sd[j] if j else theta.log_first_sd[k]
-            noise[k, j] = math.exp(log_sd + after * xi.log_scale[j])
+            noise[k, j] = math.exp(log_sd + xi.log_scale[j] if after else log_sd)
             loadings[k, j, j] = 1.0
             for a in range(j):
-                lag = theta.lags[j, a] + (after and a == j - 1) * xi.slope[j]
+                lag = theta.lags[j, a]
+                if after and a == j - 1:
+                    lag += xi.slope[j]
                 for b in range(a + 1):
                     loadings[k, j, b] += lag * loadings[k, a, b]
             for a in range(j + 1):
@@ -198,7 +200,7 @@ def solve_constraints(
                         mean += Z[i, c] * offset[j, k, c]
                     mean += means[last[k], i, k] if k < anchored else slope[j] * means[j - 1, i, k]
                 if k >= anchored:
-                    mean += inverse * line
+                    mean += line if inverse else 0.0
                     for a in range(j):
                         mean += lags[j, a] * means[a, i, k]
                 means[j, i, k] = mean
@@ -206,9 +208,10 @@ def solve_constraints(
         out = Roots(root[j], z[j], cdf[j], pdf[j])
         fixed = 0 if inverse else anchored
         solved &= solve_mixtures(gaps, sd[j], probs, rows, fixed, panel.q, panel.zq, out)
-        for i in range(0 if inverse else rows):
-            for k in range(anchored, K):
-                means[j, i, k] += root[j, i]
+        if not inverse:
+            for i in range(rows):
+                for k in range(anchored, K):
+                    means[j, i, k] += root[j, i]
     return Solution(solved, root, means, z, cdf, pdf)
 
 
@@ -239,10 +242,10 @@ def _observed_terms(
     root, means = solution.root, solution.means
     (n, J), K, p, r = y.shape, panel.last.size, Z.shape[1], W.shape[1]
     at_effects, at_lags, at_first_sd, at_sd, at_logits, _ = block_starts(panel)
-    each = scores.shape[0] > 1
+    by_subject = scores.shape[0] > 1
     on_delta, total = np.empty((J, n)), 0.0
     for i in range(n):
-        k, row = pattern[i], i * each
+        k, row = pattern[i], i if by_subject else 0
         e = (y[i, 0] - means[0, i, k]) / noise[k, 0]
         on_delta[0, i] = e / noise[k, 0]
         total += math.log(probs[i, k] / noise[k, 0]) - 0.5 * e * e
@@ -256,15 +259,15 @@ def _observed_terms(
         sd = noise[K - 1, j]
         total -= panel.present[j] * theta.log_sd[j]
         for i in range(panel.present[j]):
-            e = y[i, j] - root[j, i]
+            row, e = i if by_subject else 0, y[i, j] - root[j, i]
             for a in range(j):
                 e -= lags[j, a] * y[i, a]
             e /= sd
             on_delta[j, i] = e / sd
             total -= 0.5 * e * e
-            scores[i * each, at_sd + j] += e * e - 1
+            scores[row, at_sd + j] += e * e - 1
             for a in range(j):
-                scores[i * each, at_lags + j * J + a] += on_delta[j, i] * y[i, a]
+                scores[row, at_lags + j * J + a] += on_delta[j, i] * y[i, a]
     return total, on_delta
 
 
@@ -279,7 +282,7 @@ def _through_constraints(
     on_delta: Array,
     scores: Array,
 ) -> Array:
-    """Carry `on_delta`, the derivatives in Δ, back to the parameters; return those in the SDs s.
+    """Apply the chain rule to `on_delta`, the gradient in Δ; return the gradient in the SDs s.
 
     With uₖ = φₖ·Φ′(zₖ)/sₖ, and m̃ₖ the mean without Δ, the constraint's differential is
     dΔ·Σuₖ = Σuₖ·(d(zᵀγ) − dm̃ₖ − zₖ·dsₖ) + ΣΦ(zₖ)·dφₖ. Anchored patterns are not in the left sum.
@@ -288,13 +291,14 @@ def _through_constraints(
     means, z, cdf, pdf = solution.means, solution.z, solution.cdf, solution.pdf
     (n, J), K, p, r = panel.y.shape, last.size, Z.shape[1], W.shape[1]
     at_effects, at_lags, _, _, at_logits, _ = block_starts(panel)
-    each = scores.shape[0] > 1
+    by_subject = scores.shape[0] > 1
     on_sd, on_mean = np.zeros((scores.shape[0], J, K)), np.zeros((J, n, K))
     for j in range(J - 1, -1, -1):
         gone = panel.gone[j]
         anchored = gone if panel.anchored else 0
         for i in range(panel.present[j]):
-            row, on_root, density, on_line = i * each, on_delta[j, i], 0.0, 0.0
+            row = i if by_subject else 0
+            on_root, density, on_line = on_delta[j, i], 0.0, 0.0
             for k in range(anchored, K):
                 on_root += on_mean[j, i, k]
                 density += probs[i, k] * pdf[j, i, k] / sd[j, k]
@@ -313,7 +317,8 @@ def _through_constraints(
                 elif k < anchored:
                     on_mean[last[k], i, k] += back
                 else:
-                    on_mean[j - 1, i, k] += (k < gone) * slope[j] * back
+                    if k < gone:
+                        on_mean[j - 1, i, k] += slope[j] * back
                     for a in range(j):
                         on_mean[a, i, k] += lags[j, a] * back
                         scores[row, at_lags + j * J + a] += means[a, i, k] * back

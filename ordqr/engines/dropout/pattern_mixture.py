@@ -150,9 +150,8 @@ class PatternMixture:
         if value == -np.inf:
             return value, np.full(theta.size, np.nan)
         ridge_gradient = self.ridge * flat
-        return value - 0.5 * float(ridge_gradient @ flat), (
-            scores[0] - ridge_gradient
-        ) @ self.expand
+        gradient = (scores[0] - ridge_gradient) @ self.expand
+        return value - 0.5 * float(ridge_gradient @ flat), gradient
 
     def scores(self, theta: Array) -> Array:
         """Return each subject's gradient, in the user's order."""
@@ -217,10 +216,10 @@ class PatternMixture:
         """Find the maximum. Without `curvature` that is quicker, and its `cov` is only rough."""
         start = self._start()
         scores = self.scores(start)
-        # The identity stands in where scores say nothing, as for a pattern of one subject.
+        # Adding the identity keeps this invertible when a pattern has only one subject.
         cov = np.linalg.inv(scores.T @ scores + np.eye(start.size))
-        if not curvature and (top := climb(self.objective, start, cov)).converged:
-            return top
+        if not curvature and (rough := climb(self.objective, start, cov)).converged:
+            return rough
         steps = 1e-4 / np.sqrt(1 + np.mean(scores**2, axis=0))
         return maximise(self.objective, start, cov, steps)
 

@@ -30,8 +30,8 @@ from ordqr.engines.numerics.quasi_newton import Maximum
 ACCEPTANCE = 0.85
 
 
-class Target(NamedTuple):
-    """The posterior. `delta` holds the coefficients of the fixed Δ behind T."""
+class PatternPosterior(NamedTuple):
+    """What the log density needs. `delta` holds the coefficients of the fixed Δ behind T."""
 
     panel: Panel
     ridge: Array
@@ -40,9 +40,9 @@ class Target(NamedTuple):
     delta: Array
 
 
-@implements(log_density, Target)
+@implements(log_density, PatternPosterior)
 @fast_kernel
-def _log_density(target: Target, flat: Array, gradient: Array) -> float:
+def _log_density(target: PatternPosterior, flat: Array, gradient: Array) -> float:
     for a in range(flat.size):
         gradient[a] = -target.ridge[a] * flat[a]
     value = 0.5 * dot(gradient, flat)
@@ -50,18 +50,18 @@ def _log_density(target: Target, flat: Array, gradient: Array) -> float:
 
 
 @fast_kernel
-def _given(target: Target, u: Array) -> Target:
+def _at_sensitivity(target: PatternPosterior, u: Array) -> PatternPosterior:
     """Return the posterior with ξ moved from its mean by `u`."""
     departure = target.departure.copy()
     for a in range(u.size):
         for b in range(departure.size):
             departure[b] += u[a] * target.loadings[a, b]
-    return Target(target.panel, target.ridge, departure, target.loadings, target.delta)
+    return PatternPosterior(target.panel, target.ridge, departure, target.loadings, target.delta)
 
 
 @fast_kernel
-def _carried(target: Target, flat: Array) -> Array:
-    """Return T."""
+def _implied_gamma(target: PatternPosterior, flat: Array) -> Array:
+    """Return T(ξ), the γ that the sensitivity parameters imply."""
     linear = flat.copy()
     for a in range(target.delta.size):
         linear[a] = target.delta[a]
@@ -71,7 +71,7 @@ def _carried(target: Target, flat: Array) -> Array:
 @kernel
 def _advance(
     rng: np.random.Generator,
-    target: Target,
+    target: PatternPosterior,
     flat: Array,
     u: Array,
     metric: Metric,
@@ -83,7 +83,7 @@ def _advance(
     size, length = target.delta.size, np.float64(PATH_LENGTH)
     flats, us = np.empty((draws, flat.size)), np.empty((draws, u.size))
     carried, values = np.zeros((draws, size)), np.empty(draws)
-    given, gradient = _given(target, u), np.empty(flat.size)
+    given, gradient = _at_sensitivity(target, u), np.empty(flat.size)
     value = _log_density(given, flat, gradient)
     for draw in range(draws):
         for _ in range(thin):
@@ -101,15 +101,15 @@ def _advance(
             new_u, new, new_gradient = u.copy(), flat.copy(), np.empty(flat.size)
             for a in range(u.size):
                 new_u[a] = math.cos(angle) * u[a] + math.sin(angle) * rng.standard_normal()
-            moved = _given(target, new_u)
-            before, after = _carried(given, flat), _carried(moved, flat)
+            moved = _at_sensitivity(target, new_u)
+            before, after = _implied_gamma(given, flat), _implied_gamma(moved, flat)
             for a in range(size):
                 new[a] += after[a] - before[a]
             new_value = _log_density(moved, new, new_gradient)
             if math.log(rng.random()) < new_value - value:
                 flat, value, gradient = new, new_value, new_gradient
                 u, given, before = new_u, moved, after
-            centre = _carried(target, flat)
+            centre = _implied_gamma(target, flat)
             for a in range(size):
                 carried[draw, a] = before[a] - centre[a]
         for a in range(flat.size):
@@ -128,7 +128,7 @@ class PatternChain(Chain):
     def __init__(self, problem: PatternMixture, mode: Maximum, rng: np.random.Generator) -> None:
         self.problem, self.rng = problem, rng
         delta = problem.linear_fit()[: problem.origin.size].copy()
-        self.target = Target(
+        self.target = PatternPosterior(
             problem.panel, problem.ridge, problem.departure, problem.loadings, delta
         )
         self.factor = np.linalg.cholesky(mode.cov)
@@ -155,7 +155,7 @@ class PatternChain(Chain):
         slow_tuning(self.tuning)
         theta = window["theta"].copy()
         rate = np.mean(np.any(theta[1:] != theta[:-1], axis=1)) if len(theta) > 1 else 0.0
-        # The last window is left to settle the step for the final shape.
+        # The metric is not changed after the long last window, in which the step size adapts to it.
         if 50 <= len(theta) <= 100 and rate > 0.3:
             theta[:, : self.target.delta.size] -= window["carried"]
             self.factor = blended_factor(self.factor, theta, rate * len(theta) / 10)

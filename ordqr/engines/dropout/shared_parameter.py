@@ -71,7 +71,7 @@ class Link(NamedTuple):
 
     That approximation has the mean gradient and curvature of two `anchors`, which warm-up fixes one
     posterior SD either side of each subject's mean. At the mean alone it would err the same way
-    for most subjects, and so be refused ever more often as their number grows.
+    for most subjects, and proposals would be rejected more often as their number grows.
     """
 
     coefs: Array
@@ -84,15 +84,10 @@ class Link(NamedTuple):
 
 
 @fast_kernel
-def _expand(block: Block, steps: Transitions, link: Link) -> None:
+def _add_approximation(block: Block, steps: Transitions, link: Link) -> None:
     """Find the approximation at the current coefficients, and add it to the block's sums."""
-    anchors, shift, information, zx, zz = (
-        link.anchors,
-        link.shift,
-        link.information,
-        block.zx,
-        block.zz,
-    )
+    anchors, shift, information = link.anchors, link.shift, link.information
+    zx, zz = block.zx, block.zz
     shift.fill(0.0)
     information.fill(0.0)
     for side in range(2):
@@ -111,27 +106,27 @@ def _expand(block: Block, steps: Transitions, link: Link) -> None:
 
 
 @fast_kernel
-def _excess(steps: Transitions, link: Link, effects: Array) -> Array:
+def _approximation_error(steps: Transitions, link: Link, effects: Array) -> Array:
     """Return each subject's log likelihood of missingness less its approximation."""
     evaluate(steps, link.coefs, effects)
     r, groups = effects.shape
-    excess = np.zeros(groups)
+    errors = np.zeros(groups)
     for i in range(steps.codes.size):
-        excess[steps.codes[i]] += steps.terms[i]
+        errors[steps.codes[i]] += steps.terms[i]
     for k in range(r):
         for g in range(groups):
-            excess[g] -= link.shift[k, g] * effects[k, g]
+            errors[g] -= link.shift[k, g] * effects[k, g]
         for j in range(r):
             for g in range(groups):
-                excess[g] += 0.5 * link.information[k, j, g] * effects[k, g] * effects[j, g]
-    return excess
+                errors[g] += 0.5 * link.information[k, j, g] * effects[k, g] * effects[j, g]
+    return errors
 
 
 @kernel
-def _restore(saved: Array, state: Array) -> None:
-    for k in range(len(saved)):
-        for j in range(saved.shape[1]):
-            state[k, j] = saved[k, j]
+def _copy_matrix(source: Array, target: Array) -> None:
+    for k in range(len(source)):
+        for j in range(source.shape[1]):
+            target[k, j] = source[k, j]
 
 
 @kernel
@@ -143,8 +138,8 @@ def _move_population(
     steps: Transitions,
     link: Link,
 ) -> Array:
-    """Move Ψ and θ with the effects carried along; return the subjects' excess afterwards."""
-    before = _excess(steps, link, block.effects)
+    """Move Ψ and θ with the effects carried along; return the new `_approximation_error`."""
+    before = _approximation_error(steps, link, block.effects)
     theta, cov, effects = block.theta.copy(), block.cov.copy(), block.effects.copy()
     # A sequence of moves is a reversible proposal if it is as likely to be run backwards.
     moves, backwards = count_covariance_moves(cov_prior), rng.random() < 0.5
@@ -159,15 +154,15 @@ def _move_population(
             draw_theta_marginally(rng, block, priors[1] if backwards else priors[0])
             find_centre(block)
             place_effects(block, scores)
-    after, gain = _excess(steps, link, block.effects), 0.0
+    after, gain = _approximation_error(steps, link, block.effects), 0.0
     for g in range(after.size):
         gain += after[g] - before[g]
     if gain > math.log(rng.random()):
         return after
     for j in range(theta.size):
         block.theta[j] = theta[j]
-    _restore(cov, block.cov)
-    _restore(effects, block.effects)
+    _copy_matrix(cov, block.cov)
+    _copy_matrix(effects, block.effects)
     return before
 
 
@@ -178,7 +173,7 @@ def _move_subjects(
     effects = block.effects.copy()
     factorise(block)
     draw_effects(rng, block)
-    after = _excess(steps, link, block.effects)
+    after = _approximation_error(steps, link, block.effects)
     for g in range(after.size):
         if after[g] < before[g] and not rng.random() < math.exp(after[g] - before[g]):
             for k in range(len(effects)):
@@ -229,12 +224,12 @@ def _sample(
             augment(rng, block, outcome, scales[0, draw], working)
             draw_transition_coefs(rng, steps, link.coefs, block.effects, link.precision)
             draw_covariance(rng, cov_prior, block.cov, block.effects)
-            _expand(block, steps, link)
-            excess = _move_population(rng, block, priors, cov_prior, steps, link)
-            _move_subjects(rng, block, steps, link, excess)
+            _add_approximation(block, steps, link)
+            errors = _move_population(rng, block, priors, cov_prior, steps, link)
+            _move_subjects(rng, block, steps, link, errors)
             loss = scales[1, draw] = find_residuals(block, outcome, working.residuals)
         _prepare_scores(block, steps, link)
-        _restore(link.coefs, coefs[draw])
+        _copy_matrix(link.coefs, coefs[draw])
         record(trace, draw, block, working.response, working.precision)
 
 
@@ -279,15 +274,15 @@ class SharedChain(LaplaceChain):
         return {**trace.draws(), "sigma": scales[0], "loss": scales[1], "missingness": coefs}
 
     def adapt(self, window: Draws) -> None:
-        """Anchor the approximation by the window's effects, along the last state's log odds."""
+        """Put the anchors one SD from the mean effects, in the direction that drives dropout."""
         super().adapt(window)
         means = self.summaries()
         mean = means["effects"]
         b = window["missingness"][:, -1, -len(mean) :].mean(axis=0)
-        reach = np.tensordot(b, means["effect_products"][: len(b)], 1) - mean * (b @ mean)
-        variance = b @ reach
-        reach /= np.sqrt(np.where(variance > 1e-12, variance, np.inf))
-        self.link.anchors[:] = mean - reach, mean + reach
+        offset = np.tensordot(b, means["effect_products"][: len(b)], 1) - mean * (b @ mean)
+        variance = b @ offset
+        offset /= np.sqrt(np.where(variance > 1e-12, variance, np.inf))
+        self.link.anchors[:] = mean - offset, mean + offset
         self.end_warmup()
 
     def end_warmup(self) -> None:

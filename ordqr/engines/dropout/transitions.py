@@ -16,7 +16,7 @@ from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot, solve_lower, solve_upper
 
 # Log odds that make a state impossible.
-BARRED = -1e9
+IMPOSSIBLE = -1e9
 
 
 class Transitions(NamedTuple):
@@ -27,7 +27,7 @@ class Transitions(NamedTuple):
     codes : ndarray
         Each step's subject.
     chosen, offset : ndarray
-        For each state, 1 where the step entered it; and `BARRED` where it could not.
+        For each state, 1 where the step entered it; and `IMPOSSIBLE` where it could not.
     columns : ndarray
         w, followed by the subject's effects.
     probabilities, terms : ndarray
@@ -49,7 +49,7 @@ def new_transitions(
     return Transitions(
         codes.astype(np.uint32),
         np.ascontiguousarray(chosen, float),
-        np.ascontiguousarray(np.where(allowed, 0.0, BARRED)),
+        np.ascontiguousarray(np.where(allowed, 0.0, IMPOSSIBLE)),
         np.ascontiguousarray(np.vstack([W.T, np.zeros((r, len(W)))])),
         np.zeros(chosen.shape),
         np.zeros(len(W)),
@@ -102,7 +102,7 @@ def subject_log_likelihoods(steps: Transitions, coefs: Array, effects: Array) ->
 
 
 @fast_kernel
-def _fill_surprise(steps: Transitions, s: int, out: Array) -> None:
+def _fill_score(steps: Transitions, s: int, out: Array) -> None:
     """Set `out` to the derivative of each step's log likelihood in the log odds of state s."""
     for i in range(out.size):
         out[i] = steps.chosen[s, i] - steps.probabilities[s, i]
@@ -126,7 +126,7 @@ def _newton(
     factor, gradient = np.zeros((coefs.size, coefs.size)), np.empty(coefs.size)
     row = np.empty(steps.terms.size)
     for s in range(states):
-        _fill_surprise(steps, s, row)
+        _fill_score(steps, s, row)
         for j in range(d):
             value -= 0.5 * precision[j] * coefs[s, j] ** 2
             gradient[s * d + j] = dot(row, columns[j]) - precision[j] * coefs[s, j]
@@ -174,11 +174,11 @@ def draw_transition_coefs(
 
 @fast_kernel
 def add_derivatives(steps: Transitions, coefs: Array, gradient: Array, information: Array) -> None:
-    """Add each subject's gradient in α, and minus its Hessian, where `evaluate` left off."""
+    """Add each subject's gradient in α, and minus its Hessian, at the point last evaluated."""
     r, groups = gradient.shape
     row, ones, total = np.empty(steps.terms.size), np.ones(steps.terms.size), np.empty(groups)
     for s in range(len(coefs)):
-        _fill_surprise(steps, s, row)
+        _fill_score(steps, s, row)
         total.fill(0.0)
         add_by_group(steps.codes, row, ones, total)
         for k in range(r):
@@ -201,6 +201,6 @@ def add_transition_scores(steps: Transitions, totals: Array) -> None:
     """Add each subject's score for the coefficients to `totals` (states, columns, subjects)."""
     row = np.empty(steps.terms.size)
     for s in range(len(totals)):
-        _fill_surprise(steps, s, row)
+        _fill_score(steps, s, row)
         for j in range(len(steps.columns)):
             add_by_group(steps.codes, row, steps.columns[j], totals[s, j])

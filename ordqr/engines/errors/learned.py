@@ -19,7 +19,7 @@ KNOTS = np.array([-3.0, -2.25, -1.5, -1.0, -0.5, 0.0, 0.5, 1.0, 1.5, 2.25, 3.0])
 MIDDLE, SEGMENTS = 5, 12
 # The prior SDs of g's slope at the centre, and of that slope's random walk over a unit of z.
 SKEW_SD, WALK_SD = 0.5, 0.4
-# T′ stays above this. A sharper edge would stall the sampler, and completing data needs none.
+# The lower bound on T′. A smaller T′ makes a sharp edge in the density, which stalls the sampler.
 FLOOR = 0.15
 # The rows of a table of segments: z₀, U, g₀, b and exp(−g₀).
 KNOT, VALUE, HEIGHT, SLOPE, SHRINK = range(5)
@@ -160,11 +160,11 @@ def invert(table: Array, count: int, tile: Array, segments: IntArray) -> None:
         both = 1.0 / ((1.0 + x) * safe)
         damping, inverse, stretch = both * safe, both * (1.0 + x), log(1.0 + x)
         t = v * (1.0 - x * (0.5 - x * (1.0 / 3.0 - 0.25 * x))) if small else stretch * inverse
-        bend = v * v * (x * (2.0 / 3.0 - 0.75 * x) - 0.5) if small else (v * damping - t) * inverse
+        series = v * v * (x * (2.0 / 3.0 - 0.75 * x) - 0.5)
         tile[Z * TILE + i] += t
         tile[LOG_SLOPE * TILE + i] += stretch
         tile[BY_U * TILE + i], tile[BY_HEIGHT * TILE + i] = shrink * damping, v * damping
-        tile[BY_SLOPE * TILE + i] = bend
+        tile[BY_SLOPE * TILE + i] = series if small else (v * damping - t) * inverse
 
 
 @kernel

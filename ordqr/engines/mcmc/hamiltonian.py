@@ -12,13 +12,13 @@ from ordqr.engines.numerics.linalg import dot, solve_upper
 # A quarter of a normal target's period is π/2, which would give independent draws.
 PATH_LENGTH = 1.7
 TARGET_ACCEPTANCE = 0.8
-MOST_STEPS = 64
+MAX_LEAPFROG_STEPS = 64
 
 
 def log_density(target: Any, position: Array, gradient: Array) -> float:
     """Set `gradient` and return the log density, −∞ outside the support.
 
-    Only kernels can call this. A posterior supplies it by ``@implements(log_density, Target)``.
+    Only kernels can call this. A family supplies it by ``@implements(log_density, ItsRecord)``.
     """
     raise NotImplementedError
 
@@ -55,9 +55,9 @@ def _update_momentum(metric: Metric, gradient: Array, step: float, momentum: Arr
     free, dense = directions.shape
     for k in range(free):
         momentum[k] += step * dot(directions[k], gradient)
-    rest, slopes = momentum[free:], gradient[dense:]
+    rest, tail = momentum[free:], gradient[dense:]
     for k in range(scales.size):
-        rest[k] += step * scales[k] * slopes[k]
+        rest[k] += step * scales[k] * tail[k]
 
 
 @fast_kernel
@@ -68,9 +68,9 @@ def _update_position(metric: Metric, momentum: Array, step: float, position: Arr
         length = step * momentum[k]
         for j in range(dense):
             position[j] += length * directions[k, j]
-    rest, speeds = position[dense:], momentum[free:]
+    rest, tail = position[dense:], momentum[free:]
     for k in range(scales.size):
-        rest[k] += step * scales[k] * speeds[k]
+        rest[k] += step * scales[k] * tail[k]
 
 
 @kernel
@@ -89,8 +89,8 @@ def trajectory(
     `gradient` and `value` are those of the log density at `position`. Return the log acceptance
     ratio and the proposal's log density.
     """
-    # Random lengths avoid resonance, and the odd short step escapes a narrow corner.
-    count = max(int(min(length * (0.7 + 0.6 * rng.random()) / step + 0.7, MOST_STEPS)), 1)
+    # Random lengths avoid resonance, and an occasional short step escapes high curvature.
+    count = max(int(min(length * (0.7 + 0.6 * rng.random()) / step + 0.7, MAX_LEAPFROG_STEPS)), 1)
     step *= 1.2 - rng.random() ** 3
     momentum = np.empty(len(metric.directions) + metric.scales.size)
     for j in range(momentum.size):

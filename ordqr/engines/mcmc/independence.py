@@ -134,11 +134,8 @@ class IndependenceChain(Chain):
         kept = states[thin - 1 :: thin]
         points = np.concatenate([self.position, points])[kept]
         values = np.concatenate([self.value, values])[kept]
-        self.position, self.value, self.log_weight = (
-            points[-1:],
-            values[-1:],
-            log_weights[kept[-1:]],
-        )
+        self.position, self.value = points[-1:], values[-1:]
+        self.log_weight = log_weights[kept[-1:]]
         return {"position": points, "log_density": values}
 
 

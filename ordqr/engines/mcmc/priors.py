@@ -139,7 +139,7 @@ def draw_variances(rng: np.random.Generator, prior: CoefPrior, theta: Array) -> 
             in_slab = rng.random() * (1.0 + math.exp(-_slab_log_odds(c[k], prior.hyper))) < 1.0
             variances[k] = prior.hyper[1] if in_slab else prior.hyper[0]
     elif size:
-        # λ given θ, by rejection from the gamma density that touches it at its mode.
+        # λ given θ, by rejection sampling from a gamma envelope that is tangent at the mode.
         power, rate = size + 2.0 * prior.hyper[0], prior.hyper[1]
         mode = _lasso_mode(power, total, rate)
         while True:
@@ -243,8 +243,8 @@ def inclusion_probabilities(prior: CoefPrior, basis: Basis, thetas: Array) -> Ar
 def prior_precision(prior: CoefPrior, thetas: Array) -> Array:
     """Return P₀, the prior's share of the posterior precision of the draws `thetas`.
 
-    For a shrinkage prior it is minus the slope of the log prior's gradient on θ over the draws.
-    By Stein's identity that and the likelihood's like slope add up to the posterior precision.
+    For a shrinkage prior, regress minus the log prior's gradient on θ over the draws. By Stein's
+    identity, that slope and the same slope for the likelihood add up to the posterior precision.
     """
     if not prior.offset.size:
         return prior.precision

@@ -1,4 +1,8 @@
-"""Maximise a smooth function of a few dozen parameters, given its gradient."""
+"""Maximise a smooth function of a few dozen parameters, given its gradient.
+
+The function may be −∞ outside its support, as a pattern mixture's likelihood is. scipy's BFGS stops
+when its line search meets such a point; this one backtracks.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -59,7 +63,7 @@ def climb(
             return Maximum(point, value, cov, True)
         for _ in range(50):
             new_value, new_gradient = objective(point + step)
-            # Near the top the rise is lost in rounding, though the gradient is still accurate.
+            # Near the maximum the rise is lost in rounding, though the gradient is still accurate.
             if new_value - value > 1e-4 * (step @ gradient) - 1e-11 * (1 + abs(value)):
                 break
             step = step / 3
@@ -67,9 +71,9 @@ def climb(
             break
         change = gradient - new_gradient
         point, value, gradient = point + step, new_value, new_gradient
-        if (bend := step @ change) > 0:
+        if (curvature := step @ change) > 0:
             image = cov @ change
-            half = np.outer(step, (1 + change @ image / bend) / 2 * step - image) / bend
+            half = np.outer(step, (1 + change @ image / curvature) / 2 * step - image) / curvature
             cov = cov + half + half.T
     return Maximum(point, value, cov, False)
 

@@ -103,7 +103,7 @@ def log_theta_prior(prior: CoefPrior, theta: Array) -> float:
 
 
 @kernel
-def _scatter(
+def _draw_normal(
     rng: np.random.Generator, centre: Array, factor: Array, size: float, out: Array
 ) -> float:
     """Set `out` to centre + factor·z with z ~ N(0, size²·I), and return zᵀz."""
@@ -132,7 +132,7 @@ def _propose_independently(
         out[i] = total / factor[i, i]
         old += out[i] * out[i]
     size = math.sqrt(0.5 * T_DEGREES / rng.standard_gamma(0.5 * T_DEGREES))
-    new = _scatter(rng, centre, factor, size, out)
+    new = _draw_normal(rng, centre, factor, size, out)
     return 0.5 * (T_DEGREES + theta.size) * math.log((T_DEGREES + new) / (T_DEGREES + old))
 
 
@@ -182,9 +182,9 @@ def _move_theta(
         elif rng.random() < ladder.independent_share[rung]:
             kind, log_ratio = INDEPENDENT, _propose_independently(rng, theta, centre, factor, trial)
         else:
-            # Steps of many lengths, since the likelihood has structure at many.
+            # Vary the step length, because the likelihood is rough at many scales.
             size = 2.4 / math.sqrt(theta.size) * math.exp(-2.0 * rng.random())
-            _scatter(rng, theta, factor, size, trial)
+            _draw_normal(rng, theta, factor, size, trial)
             kind, log_ratio = WALK, 0.0
         ladder.tried[rung, kind] += 1.0
         normal = count_rows(rows, trial, counts, work)
@@ -243,8 +243,9 @@ def _advance(
                 gain -= walkers.normal[cold] + walkers.tree[cold]
                 if (powers[rung - 1] - powers[rung]) * gain > -rng.standard_exponential():
                     walker[rung], walker[rung - 1] = cold, hot
-        for _ in range(2 if posterior.concentration == 0.0 else 0):
-            _move_concentration(rng, walkers, walker[0], powers[0])
+        if posterior.concentration == 0.0:
+            for _ in range(2):
+                _move_concentration(rng, walkers, walker[0], powers[0])
         for rung in range(out.shape[1]):
             for j in range(d):
                 out[draw, rung, j] = walkers.theta[walker[rung], j]

@@ -3,39 +3,14 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-from numpy.polynomial.hermite_e import hermevander
-from scipy.special import factorial, ndtr
-
 from ordqr._typing import Array
 from ordqr.engines.numerics.jit import fast_kernel
 
-REACH, NODES_PER_UNIT = 5.0, 128
-
-
-def _taylor_table() -> Array:
-    """Return the Taylor coefficients of Φ, to degree 6, at each node."""
-    z = np.arange(-REACH * NODES_PER_UNIT, REACH * NODES_PER_UNIT + 1) / NODES_PER_UNIT
-    density = np.exp(-0.5 * z**2) / math.sqrt(2 * math.pi)
-    derivatives = density[:, None] * hermevander(-z, 5)
-    return np.ascontiguousarray(np.column_stack([ndtr(z), derivatives]) / factorial(np.arange(7)))
-
-
-TAYLOR = _taylor_table()
-
 
 @fast_kernel
-def normal_cdf_pdf(z: float) -> tuple[float, float]:
-    """Return Φ(z) and its derivative, to about 13 digits, several times faster than erfc."""
-    if not abs(z) < REACH:
-        return 0.5 * math.erfc(-z / math.sqrt(2)), math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
-    node = int((z + REACH) * NODES_PER_UNIT + 0.5)
-    d = z + REACH - node / NODES_PER_UNIT
-    cdf, pdf = TAYLOR[node, 6], 0.0
-    for degree in range(5, -1, -1):
-        pdf = pdf * d + cdf
-        cdf = cdf * d + TAYLOR[node, degree]
-    return cdf, pdf
+def _normal_cdf_pdf(z: float) -> tuple[float, float]:
+    """Return Φ(z) and its derivative."""
+    return 0.5 * math.erfc(-z / math.sqrt(2)), math.exp(-0.5 * z * z) / math.sqrt(2 * math.pi)
 
 
 class Roots(NamedTuple):
@@ -67,7 +42,7 @@ def solve_mixtures(
         target = q
         for k in range(fixed):
             z[i, k] = gaps[i, k] / sd[k]
-            cdf[i, k], pdf[i, k] = normal_cdf_pdf(z[i, k])
+            cdf[i, k], pdf[i, k] = _normal_cdf_pdf(z[i, k])
             target -= probs[i, k] * cdf[i, k]
         mass, mean, square, low, high = 0.0, 0.0, 0.0, math.inf, -math.inf
         for k in range(fixed, size):
@@ -77,19 +52,21 @@ def solve_mixtures(
             low, high = min(low, gaps[i, k] - 9 * sd[k]), max(high, gaps[i, k] + 9 * sd[k])
         mean /= mass
         d = mean - zq * math.sqrt(max(square / mass - mean * mean, 0.0))
-        step = math.nan
-        for _ in range(200 if 0 < target < mass else 0):
-            excess, slope, bend = -target, 0.0, 0.0
+        if not 0 < target < mass:
+            root[i], solved = math.nan, False
+            continue
+        for _ in range(200):
+            excess, slope, curvature = -target, 0.0, 0.0
             for k in range(fixed, size):
                 z[i, k] = (gaps[i, k] - d) / sd[k]
-                cdf[i, k], pdf[i, k] = normal_cdf_pdf(z[i, k])
+                cdf[i, k], pdf[i, k] = _normal_cdf_pdf(z[i, k])
                 density = probs[i, k] * pdf[i, k] / sd[k]
                 excess += probs[i, k] * cdf[i, k]
                 slope += density
-                bend += density * z[i, k] / sd[k]
+                curvature += density * z[i, k] / sd[k]
             low, high = (d, high) if excess > 0 else (low, d)
             step = excess / slope
-            step /= min(max(1 + 0.5 * step * bend / slope, 0.5), 2.0)
+            step /= min(max(1 + 0.5 * step * curvature / slope, 0.5), 2.0)
             if abs(step) < tolerance:
                 break
             d = d + step if low < d + step < high else 0.5 * (low + high)

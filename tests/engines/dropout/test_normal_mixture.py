@@ -3,19 +3,12 @@ import pytest
 from scipy.special import ndtri
 from scipy.stats import norm
 
-from ordqr.engines.numerics.normal_mixture import Roots, normal_cdf_pdf, solve_mixtures
+from ordqr.engines.dropout.normal_mixture import Roots, solve_mixtures
 
 
 def solve(gaps, sd, probs, q, fixed=0):
     out = Roots(np.empty(len(gaps)), *np.empty((3, *gaps.shape)))
     return solve_mixtures(gaps, sd, probs, len(gaps), fixed, q, float(ndtri(q)), out), out
-
-
-def test_the_tabulated_normal_matches_scipy():
-    z = np.append(np.random.default_rng(0).uniform(-9, 9, 5000), [-5.0, np.nextafter(5, 0)])
-    cdf, pdf = np.array([normal_cdf_pdf(value) for value in z]).T
-    np.testing.assert_allclose(cdf, norm.cdf(z), rtol=1e-12)
-    np.testing.assert_allclose(pdf, norm.pdf(z), rtol=1e-12)
 
 
 @pytest.mark.parametrize("q", [1e-6, 0.1, 0.5, 0.999])
