@@ -1,21 +1,19 @@
-"""Maximise a smooth function of a few dozen parameters, given its gradient.
-
-The function may be −∞ outside its support, as a pattern mixture's likelihood is. scipy's BFGS stops
-when its line search meets such a point; this one backtracks.
-"""
+"""Maximise a smooth function of a few dozen parameters, given its gradient."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
 
 from ordqr._typing import Array
 from ordqr.engines.numerics.parallel import checkpoint
 
 Objective = Callable[[Array], tuple[float, Array]]
 
-# On the squared distance to the maximum, measured in standard errors.
-TOLERANCE = 1e-12
+# On the squared distance to the maximum, in standard errors: what a search aims for, and what
+# counts as converged. In large samples the function's rounding error stops it between the two.
+TOLERANCE, ACCEPTABLE = 1e-13, 1e-8
 
 
 class Maximum(NamedTuple):
@@ -51,31 +49,23 @@ def _inverse_curvature(
     return vectors / np.maximum(np.abs(values), 1e-10) @ vectors.T, bool(values[0] > 1e-10)
 
 
-def climb(
-    objective: Objective, point: Array, cov: Array, tolerance: float = TOLERANCE / 10
-) -> Maximum:
+def climb(objective: Objective, point: Array, cov: Array, tolerance: float = TOLERANCE) -> Maximum:
     """Take BFGS steps from `point`. `cov` is a guess at the inverse curvature, and stays rough."""
-    value, gradient = objective(point)
-    for _ in range(150):
+    sd = np.sqrt(np.diag(cov))
+    values, vectors = np.linalg.eigh(cov / np.outer(sd, sd))
+    root = sd[:, None] * vectors * np.sqrt(np.abs(values))
+    # scipy's line search gives up at an infinite loss, but backtracks from a high finite one.
+    outside = 1.0 - objective(point)[0], np.zeros(point.size)
+
+    def loss(z: Array) -> tuple[float, Array]:
         checkpoint()
-        step = cov @ gradient
-        if step @ gradient < tolerance:
-            return Maximum(point, value, cov, True)
-        for _ in range(50):
-            new_value, new_gradient = objective(point + step)
-            # Near the maximum the rise is lost in rounding, though the gradient is still accurate.
-            if new_value - value > 1e-4 * (step @ gradient) - 1e-11 * (1 + abs(value)):
-                break
-            step = step / 3
-        else:
-            break
-        change = gradient - new_gradient
-        point, value, gradient = point + step, new_value, new_gradient
-        if (curvature := step @ change) > 0:
-            image = cov @ change
-            half = np.outer(step, (1 + change @ image / curvature) / 2 * step - image) / curvature
-            cov = cov + half + half.T
-    return Maximum(point, value, cov, False)
+        value, gradient = objective(point + root @ z)
+        return (-value, -gradient @ root) if value > -np.inf else outside
+
+    options = {"gtol": tolerance**0.5, "norm": 2, "maxiter": 150}
+    found = minimize(loss, np.zeros(point.size), jac=True, method="BFGS", options=options)
+    converged = bool(found.jac @ found.hess_inv @ found.jac < ACCEPTABLE)
+    return Maximum(point + root @ found.x, -found.fun, root @ found.hess_inv @ root.T, converged)
 
 
 def maximise(objective: Objective, point: Array, cov: Array, steps: Array) -> Maximum:
@@ -88,6 +78,6 @@ def maximise(objective: Objective, point: Array, cov: Array, steps: Array) -> Ma
         point = climb(objective, point, cov).point
         value, gradient = objective(point)
         cov, definite = _inverse_curvature(objective, point, gradient, steps)
-        if converged := definite and bool(gradient @ cov @ gradient < 100 * TOLERANCE):
+        if converged := definite and bool(gradient @ cov @ gradient < ACCEPTABLE):
             break
     return Maximum(point, value, cov, converged)
