@@ -137,7 +137,7 @@ def test_whole_sampling_weights_point_to_freq_weights(table):
 @pytest.mark.parametrize("argument", ["weights", "freq_weights"])
 @pytest.mark.parametrize("zero", [5.4e-79, 0.1 + 0.2 - 0.3, 0.3 - 0.2 - 0.1])
 def test_a_weight_that_is_zero_but_for_rounding_drops_its_row(table, argument, zero):
-    data = table.assign(n=table.n.where(table.index >= 100, zero))
+    data = table.assign(n=table.n.astype(float).where(table.index >= 100, zero))
     fit = ordqr.qrem("y ~ x", data, **{argument: "n"}).fit()
     assert fit.model.design.dropped == {"zero weight": 100}
     np.testing.assert_allclose(
