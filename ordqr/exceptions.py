@@ -2,7 +2,10 @@
 
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from ordqr import aliases
+
 __all__ = ["ConvergenceWarning", "FormatError", "ModelWarning"]
+__getattr__ = aliases.moved_from(__name__)
 
 
 class ModelWarning(UserWarning):

@@ -1,48 +1,50 @@
-"""What every fit at one quantile offers."""
+"""The public face of every fit at one quantile. The work is done by its parts."""
 
 import os
-from collections import Counter
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults, Results
 
 from ordqr._typing import Array
 from ordqr.design import checks
-from ordqr.design.arguments import work_arguments
-from ordqr.design.data import survey
-from ordqr.design.data.frame import row_index
-from ordqr.design.messages import counted
-from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference import fit_measures
-from ordqr.inference.bootstrap import bootstrap
-from ordqr.inference.sampling_design import SamplingDesign
+from ordqr.inference.uncertainty import Estimates, Uncertainty
 from ordqr.io import storage
-from ordqr.notes import Note, warn
-from ordqr.results import error_check
-from ordqr.results.coefficients import Absent
-from ordqr.results.estimate import BootstrapRecord
-from ordqr.results.plots import FitPlots
+from ordqr.notes import Note
+from ordqr.results import error_check, hypotheses, report, resampling
+from ordqr.results.absent import Absent
+from ordqr.results.estimate import Estimate, pooled
+from ordqr.results.margins import adjusted
+from ordqr.results.margins.effects import MarginalEffects, marginal_effects
+from ordqr.results.margins.table import Margins
+from ordqr.results.parts import uncertainty
+from ordqr.results.parts.distribution import Distribution
+from ordqr.results.parts.effects import NO_EFFECTS, Effects
+from ordqr.results.parts.response import Categories, Response, response_of
+from ordqr.results.plots import coefficients as coefficient_plots
+from ordqr.results.plots import curves, residuals
+from ordqr.results.plots.effects import caterpillars
 from ordqr.results.prediction import Prediction
-from ordqr.results.summary import (
-    QuantileSummary,
-    disagreement,
-    facts_table,
-    frame_table,
-    interval_labels,
-)
+from ordqr.results.protocols import Model
+from ordqr.results.quantity import LEVELS, Quantity, Transform, design_rows
+from ordqr.results.summary import Blocks, Facts, QuantileSummary, Summarised, interval_labels
 
-FEW_CLUSTERS = 15
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 SEVERAL = "It needs a fit at several quantiles, such as q=[0.25, 0.5, 0.75]."
+# An estimate that has no covariance gets this many bootstrap replicates when one is first needed.
+DEFAULT_REPS = 200
 
-Facts = list[tuple[str, Any]]
-Blocks = list[tuple[str, pd.DataFrame]]
 
-
-class QuantileResults(FitPlots):
+class QuantileResults(Summarised, Results):
     """A fit at one quantile.
+
+    The members on categories need an ordinal response, and those on groups need random effects.
 
     Attributes
     ----------
@@ -50,71 +52,174 @@ class QuantileResults(FitPlots):
         The model that was fitted.
     """
 
+    _distribution_class: ClassVar[type[Distribution]] = Distribution
+    # True where all of a model's quantiles come from one chain, so that draw k belongs to each.
+    _shares_draws: ClassVar[bool] = False
+    # What a test says, if the method has no standard errors.
+    _why_no_errors: ClassVar[str] = ""
+
     test_equal_slopes = Absent(SEVERAL)
     centile = Absent(SEVERAL)
     flat_qq = Absent(SEVERAL)
     plot_flat_qq = Absent(SEVERAL)
+    # statsmodels' results can be set up again, but these never change.
+    initialize = Absent()
+    normalized_cov_params = None
 
-    def _rows(self, newdata: Any) -> tuple[Array, pd.Index]:
-        """Return the design matrix and index of `newdata`, or of the fitted rows for None."""
-        design = self.model.design
-        if newdata is None:
-            return design.X, design.index
-        X = design.fixed.new(newdata)
-        return X, row_index(newdata, len(X))
+    def __init__(self, model: Model, estimate: Estimate) -> None:
+        self.model = model
+        self._estimate = estimate
 
-    def predict(self, newdata: Any = None) -> Any:
-        """Return the fitted quantile for each row of `newdata`; NaN where a value is missing."""
-        X, index = self._rows(newdata)
-        return pd.Series(X @ self._estimate.params, index)
+    def __reduce__(self) -> tuple[type, tuple]:
+        return type(self), (self.model, self._estimate)
 
-    def get_prediction(self, newdata: Any = None) -> Prediction:
-        """Return the fitted quantiles with standard errors; see its ``summary_frame()``."""
-        return self._combinations(*self._rows(newdata))
+    def __dir__(self) -> list[str]:
+        lacking = [] if self._effects else ["random_effects", "cov_re"]
+        if self.model.design.levels is None:
+            lacking += ["levels", "cutpoints"]
+        return [name for name in Absent.visible(self) if name not in lacking]
 
-    @property
-    def fittedvalues(self) -> Any:
-        """The predictions for the fitted rows."""
-        return self.predict()
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.model.description}, q={self.q:g}>"
 
-    @cached_property
-    def _residuals(self) -> Array:
-        """The design's y less its fitted value on the same scale."""
-        return self.model.design.y - self.fittedvalues.to_numpy()
-
-    @property
-    def _row_weights(self) -> Array:
-        """Each row's power in the likelihood, given any random effects."""
-        design = self.model.design
-        if self._estimate.extras.get("group_weights"):
-            return design.split_weights(design.random[0].codes)[1]
-        return design.relative_weights
-
-    @property
-    def resid(self) -> Any:
-        """The response less the fitted quantile."""
-        design = self.model.design
-        if self._residuals.ndim == 2:
-            return pd.DataFrame(self._residuals, design.index, design.responses, copy=True)
-        return pd.Series(self._residuals, design.index, copy=True)
+    # The parts
 
     @cached_property
-    def G(self) -> float:
-        """Twice the total check loss. Compare it only at one q, on the same rows."""
-        return 2 * fit_measures.total_loss(self._residuals, self.q, self.model.design.case_weights)
-
-    @property
-    def mean_check_loss(self) -> float:
-        """The weighted mean of the check loss."""
-        weights = self.model.design.case_weights
-        size = (~np.isnan(self._residuals)).sum() if weights is None else weights.sum()
-        return float(self.G / 2 / size)
+    def _uncertainty(self) -> Uncertainty:
+        return uncertainty.of_coefficients(self)
 
     @cached_property
-    def prsquared(self) -> float:
-        """1 − G/G₀, where G₀ is the G of an intercept alone (Koenker and Machado, 1999)."""
-        design = self.model.design
-        return 1 - self.G / 2 / fit_measures.null_loss(design.y, self.q, design.case_weights)
+    def _response(self) -> Response:
+        return response_of(self)
+
+    @cached_property
+    def _effects(self) -> Effects:
+        return Effects(self)
+
+    @cached_property
+    def _distribution(self) -> Distribution:
+        return self._distribution_class(self)
+
+    @property
+    def _fits(self) -> list[Self]:
+        """The fit at each quantile, as results at several have them."""
+        return [self]
+
+    # The coefficients
+
+    @property
+    def q(self) -> float:
+        """The quantile."""
+        return self._estimate.q
+
+    @property
+    def params(self) -> pd.Series:
+        """The regression coefficients."""
+        return self._series(self._estimate.params)
+
+    def _series(self, values: Any) -> pd.Series:
+        return pd.Series(values, self.model.param_index, copy=True)
+
+    @property
+    def _complete(self) -> Estimate:
+        """The estimate, with a covariance."""
+        if self._estimate.cov is None:
+            run = self._estimate.options
+            done = self.bootstrap(DEFAULT_REPS, run.seed, run.n_jobs, progress=run.progress)
+            self._estimate = done._estimate
+        return self._estimate
+
+    @cached_property
+    def _coefficients(self) -> Estimates:
+        params = self._estimate.params
+        return Estimates(params, np.eye(len(params)), self._uncertainty)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard errors and intervals."""
+        bootstrapped = self._estimate.replicates is not None or self._estimate.cov is None
+        return "bootstrap" if bootstrapped else self._estimate.options.cov_type
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The bootstrap replicates that did not fail, one to a row; None before a bootstrap."""
+        if self.cov_type != "bootstrap":
+            return None
+        return pd.DataFrame(self._complete.replicates, columns=self.model.param_index).dropna()
+
+    @property
+    def _sample(self) -> Array | None:
+        """The draws whose percentiles are the intervals, if they are of that kind."""
+        if self.cov_type == "bootstrap":
+            return self._complete.replicates
+        return pooled(self._estimate.draws["coef"]) if self.cov_type == "posterior" else None
+
+    @property
+    def cov_params_default(self) -> Array:
+        """The covariance matrix as an array, which statsmodels' tests read."""
+        return np.asarray(self._complete.cov)
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
+        """Return the covariance matrix of the coefficients, or of ``r_matrix @ params``."""
+        cov = LikelihoodModelResults.cov_params(self, r_matrix, column, **options)
+        if r_matrix is None and column is None:
+            return pd.DataFrame(cov, self.model.param_index, self.model.param_index, copy=True)
+        return cov
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors."""
+        return self._series(np.sqrt(np.diag(self.cov_params_default)))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from `tvalues`, each on its own degrees of freedom."""
+        return self._series(self._coefficients.pvalues)
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use t distributions; ``summary_frame()`` shows which."""
+        return self._uncertainty.uses_t
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom that the design allows. A coefficient may have fewer."""
+        return self._complete.df or self.df_resid
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted, or with `freq_weights` of the observations they stand for."""
+        return self.model.design.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of coefficients, not counting intercepts."""
+        return len(self.model._slope_contrasts())
+
+    @property
+    def df_resid(self) -> int:
+        """The number of rows less the number of coefficients."""
+        return self.nobs - len(self._estimate.params)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return 1 − `alpha` intervals, as columns 0 and 1.
+
+        They are percentile intervals for the posterior and the bootstrap, and Wald ones otherwise.
+        """
+        ends = self._coefficients.interval(checks.significance(alpha))
+        return pd.DataFrame(ends.T, self.model.param_index)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficient table as a DataFrame. Its ``df`` is infinite for a normal test."""
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        names = ["coef", "std_err", "statistic", "p_value", "ci_lower", "ci_upper", "df"]
+        values = np.column_stack([*columns, self._coefficients.df])
+        return pd.DataFrame(values, self.model.param_index, names)
 
     def bootstrap(
         self,
@@ -140,155 +245,267 @@ class QuantileResults(FitPlots):
         progress : bool, optional
             Force the progress bar on or off.
         """
-        reps = checks.whole_number("reps", reps, 2)
-        run = RunOptions(**work_arguments(seed, n_jobs, progress))
-        estimate, plan = self._estimate, self._resampling(groups)
-        units = plan.clusters
-        count = len(self.model.design.y) if units is None else int(units.max()) + 1
-        refit, draw = self.model._refitter(estimate, units), None if plan.is_simple else plan.draw
-        replicates, failures = bootstrap(refit, count, len(estimate.params), reps, run, draw)
-        if reps - failures.total() < 2:
-            raise ValueError(_failure_text(failures, reps))
-        record: BootstrapRecord = {
-            "groups": None if units is None else count,
-            "failures": dict(failures),
-        }
-        if plan.lags:
-            record["design"] = f"blocks of {plan.lags + 1:,} periods"
-        elif not plan.is_simple:
-            record["design"] = _units_text(plan)
-        estimate = replace(
-            estimate,
-            cov=np.atleast_2d(np.cov(replicates[~np.isnan(replicates[:, 0])].T)),
-            df=plan.df,
-            extras=estimate.extras | {"bootstrap": record},
-            replicates=replicates,
-        )
-        results = type(self)(self.model, estimate)
-        warn(results._bootstrap_notes())
-        return results
-
-    def _resampling(self, groups: Any) -> SamplingDesign:
-        """Return what the bootstrap draws: the fit's own units, or else `groups` in its strata."""
-        design = self.model.design
-        own = SamplingDesign.of(self._estimate.options, design.counts)
-        if groups is None:
-            return replace(own, clusters=self.model._units(self._estimate))
-        if own.strata is None:
-            return SamplingDesign(design.clusters(groups))
-        strata = own.strata if own.clusters is None else own.strata[own.clusters]
-        return SamplingDesign(*survey.stratified(design, design.clusters(groups), strata))
-
-    def _bootstrap_notes(self) -> list[Note]:
-        replicates = self._estimate.replicates
-        if replicates is None or not (failures := self._estimate.extras["bootstrap"]["failures"]):
-            return []
-        text = _failure_text(Counter(failures), len(replicates))
-        return [Note(f"{text} The intervals rest on the others, and may be too narrow.")]
-
-    def _notes(self) -> list[Note]:
-        """Return the warnings and remarks on this fit. ``fit`` issues the warnings."""
-        return [*self.model.notes, *self._estimate.notes, *self._bootstrap_notes()]
+        return resampling.resampled([self], reps, (seed, n_jobs, progress), groups)[0]
 
     @property
-    def notes(self) -> list[str]:
-        """The warnings and remarks that the summary prints."""
-        return [note.text for note in self._notes()]
+    def _replicate_size(self) -> int:
+        """The length of what the model's refit returns."""
+        return len(self._estimate.params)
 
-    def _interval_text(self, alpha: float) -> list[str]:
-        """Say which kind of interval the table shows."""
-        estimate, level = self._complete, f"{100 * (1 - alpha):g}%"
-        groups = None if estimate.df is None else int(estimate.df) + 1
-        plan = SamplingDesign.of(estimate.options, self.model.design.counts)
-        if self._estimate.replicates is not None:
-            units = "rows" if groups is None else counted(groups, "group")
-            units = estimate.extras.get("bootstrap", {}).get("design", units)
-            size = len(np.asarray(self._sample))
-            text = f"{level} bootstrap percentile intervals ({size:,} resamples of {units})"
-        elif self.cov_type == "posterior":
-            text = f"{level} equal-tailed posterior credible intervals"
-        elif self.cov_type == "iid":
-            text = f"{level} iid intervals, which assume one error distribution for all rows"
-        elif plan.lags is not None:
-            text = f"{level} Newey–West (HAC) t intervals with {counted(plan.lags, 'lag')}"
-        elif plan.strata is not None:
-            text = f"{level} design-based (sandwich) t intervals from {_units_text(plan)}"
-        elif groups is None:
-            text = f"{level} robust (sandwich) {'t ' if self.use_t else ''}intervals"
-        else:
-            text = f"{level} cluster-robust (sandwich) t intervals from {groups:,} clusters"
-        lines = [f"The coefficients have {text}."]
-        if self._has_tail_df and groups is None:
-            lines.append("Each has its own degrees of freedom, which summary_frame() shows.")
-        if groups is not None and groups < FEW_CLUSTERS and plan.lags is None:
-            few = f"{groups} groups" if plan.strata is None else f"{groups - 1} degrees of freedom"
-            lines.append(f"With only {few}, cluster intervals are rough.")
-        return lines
+    def _with_estimate(self, bootstrapped: Estimate) -> Self:
+        """Return these results with the replicates that the model's refit gave."""
+        return type(self)(self.model, bootstrapped)
 
-    def _model_facts(self) -> Facts:
-        """Return the summary's header entries that are the same at every quantile."""
-        design, options = self.model.design, self._estimate.options
-        facts: Facts = [("Response", ", ".join(design.responses)), ("Observations", self.nobs)]
-        facts += [(f"Dropped ({reason})", count) for reason, count in design.dropped.items()]
-        kinds = {"sampling": design.weights, "frequency": design.counts}
-        if used := [kind for kind, values in kinds.items() if values is not None]:
-            facts.append(("Weights", ", ".join(used)))
-        if design.counts is not None:
-            facts.append(("Rows", len(design.y)))
-        return [*facts, ("Method", options.method), ("Intervals", self.cov_type)]
+    # Tests
 
-    def _fit_facts(self) -> Facts:
-        """Return the header entries that belong to this quantile."""
-        return [("G", self.G), ("Pseudo R-squared", self.prsquared)]
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one by one, such as ``"x1 = x2"``, as statsmodels does."""
+        return hypotheses.t_test(self, r_matrix, cov_p, use_t)
 
-    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
-        table, statistic = self.summary_frame(alpha).iloc[:, :6], "t" if self.use_t else "z"
-        table.columns = ["coef", "std err", statistic, f"P>|{statistic}|", *interval_labels(alpha)]
-        if self.cov_type == "posterior":
-            table = table.iloc[:, [0, 1, 4, 5]].rename(columns={"std err": "sd"})
-        return table
+    def wald_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
+        """Test linear restrictions jointly, such as ``"x1 = 0, x2 = 0"``, as statsmodels does.
 
-    def _blocks(self, alpha: float) -> Blocks:
-        """Return the titled tables that follow the coefficients."""
-        return []
+        With clusters, the F test allows for the noise in their covariance (Korn and Graubard,
+        1990), and refuses more restrictions than the clusters have degrees of freedom.
+        """
+        return hypotheses.wald_test(self, r_matrix, cov_p, options)
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
+        """Return `wald_test` as an F test."""
+        return self.wald_test(r_matrix, cov_p, use_f=True)
+
+    def _on_coefficients(self, rows: Array) -> Array:
+        """Return combinations of the design's columns as those of `params`, visit after visit."""
+        return np.kron(np.eye(len(self._estimate.params) // rows.shape[1]), rows)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = None,
+    ) -> Any:
+        """Test each term of the formula, taking all the columns of a factor or spline together.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (str, restriction), optional
+            Further tests, each a name and what `wald_test` takes.
+        combine_terms : list of str, optional
+            For each, a joint test of all the terms whose names contain it.
+        scalar : bool, optional
+            Taken for statsmodels' sake. The statistics are always plain numbers.
+
+        Returns
+        -------
+        statsmodels' WaldTestResults
+            Its ``table`` is a DataFrame.
+        """
+        return hypotheses.term_tests(self, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> Any:
+        """Test the difference between each pair of a factor's levels, as statsmodels does.
+
+        This compares the term's own coefficients. If the factor also enters an interaction, they
+        hold where the other variable is zero or at its first level; `margins` averages instead.
+
+        Parameters
+        ----------
+        term_name : str
+            A factor, such as ``"arm"`` or ``"C(dose)"``.
+        method : str or list of str
+            Adjustments that statsmodels' ``multipletests`` knows, such as ``"holm"``. The default
+            is Holm and Šidák's.
+        alpha : float
+            The level of the adjusted tests.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        statsmodels' MultiCompResult
+            Its ``result_frame`` is a DataFrame.
+        """
+        return hypotheses.pairwise_tests(self, term_name, method, alpha, factor_labels)
+
+    # Predictions
+
+    def _rows(self, newdata: Any) -> tuple[Array, pd.Index]:
+        """Return the columns that have a coefficient, and the index, for new or fitted rows."""
+        return design_rows(self.model.design, newdata)
+
+    def _combinations(self, X: Array, index: pd.Index) -> Prediction:
+        """Return X·β with its uncertainty."""
+        df = self._uncertainty.each_df(X) if self.use_t else None
+        return Prediction(X, index, self._estimate.params, self._uncertainty.cov, df, self._sample)
+
+    def predict(self, newdata: Any = None, which: str | None = None, level: str = "group") -> Any:
+        """Predict for each row of `newdata`, or for the fitted rows.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            A row with a missing value gets a missing prediction.
+        which : {"category", "latent", "prob"}, optional
+            For an ordinal response: its q-th quantile, as an ordered Categorical, which is the
+            default; that of the latent response; or a column of probabilities for each category.
+            Under the asymmetric Laplace distribution, the probabilities are best near the quantile.
+        level : {"group", "population", "marginal"}
+            With random effects, ``"group"`` uses those of each row's group. For a new group, and
+            under ``"population"``, the category and the quantile are those of a typical group,
+            whose effects are zero, and the probabilities are averaged over all groups. For the
+            quantile over all groups use ``"marginal"``, which needs ``errors="learned"`` or
+            ``"normal"``.
+        """
+        if which in LEVELS:
+            # The second argument of a continuous fit with random effects may be its level.
+            which, level = None, which
+        which = self._response.checked_which(which, "category", ("category", "latent", "prob"))
+        return self._response.predict(newdata, Quantity(which, self._effects.checked_level(level)))
+
+    def get_prediction(
+        self, newdata: Any = None, level: str = "group", *, which: str | None = None
+    ) -> Any:
+        """Return predictions with standard errors; see their ``summary_frame()``.
+
+        Parameters
+        ----------
+        newdata, level
+            As for `predict`. At the group level the intervals are Wald ones that include the
+            uncertainty of a known group's effects, and for a new group the variation between
+            groups.
+        which : {"latent", "prob"}, optional
+            For an ordinal response: the latent quantile, which is the default, or the probability
+            of each category, whose interval is symmetric in the log odds.
+        """
+        which = self._response.checked_which(which, "latent", ("latent", "prob"))
+        quantity = Quantity(which, self._effects.checked_level(level))
+        return self._response.prediction(newdata, quantity)
+
+    def _averaged(
+        self, which: str | None, level: str, transform: Transform | None, default: str = "latent"
+    ) -> Quantity:
+        """Check the arguments of a table or plot, which is never for a known group."""
+        which = self._response.checked_which(which, default, ("latent", "prob"))
+        if which != "latent" and transform is not None:
+            raise ValueError("transform is for quantiles, not probabilities. Leave it out.")
+        return Quantity(which, self._effects.checked_level(level, LEVELS[1:]), transform)
+
+    def margins(
+        self,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        transform: Transform | None = None,
+        *,
+        which: str | None = None,
+        level: str = "population",
+    ) -> Margins:
+        """Return adjusted quantiles: the average prediction with some predictors set for all rows.
+
+        An average of the rows' conditional quantiles is not the quantile of the population, which
+        also spans the differences between rows.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Predictors to set to each of their levels in turn, in every row.
+        at : dict, optional
+            Predictors to set to the given value or values, such as ``{"week": [0, 8]}``. All
+            others keep each row's own value. For a pattern mixture, ``"visit"`` picks visits.
+        transform : callable, optional
+            An increasing function for each row's quantile, before the average. ``np.exp`` gives
+            the quantiles of y from a model of ``np.log(y)``.
+        which : {"latent", "prob"}, optional
+            For an ordinal response: the latent quantile, which is the default, or the probability
+            of each category.
+        level : {"population", "marginal"}
+            With random effects: a typical group's quantile, or that over all groups, which needs
+            ``errors="learned"`` or ``"normal"``. Probabilities are averaged over the groups.
+
+        Returns
+        -------
+        Margins
+            It has ``summary()``, ``summary_frame()``, ``contrast()`` and ``plot()``. The rows'
+            weights count in the average, and their predictors are taken as fixed.
+
+        Examples
+        --------
+        >>> res.margins("arm", at={"week": [0, 8]}).contrast("arm")  # doctest: +SKIP
+        """
+        return adjusted.margins([self], by, at, self._averaged(which, level, transform))
+
+    def get_margeff(
+        self,
+        dummy: bool = False,
+        *,
+        at: Mapping[str, Any] | str | None = None,
+        transform: Transform | None = None,
+        which: str | None = None,
+        level: str = "population",
+    ) -> MarginalEffects:
+        """Return each predictor's effect on the quantile, averaged over the rows.
+
+        A predictor is a column of the data, moved in every term that it enters, splines and
+        interactions included. For a number the effect is a derivative, and for a factor the change
+        from its first level. For an ordinal response the effects are on each category's
+        probability. Standard errors follow `cov_type`, by the delta method.
+
+        Parameters
+        ----------
+        dummy : bool
+            For a number with only two values, take the change between them instead.
+        at : dict, optional
+            One value for each of some predictors, to hold them at in every row. statsmodels'
+            ``"overall"`` is the default, which holds none.
+        transform, level
+            As for `margins`.
+        which : {"prob", "latent"}, optional
+            For an ordinal response, ``"latent"`` gives the effects on the latent quantile.
+        """
+        quantity = self._averaged(which, level, transform, "prob")
+        return marginal_effects([self], False, dummy, at, quantity)
+
+    # Goodness of fit
 
     @property
-    def smooths(self) -> pd.DataFrame:
-        """Each ``s(x)`` curve's effective degrees of freedom, which is 1 for a straight line."""
-        design = self.model.design
-        names = [name for name, _, _ in design.smooths]
-        if design.fixed.terms is not None:
-            names = [design.fixed.terms.as_written(name) for name in names]
-        return pd.DataFrame({"effective df": self._estimate.extras.get("smooth_df", [])}, names)
-
-    def _all_blocks(self, alpha: float) -> Blocks:
-        smooths = [("Smooths", self.smooths)] if self.model.design.smooths else []
-        return [*smooths, *self._blocks(alpha)]
-
-    def _shown(self) -> Array:
-        """Mark the coefficients that summaries list: all but those of smooths."""
-        design, shown = self.model.design, np.ones(len(self._estimate.params), bool)
-        for _, start, stop in design.smooths:
-            shown &= ~self.model.param_index.isin(design.names[start:stop])
-        return shown
+    def fittedvalues(self) -> Any:
+        """The predictions for the fitted rows."""
+        return self.predict()
 
     @property
-    def _size(self) -> float:
-        """The number of coefficients, with a smooth's effective number in place of its own."""
-        return float(self._shown().sum() + self.smooths.to_numpy().sum())
+    def resid(self) -> Any:
+        """The response less the fitted quantile; for categories, the difference of their ranks."""
+        return self._response.by_row(self._response.residuals)
 
-    def summary(self, alpha: float = 0.05) -> QuantileSummary:
-        """Return the summary, which has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
-        coefficients = self._coefficient_table(alpha)[self._shown()]
-        response, *others = self._model_facts()
-        facts = [response, ("Quantile", f"{self.q:g}"), *others, *self._fit_facts()]
-        blocks = [
-            frame_table(table, title) for title, table in self._all_blocks(alpha) if len(table)
-        ]
-        return QuantileSummary(
-            [facts_table(facts, self.model.title), frame_table(coefficients), *blocks],
-            self._interval_text(alpha) + disagreement(coefficients, alpha) + printed(self._notes()),
-        )
+    @cached_property
+    def G(self) -> float:
+        """Twice the total check loss. Compare it only at one q, on the same rows."""
+        weights = self.model.design.case_weights
+        return 2 * fit_measures.total_loss(self._response.residuals, self.q, weights)
+
+    @property
+    def mean_check_loss(self) -> float:
+        """The weighted mean of the check loss."""
+        weights = self.model.design.case_weights
+        size = (~np.isnan(self._response.residuals)).sum() if weights is None else weights.sum()
+        return float(self.G / 2 / size)
+
+    @cached_property
+    def prsquared(self) -> float:
+        """1 − G/G₀, G₀ from an intercept alone (Koenker and Machado, 1999); NaN if censored."""
+        return 1 - self.G / 2 / self._response.null_loss()
+
+    def _below(self) -> Array:
+        """Return each row's probability of lying below the fit."""
+        return self._response.below()
 
     def check_errors(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Fit again with ``errors="learned"``, and set the coefficients beside these.
@@ -309,11 +526,214 @@ class QuantileResults(FitPlots):
         """
         return error_check.check_errors([self], alpha, options)[0]
 
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__}: {self.model.description}, q={self.q:g}>"
+    # Categories and groups
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+    @property
+    def levels(self) -> pd.Index:
+        """The categories, from low to high."""
+        if (levels := self.model.design.levels) is None:
+            raise AttributeError("The response is continuous, so it has no levels.")
+        return levels
+
+    @property
+    def cutpoints(self) -> pd.Series:
+        """The C − 1 values of the latent response at which one category gives way to the next."""
+        if not isinstance(self._response, Categories):
+            raise AttributeError("Only an ordinal response has cutpoints.")
+        return self._response.cutpoints
+
+    @property
+    def random_effects(self) -> Any:
+        """Each group's effects, a row for each; for several factors, a dict of such tables."""
+        return self._effects.values()
+
+    @property
+    def cov_re(self) -> Any:
+        """The covariance matrix of the random effects; for several factors, a dict of them."""
+        return self._effects.covariances()
+
+    def _variance_block(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        """Return the titled table of the random effects' SDs and correlations."""
+        return "Random effects", self._effects.point_table()
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the SDs and correlations of the random effects, with their intervals.
+
+        The columns are ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``: the posterior mean, SD
+        and equal-tailed interval. A fit by EM has only the estimates, and NaN for the rest.
+        """
+        if not self._effects:
+            raise ValueError(NO_EFFECTS)
+        table = self._variance_block(checks.significance(alpha))[1]
+        sources = [table.columns[0], "sd", *interval_labels(alpha)]
+        names = ["estimate", "se", "ci_lower", "ci_upper"]
+        return table.reindex(columns=sources).set_axis(names, axis=1)
+
+    # The summary. A subclass adds to it through the private methods.
+
+    def summary(self, alpha: float = 0.05) -> QuantileSummary:
+        """Return the summary, which has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        return report.summary(self, alpha)
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings and remarks that the summary prints."""
+        return [note.text for note in self._notes()]
+
+    def _notes(self) -> list[Note]:
+        """Return the warnings and remarks on this fit. ``fit`` issues the warnings."""
+        return [*self.model.notes, *self._estimate.notes, *resampling.notes(self._estimate)]
+
+    def _model_facts(self) -> Facts:
+        """Return the header entries, after those on the data, that hold at every quantile."""
+        return [("Method", self._estimate.options.method), ("Intervals", self.cov_type)]
+
+    def _fit_facts(self) -> Facts:
+        """Return the header entries that belong to this quantile."""
+        facts = [("G", self.G), ("Pseudo R-squared", self.prsquared)]
+        return [fact for fact in facts if not np.isnan(fact[1])]
+
+    def _convergence_facts(self) -> Facts:
+        """Return the entries that stand in for the diagnostics, at several quantiles."""
+        return []
+
+    def _coefficient_table(self, alpha: float) -> pd.DataFrame:
+        return report.coefficient_table(self, alpha)
+
+    def _blocks(self, alpha: float) -> Blocks:
+        """Return the titled tables that follow the coefficients."""
+        return [self._variance_block(alpha)] if self._effects else []
+
+    def _interval_text(self, alpha: float) -> list[str]:
+        """Say which kind of interval the table shows."""
+        return uncertainty.describe(self, alpha)
+
+    def _model_text(self) -> list[str]:
+        """Explain the model's own blocks."""
+        return []
+
+    @property
+    def smooths(self) -> pd.DataFrame:
+        """Each ``s(x)`` curve's effective degrees of freedom, which is 1 for a straight line."""
+        design = self.model.design
+        names = [name for name, _, _ in design.smooths]
+        if design.fixed.terms is not None:
+            names = [design.fixed.terms.as_written(name) for name in names]
+        return pd.DataFrame({"effective df": self._estimate.extras.get("smooth_df", [])}, names)
+
+    def _shown(self) -> Array:
+        """Mark the coefficients that summaries list: all but those of smooths."""
+        design, shown = self.model.design, np.ones(len(self._estimate.params), bool)
+        for _, start, stop in design.smooths:
+            shown &= ~self.model.param_index.isin(design.names[start:stop])
+        return shown
+
+    @property
+    def _size(self) -> float:
+        """The number of coefficients, with a smooth's effective number in place of its own."""
+        return float(self._shown().sum() + self.smooths.to_numpy().sum())
+
+    # Plots
+
+    def plot_fit(
+        self,
+        name: str | None = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool | None = None,
+        transform: Transform | None = None,
+        level: str = "population",
+    ) -> "Figure":
+        """Draw the data, the quantile curve and its band along one predictor.
+
+        The title names the values at which the other predictors are held. Rows at other levels of
+        a held factor, or of a number with few values, are paler.
+
+        Parameters
+        ----------
+        name : str, optional
+            The default is the first predictor whose coefficient is not zero.
+        ax : Axes or sequence of Axes, optional
+            A sequence has one for each level of `by`.
+        alpha : float
+            The bands are pointwise 1 − `alpha` intervals for the quantile.
+        by : str, optional
+            Draw a curve for each level of this predictor, or with several quantiles a panel. A
+            number with many values is taken at its 10th, 50th and 90th percentiles.
+        at : dict, optional
+            Values for the other predictors, in place of their median or commonest level. It may
+            also list the levels of `by`, or give the two ends of the axis.
+        bands : bool, optional
+            The default is to draw them for fewer than five quantiles.
+        transform : callable, optional
+            An increasing function for the data and the curves, such as ``np.exp``.
+        level : {"population", "marginal"}
+            With random effects, ``"population"`` draws a typical group's quantiles, which lie
+            closer together than those of all the rows. ``"marginal"`` draws the quantiles over
+            all groups, and needs ``errors="learned"`` or ``"normal"``.
+        """
+        options = {"by": by, "at": at, "bands": bands, "transform": transform, "level": level}
+        return curves.quantiles([self], name, ax, alpha, **options)  # type: ignore[arg-type]
+
+    def plot_probabilities(
+        self,
+        name: str | None = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool = True,
+        level: str = "population",
+    ) -> "Figure":
+        """Draw each category's probability, with its interval, along one predictor.
+
+        The arguments are those of `plot_fit`. Each level of `by` has a panel.
+        """
+        return curves.probabilities([self], name, ax, alpha, by=by, at=at, bands=bands, level=level)
+
+    def plot_coefficients(
+        self, names: str | Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
+    ) -> "Figure":
+        """Draw the coefficients and their 1 − `alpha` intervals, one above another.
+
+        The default `names` are the summary's, less the intercept. They share one axis, so choose
+        those whose units are alike.
+        """
+        return coefficient_plots.forest(self, names, alpha, ax)
+
+    def plot_random_effects(self, fig: Any = None, alpha: float = 0.05, ax: Any = None) -> "Figure":
+        """Draw a caterpillar plot of each random effect: the groups in order, with intervals.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+        alpha : float
+            The bars are normal 1 − `alpha` intervals, where the fit has them.
+        ax : Axes or sequence of Axes, optional
+            One for each random effect, in place of `fig`.
+        """
+        return caterpillars(self._effects, fig, alpha, ax)
+
+    def plot_qq(self, name: str, ax: Any = None) -> "Figure":
+        """Compare a column's distribution above the fitted quantile with that below it.
+
+        If the model is right, the points follow the diagonal. For a factor, the share of rows
+        below the fit is near q at every level. `name` may be any column of the data. A factor
+        with its own term in the model passes by construction, and the title says so.
+        """
+        return residuals.plot_qq(self, name, ax)
+
+    def plot_diagnostics(self, fig: Any = None) -> "Figure":
+        """Draw the residuals against the fit, and the QQ plots of up to five predictors.
+
+        A predictor whose plot cannot fail has none: a factor with its own term, or one that is
+        constant within groups whose random intercepts absorb any misfit.
+        """
+        return residuals.plot_diagnostics(self, fig)
 
     def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
         """Write the results, with the data that was fitted, to a file for `ordqr.load`.
@@ -347,24 +767,3 @@ class LaplaceCriteria(QuantileResults):
     def bic(self) -> float:
         """Schwarz's criterion from `llf`."""
         return -2 * self.llf + float(np.log(self.nobs)) * self._size
-
-
-def printed(notes: list[Note]) -> list[str]:
-    """Return the lines under a summary: remarks first, then warnings."""
-    remarks = [note.text for note in notes if not note.warns]
-    return remarks + [f"Warning: {note.text}" for note in notes if note.warns]
-
-
-def _units_text(plan: SamplingDesign) -> str:
-    units = "observations"
-    if plan.clusters is not None:
-        units = counted(int(plan.clusters.max()) + 1, "cluster")
-    if plan.strata is None:
-        return units
-    size = int(plan.strata.max()) + 1
-    return f"{units} within {size:,} {'stratum' if size == 1 else 'strata'}"
-
-
-def _failure_text(failures: Counter[str], reps: int) -> str:
-    reasons = "; ".join(f"{reason} ({count:,})" for reason, count in failures.most_common(3))
-    return f"{failures.total():,} of {reps:,} bootstrap replicates failed: {reasons}."

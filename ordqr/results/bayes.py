@@ -1,5 +1,7 @@
 """What every Bayesian fit adds: draws, convergence diagnostics, DIC and their plots."""
 
+from ordqr.results.base import LaplaceCriteria, QuantileResults
+from ordqr.results.summary import Blocks, Facts, interval_labels
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,12 +11,10 @@ import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.design.messages import listed
-from ordqr.engines.errors.laplace import ald_logpdf
 from ordqr.engines.mcmc.chains import Draws
 from ordqr.graphics import chains as chain_plots
 from ordqr.inference import convergence
 from ordqr.notes import Note
-from ordqr.results.base import Blocks, Facts, LaplaceCriteria, QuantileResults, interval_labels
 from ordqr.results.estimate import by_name
 
 if TYPE_CHECKING:
@@ -24,7 +24,10 @@ MOST_PANELS = 12
 
 
 class BayesResults(QuantileResults):
-    """A Bayesian fit at one quantile; `params` are posterior means."""
+    """A Bayesian fit at one quantile; `params` and any random effects are posterior means.
+
+    `cov_re` is made of the posterior means of the SDs and correlations, as the summary shows them.
+    """
 
     @property
     def draws(self) -> Draws:
@@ -38,7 +41,10 @@ class BayesResults(QuantileResults):
 
     def _draw_labels(self) -> dict[str, Sequence[str]]:
         """Return, for keys of `draws` that hold a vector, the full name of each element."""
-        return {"coef": self.model.param_names}
+        labels: dict[str, Any] = {"coef": self.model.param_names, **self._effects.draw_labels()}
+        if "cutpoints" in self._estimate.draws:
+            labels["cutpoints"] = [f"cut {name}" for name in self.cutpoints.index]
+        return labels
 
     def _labelled(self, keys: Sequence[str]) -> dict[str, Array]:
         """Return the draws (chain, draw) of each scalar under these keys, by name."""
@@ -129,8 +135,14 @@ class BayesResults(QuantileResults):
         return [*super()._model_facts(), ("Chains x draws", f"{chains} x {draws:,}")]
 
     def _fit_facts(self) -> Facts:
-        extras = self._estimate.extras
-        return super()._fit_facts() + ([("DIC", f"{self.dic:.1f}")] if "dic" in extras else [])
+        if "dic" not in self._estimate.extras:
+            return super()._fit_facts()
+        name = "Conditional DIC" if self._effects else "DIC"
+        return [*super()._fit_facts(), (name, f"{self.dic:.1f}")]
+
+    def _convergence_facts(self) -> Facts:
+        ess, r_hat = self._diagnostics.ess_bulk.min(), self._diagnostics.r_hat.max()
+        return [("Least ESS", f"{ess:.0f}"), ("Largest R-hat", f"{r_hat:.3f}")]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient table, with convergence diagnostics, as a DataFrame."""
@@ -160,6 +172,19 @@ class BayesResults(QuantileResults):
         ]
         table = pd.DataFrame(rows, list(named), ["mean", "sd", *interval_labels(alpha)])
         return self._with_diagnostics(table, list(named))
+
+    def _variance_block(self, alpha: float) -> tuple[str, pd.DataFrame]:
+        keys = [key for key in ("re_sd", "re_corr") if key in self.draws]
+        return "Random effects (posterior)", self._posterior_table(keys, alpha)
+
+    def random_effect_draws(self) -> Any:
+        """Return the effects' draws, as (chain, draw, group, effect); for several factors, a dict.
+
+        Unless the fit had ``keep_effects=True``, they are drawn now, each given the stored draw of
+        the other parameters, and every call gives the same numbers. With several factors that is
+        not possible, so all but large fits keep them.
+        """
+        return self._effects.by_factor(self._distribution.effect_draws())
 
     def _blocks(self, alpha: float) -> Blocks:
         keys = ["sigma"] if "sigma" in self.draws else []
@@ -198,7 +223,7 @@ class BayesResults(QuantileResults):
 
     def _log_likelihood(self) -> Array:
         """Return the log likelihood (chain, draw, unit) of each row or group."""
-        raise NotImplementedError
+        return self._distribution.log_likelihood()
 
     def to_arviz(self, log_likelihood: bool = True) -> Any:
         """Return the draws as ArviZ data: an InferenceData in ArviZ 0.x, a DataTree in 1.x.
@@ -217,8 +242,3 @@ class BayesResults(QuantileResults):
 
 class BayesQuantRegResults(BayesResults, LaplaceCriteria):
     """The results of `BayesQuantReg`."""
-
-    def _log_likelihood(self) -> Array:
-        design, draws = self.model.design, self._estimate.draws
-        residuals = design.y - draws["coef"] @ design.X.T
-        return design.relative_weights * ald_logpdf(residuals, self.q, draws["sigma"][..., None])

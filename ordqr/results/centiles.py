@@ -1,5 +1,8 @@
-"""Where observed responses lie among the fitted quantiles."""
+"""The fitted quantiles in order, and where observed responses lie among them."""
 
+import pandas as pd
+from ordqr.design.messages import counted
+from ordqr.notes import Note, warn
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,25 @@ from ordqr.design.data.frame import as_frame, as_numbers, get_column, has_column
 from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.formula.terms import Terms
 from ordqr.design.record import Design
+
+
+def check_order(parts: list[Any], rearrange: bool) -> None:
+    """Sort the predictions at several quantiles in place, or else warn if they cross."""
+    ordinal = isinstance(getattr(parts[0], "dtype", None), pd.CategoricalDtype)
+    values = np.array([part.cat.codes if ordinal else part for part in parts])
+    falls = np.diff(values, axis=0) < -(0 if ordinal else 1e-12 * np.abs(values[1:]))
+    crossed = np.any(np.atleast_3d(falls), axis=(0, 2)).ravel()
+    if rearrange:
+        for part, ordered in zip(parts, np.sort(values, axis=0), strict=True):
+            part.iloc[:] = (
+                pd.Categorical.from_codes(ordered, dtype=part.dtype) if ordinal else ordered
+            )
+    elif crossed.any():
+        text = (
+            f"The predicted quantiles cross in {counted(int(crossed.sum()), 'row')} of "
+            f"{crossed.size:,}: a higher q gives a lower value. Pass rearrange=True to sort them."
+        )
+        warn([Note(text, "crossing")])
 
 
 def observed(design: Design, newdata: Any) -> Array:

@@ -1,16 +1,22 @@
 """The results of minimising the check loss."""
 
+from ordqr._typing import Array
+from ordqr.results.base import LaplaceCriteria, QuantileResults
+from ordqr.results.summary import Facts
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ordqr.engines.classical.em import latent_scales
-from ordqr.results.base import Facts, LaplaceCriteria, QuantileResults
 
 
 class IterativeResults(QuantileResults):
-    """A fit that an iteration reached."""
+    """A fit that an iteration reached, such as one of `MixedEMQuantReg`.
+
+    With random effects, the first use of a standard error, interval or summary runs 200 replicates
+    of the group bootstrap. Call ``bootstrap()`` for more.
+    """
 
     @property
     def converged(self) -> bool:
@@ -25,18 +31,19 @@ class IterativeResults(QuantileResults):
     @property
     def em_weights(self) -> pd.Series:
         """Each row's final weight 1/λ in the M-step, where λ is its absolute residual, floored."""
-        return pd.Series(1 / latent_scales(self._residuals), self.model.design.index)
+        return pd.Series(1 / latent_scales(self._response.residuals), self.model.design.index)
+
+    def _below(self) -> Array:
+        # Random effects put about one row of each group on the fit; those have fractional sides.
+        return self._estimate.extras["below"] if self._effects else super()._below()
+
+    def _fit_facts(self) -> Facts:
+        return super()._fit_facts() + ([("Iterations", self.iterations)] if self._effects else [])
 
 
 class EMQuantRegResults(IterativeResults, LaplaceCriteria):
     """A fit of `EMQuantReg` at one quantile."""
 
-    def predict(self, newdata: Any = None) -> Any:
-        """Return the fitted quantile for each row of `newdata`; NaN where a value is missing."""
-        if newdata is not None:
-            return super().predict(newdata)
-        design = self.model.design
-        return pd.Series(design.stored @ self._estimate.params, design.index)
 
     @property
     def unique(self) -> bool:

@@ -1,5 +1,6 @@
 """The results of a pattern mixture with learned errors."""
 
+from ordqr.results.summary import Blocks, Facts
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +11,6 @@ from ordqr._typing import Array
 from ordqr.design.messages import counted, listed
 from ordqr.design.response import visits as reader
 from ordqr.graphics import dropout as dropout_plots
-from ordqr.results.base import Blocks, Facts
 from ordqr.results.pattern_mixture import VisitResults
 
 if TYPE_CHECKING:
@@ -41,7 +41,7 @@ class ImputedResults(VisitResults):
         levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
         numbers = pd.Index(np.tile(np.arange(paths.shape[1]), len(rows)), name="path")
         index = pd.MultiIndex.from_arrays([*levels, numbers])
-        return pd.DataFrame(paths.reshape(-1, paths.shape[2]), index, self._visits, copy=True)
+        return pd.DataFrame(paths.reshape(-1, paths.shape[2]), index, self._response.visits, copy=True)
 
     @property
     def resid_standardized(self) -> pd.DataFrame:
@@ -56,15 +56,14 @@ class ImputedResults(VisitResults):
             columns = np.hstack([design.X, filled[:, :j]])[seen]
             basis, y = np.linalg.qr(columns)[0], filled[seen, j]
             residuals[seen, j] = y - basis @ (y @ basis)
-        return self._by_visit(residuals / np.nanstd(residuals, axis=0))
+        return self._response.by_row(residuals / np.nanstd(residuals, axis=0))
 
     def _below(self) -> Array:
         return self._estimate.extras["below"].mean(axis=1)
 
     def _model_facts(self) -> Facts:
-        facts = [fact for fact in super()._model_facts() if fact[0] != "Method"]
         paths = self._estimate.options.extra["imputations"]
-        return [*facts[:-1], ("Errors", "learned"), ("Imputations", paths), facts[-1]]
+        return [("Errors", "learned"), ("Imputations", paths), ("Intervals", self.cov_type)]
 
     def _fit_facts(self) -> Facts:
         return [("G (observed)", self.G)]
@@ -73,12 +72,9 @@ class ImputedResults(VisitResults):
         seen = ~np.isnan(self.model.design.y)
         gone = reader.last_attended(seen)[:, -1:] < np.arange(seen.shape[1])
         counts = {"observed": seen, "in a gap": ~seen & ~gone, "dropped out": gone}
-        table = pd.DataFrame({k: v.sum(axis=0) for k, v in counts.items()}, self._visits)
+        table = pd.DataFrame({k: v.sum(axis=0) for k, v in counts.items()}, self._response.visits)
         return [self._pattern_block(), ("Subjects observed at each visit", table)]
 
-    def _interval_text(self, alpha: float) -> list[str]:
-        lines = super()._interval_text(alpha)
-        return [line.replace("resamples of rows", "resamples of subjects") for line in lines]
 
     def _dropout_text(self) -> str:
         design = self.model.design
@@ -101,9 +97,9 @@ class ImputedResults(VisitResults):
         rows, paths = self._paths
         imputed, samples = paths - self.fittedvalues.to_numpy()[rows, None], {}
         for j, name in enumerate(self.model.design.responses):
-            missed = np.isnan(self._residuals[:, j])
+            missed = np.isnan(self._response.residuals[:, j])
             if missed.any():
-                samples[name] = self._residuals[~missed, j], imputed[missed[rows], :, j].ravel()
+                samples[name] = self._response.residuals[~missed, j], imputed[missed[rows], :, j].ravel()
         if not samples:
             raise ValueError("No visit was missed, so nothing was imputed.")
         return dropout_plots.imputed_qq(samples, fig)

@@ -1,5 +1,10 @@
 """The results of the lasso: which terms were selected, along which path, and how steadily."""
 
+from dataclasses import replace
+from ordqr.results.base import LaplaceCriteria
+from ordqr.results.summary import Facts, printed
+from ordqr.results.report import data_facts
+from ordqr.results.process import for_each
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -9,7 +14,6 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.graphics import path as path_plots
 from ordqr.graphics.canvas import panels
-from ordqr.results.base import Facts, LaplaceCriteria, printed
 from ordqr.results.estimate import Estimate
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.protocols import LassoModel
@@ -28,6 +32,7 @@ class LassoResults(LaplaceCriteria):
     """A fit of `LassoQuantReg` at one quantile. Its standard errors and p-values are NaN."""
 
     model: LassoModel
+    _why_no_errors = f"{WHY} To test these terms, fit them without a penalty to other data."
 
     @property
     def penalty(self) -> float:
@@ -67,33 +72,22 @@ class LassoResults(LaplaceCriteria):
             raise ValueError("No coefficient is penalised, so there is no path.")
         return path_plots.draw((self.path * scales).loc[:, scales > 0], self.penalty, self.q, ax)
 
-    @property
-    def _complete(self) -> Estimate:
-        return self._estimate
+    @cached_property
+    def _complete(self) -> Estimate:  # type: ignore[override]
+        """The estimate with NaN for a covariance: even the bootstrap's fails after selection."""
+        cov = np.broadcast_to(np.nan, (self._estimate.params.size,) * 2)
+        return replace(self._estimate, cov=cov)
 
     @property
     def cov_type(self) -> str:
         """``"none"``, or ``"bootstrap"`` once there are replicates."""
         return "none" if self._estimate.replicates is None else "bootstrap"
 
-    @property
-    def cov_params_default(self) -> Array:
-        """NaN: even the bootstrap's covariance is not valid after selection."""
-        return np.broadcast_to(np.nan, (self._estimate.params.size,) * 2)
 
-    _sample = None  # type: ignore[assignment]
+    _sample = None
 
-    @property
-    def pvalues(self) -> pd.Series:
-        """NaN."""
-        return self.bse
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return NaN for both ends."""
-        return pd.DataFrame(np.nan, self.model.param_index, [0, 1])
 
-    def _as_statsmodels(self, df: Any = None) -> NoReturn:
-        raise ValueError(f"{WHY} To test these terms, fit them without a penalty to other data.")
 
     @property
     def _size(self) -> int:
@@ -134,35 +128,22 @@ class LassoResults(LaplaceCriteria):
         return ["Coefficients that are not shown are zero.", WHY, steady]
 
     def _model_facts(self) -> Facts:
-        facts = [fact for fact in super()._model_facts() if fact[0] not in ("Method", "Intervals")]
         rule = self.model.settings["penalty"]
-        return [
-            *facts,
-            ("Penalty from", rule if isinstance(rule, str) else "the user"),
-        ]
+        return [("Penalty from", rule if isinstance(rule, str) else "the user")]
 
     def _fit_facts(self) -> Facts:
         slopes = len(self.params) - bool(self.model.design.fixed.intercept)
         selected = "Slopes selected", f"{self.df_model:,} of {slopes:,}"
         return [("Penalty", self.penalty), selected, *super()._fit_facts()]
 
-    def _curve(
-        self, grid: pd.DataFrame, alpha: float | None, level: str, visit: int | None
-    ) -> pd.DataFrame:
-        return super()._curve(grid, None, level, visit)
 
-    def _plot_fits(self, *arguments: Any, **options: Any) -> "Figure":
-        options["bands"] = False
-        return super()._plot_fits(*arguments, **options)
 
 
 class LassoProcessResults(QuantileProcessResults):
     """Lasso fits at several quantiles, each with its own selection."""
 
-    penalty = property(lambda self: self._each("penalty"), doc="A value for each quantile.")
-    selection_frequencies = property(
-        lambda self: self._each("selection_frequencies"), doc="A column for each quantile."
-    )
+    penalty = for_each("penalty", "A value for each quantile.")
+    selection_frequencies = for_each("selection_frequencies")
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return, side by side, the coefficients that any quantile selects."""
@@ -175,13 +156,11 @@ class LassoProcessResults(QuantileProcessResults):
         facts = [pd.Series(dict(fit._fit_facts()), dtype=object) for fit in self._fits]
         tables["Fit"] = pd.concat(facts, axis=1, keys=names)
         parts = [frame_table(table, title) for title, table in tables.items() if len(table)]
-        header = facts_table(first._model_facts(), self.model.title)
+        header = facts_table([*data_facts(first), *first._model_facts()], self.model.title)
         return QuantileSummary(
             [header, *parts], first._interval_text(alpha) + printed(self._notes())
         )
 
-    def _joint_cov(self) -> NoReturn:
-        raise ValueError(WHY)
 
     def plot_path(self, fig: Any = None) -> "Figure":
         """Draw each quantile's path in a panel."""

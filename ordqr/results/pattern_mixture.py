@@ -1,5 +1,10 @@
 """The results of a pattern mixture: predictions by visit, patterns and sensitivity."""
 
+from ordqr.results.base import QuantileResults
+from ordqr.results.summary import Blocks, Facts
+from ordqr.results.parts.response import Visits
+from ordqr.results.plots import curves
+from ordqr.results.quantity import Quantity
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +20,6 @@ from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture
 from ordqr.graphics import dropout as dropout_plots
 from ordqr.notes import Note
-from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.prediction import Prediction
 from ordqr.results.process import QuantileProcessResults
@@ -31,51 +35,30 @@ class VisitResults(QuantileResults):
     """What pattern mixtures share, whatever their errors: rows are subjects, and columns visits."""
 
     model: PatternMixtureModel
+    _response: Visits
 
-    @property
-    def _visits(self) -> pd.Index:
-        return pd.Index(self.model.visits, name="visit")
 
-    def _visit_number(self, visit: Any) -> int:
-        if visit not in self.model.visits:
-            raise ValueError(
-                f"There is no visit {visit!r}. Choose from {listed(self.model.visits, 20)}."
-            )
-        return self.model.visits.index(visit)
 
-    def _by_visit(self, values: Array) -> pd.DataFrame:
-        return pd.DataFrame(values, self.model.design.index, self._visits, copy=True)
 
-    def predict(self, newdata: Any = None, visit: Any = None) -> Any:
+    def predict(self, newdata: Any = None, visit: Any = None) -> Any:  # type: ignore[override]
         """Return the fitted quantiles: a column for each visit, or a Series for one `visit`."""
-        X, index = self._rows(newdata)
-        table = pd.DataFrame(
-            X @ self._estimate.params.reshape(-1, X.shape[1]).T, index, self._visits
-        )
-        return table if visit is None else table.iloc[:, self._visit_number(visit)]
+        table = super().predict(newdata)
+        return table if visit is None else table.iloc[:, self._response.position(visit)]
 
-    def get_prediction(self, newdata: Any = None, visit: Any = None) -> Prediction:
+    def get_prediction(self, newdata: Any = None, visit: Any = None) -> Prediction:  # type: ignore[override]
         """Return the fitted quantiles with standard errors, by (visit, row) or for one `visit`."""
-        (X, index), chosen = self._rows(newdata), np.eye(len(self.model.visits))
-        if visit is not None:
-            return self._combinations(np.kron(chosen[self._visit_number(visit)], X), index)
-        rows = pd.concat(dict.fromkeys(self.model.visits, pd.Series(0, index)), names=["visit"])
-        return self._combinations(np.kron(chosen, X), rows.index)
+        return self._response.prediction(newdata, Quantity("latent", "population"), visit)
 
-    @property
-    def resid(self) -> pd.DataFrame:
-        """The responses less the fitted quantiles; NaN at a missed visit."""
-        return self._by_visit(self._residuals)
 
     @property
     def patterns(self) -> pd.DataFrame:
         """The dropout patterns by last visit: their size, and their mean response at each visit."""
-        y = self._by_visit(self.model.design.y)
+        y = self._response.by_row(self.model.design.y)
         last = last_attended(y.notna().to_numpy())[:, -1]
         groups = y.groupby(last)
         table = pd.concat([groups.size(), groups.size() / len(y), groups.mean()], axis=1)
         table.columns = ["subjects", "share", *self.model.visits]
-        return table.set_axis(self._visits[np.unique(last)].rename("last visit"))
+        return table.set_axis(self._response.visits[np.unique(last)].rename("last visit"))
 
     def sensitivity(
         self,
@@ -112,24 +95,14 @@ class VisitResults(QuantileResults):
         changes = {"shift": shift, "slope": slope, "log_scale": log_scale}
         return sweep([self], alpha, **changes, mean_change=mean_change, only=only)
 
-    def _model_facts(self) -> Facts:
-        names, seen = self.model.design.responses, np.isfinite(self.model.design.y)
-        _, _, *others = super()._model_facts()
-        facts: Facts = [("Response", names[0].rsplit("[", 1)[0] if self._long else _span(names))]
-        facts += [("Subjects", self.nobs), ("Visits", len(names))]
-        return [*facts, ("Observed", f"{seen.sum():,} of {seen.size:,}"), *others]
 
-    @property
-    def _long(self) -> bool:
-        design = self.model.design
-        return design.formula is not None and self.model.visits != design.responses
 
     def _pattern_block(self) -> tuple[str, pd.DataFrame]:
         patterns = self.patterns.assign(share=lambda table: table.share.map("{:.1%}".format))
         return "Dropout patterns, by last visit, with mean responses", patterns
 
     def _notes(self) -> list[Note]:
-        return [Note(self._assumption_text(), "remark"), *super()._notes()]
+        return [Note(self._assumption_text(), "assumption", is_remark=True), *super()._notes()]
 
     def _assumption_text(self) -> str:
         model, parts = self.model, []
@@ -167,7 +140,7 @@ class VisitResults(QuantileResults):
 
         `options` are `by`, `at`, `bands` and `transform`; see `QuantileResults.plot_fit`.
         """
-        return self._plot_fits([self], name, ax, alpha, visit=visit, **options)
+        return curves.quantiles([self], name, ax, alpha, visit=visit, **options)
 
     def plot_residual_qq(self, fig: Any = None) -> "Figure":
         """Draw a normal QQ plot of `resid_standardized` for each visit.
@@ -199,7 +172,7 @@ class PatternMixtureResults(VisitResults):
     @property
     def resid_standardized(self) -> pd.DataFrame:
         """Residuals given the pattern and earlier visits, which are N(0, 1) under the model."""
-        return self._by_visit(self._fitted.residuals())
+        return self._response.by_row(self._fitted.residuals())
 
     @property
     def llf(self) -> float:
@@ -233,7 +206,7 @@ class PatternMixtureResults(VisitResults):
         if self._fitted.unconstrained().any():
             raise ValueError("This fit has no distribution for some subjects; see its notes.")
         y, last = self._fitted.simulate(np.random.default_rng(fixed_seed(seed)))
-        return self._by_visit(
+        return self._response.by_row(
             np.where(dropout & (np.arange(y.shape[1]) > last[:, None]), np.nan, y)
         )
 
@@ -251,7 +224,7 @@ class PatternMixtureResults(VisitResults):
         }
         return [
             self._pattern_block(),
-            ("Visits (share below the fit, dropouts included)", pd.DataFrame(checks, self._visits)),
+            ("Visits (share below the fit, dropouts included)", pd.DataFrame(checks, self._response.visits)),
         ]
 
     def _dropout_text(self) -> str:
@@ -265,8 +238,6 @@ class PatternMixtureResults(VisitResults):
         return self.plot_residual_qq(fig)
 
 
-def _span(names: Sequence[str]) -> str:
-    return f"{names[0]}{', ' if len(names) == 2 else ' to '}{names[-1]}"
 
 
 class PatternMixtureBayesResults(BayesResults, PatternMixtureResults):
@@ -318,4 +289,4 @@ class PatternMixtureProcessResults(QuantileProcessResults):
 
         `options` are `by`, `at`, `bands` and `transform`; see `QuantileResults.plot_fit`.
         """
-        return self._fits[0]._plot_fits(self._fits, name, ax, alpha, visit=visit, **options)
+        return curves.quantiles(self._fits, name, ax, alpha, visit=visit, **options)

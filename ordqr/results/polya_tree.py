@@ -1,5 +1,8 @@
 """Results of the Polya tree model, whose quantiles all come from one set of draws."""
 
+from ordqr.results import error_density, hypotheses
+from ordqr.results.summary import Blocks, Facts
+from ordqr.results.process import shared
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -14,12 +17,10 @@ from ordqr.engines.polya import posterior as polya_posterior
 from ordqr.engines.polya import tree as polya_tree
 from ordqr.graphics import error_density as density_plots
 from ordqr.notes import Note, warn
-from ordqr.results.base import Blocks, Facts, QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import Extras, by_name
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.protocols import PolyaTreeModel
-from ordqr.results.shared_draws import SharedDrawsResults
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -82,9 +83,9 @@ class PolyaTreeResults(BayesResults):
                 "fits the edges of the tree's leaves to noise, and intervals can be much too "
                 "narrow. Transform the response, use bootstrap(), or use ordqr.qrem."
             )
-            return [*notes, Note(text)]
+            return [*notes, Note(text, "rough_posterior")]
         text = "The median concentration is below 1, so the intervals tend to be somewhat narrow."
-        return [*notes, Note(text, "remark")] if c < 1 else notes
+        return [*notes, Note(text, "rough_posterior", is_remark=True)] if c < 1 else notes
 
     def _model_facts(self) -> Facts:
         return [*super()._model_facts(), ("Tree depth", self.model.depth)]
@@ -123,7 +124,7 @@ class PolyaTreeResults(BayesResults):
                     "model's spread may be zero or negative. Its quantiles can cross there and "
                     "should not be trusted."
                 )
-                warn([Note(text)])
+                warn([Note(text, "negative_spread")])
         return X, index
 
     def _mean_errors(self) -> Array:
@@ -154,18 +155,14 @@ class PolyaTreeResults(BayesResults):
         if points is None:
             low, high = np.quantile(self._mean_errors(), [0.002, 0.998])
             points = np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), 200)
-        points = np.atleast_1d(np.asarray(points, dtype=float))
-        if points.ndim != 1 or not np.isfinite(points).all():
-            raise ValueError("points must be a list of finite numbers.")
+        points = error_density.checked_points(points)
         densities, cdf = [], np.zeros(len(points))
         for batch in self._batches():
             sigma = batch.sigma[:, None]
             densities.append(np.exp(polya_tree.log_density(batch.mass, points / sigma)) / sigma)
             cdf += polya_tree.cdf(batch.mass, points / sigma).sum(axis=0)
         density = np.concatenate(densities)
-        lower, upper = np.quantile(density, [alpha / 2, 1 - alpha / 2], axis=0)
-        table = {"density": density.mean(axis=0), "ci_lower": lower, "ci_upper": upper}
-        return pd.DataFrame(table | {"cdf": cdf / len(density)}, pd.Index(points, name="error"))
+        return error_density.table(points, density, cdf / len(density), alpha)
 
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
         """Draw `error_density` over the scaled residuals, with a normal density for comparison."""
@@ -178,8 +175,8 @@ def _at(fits: Sequence[PolyaTreeResults], q: Any) -> Any:
     """Return the results at `q` that belong to one joint sample with `fits`."""
     model, estimate = fits[0].model, fits[0]._estimate
     model = model._rebuild(model.design, q, model.settings)
-    shared = ("inclusion", "scale_inclusion", "dic")
-    extras = cast(Extras, {key: value for key, value in estimate.extras.items() if key in shared})
+    kept = ("inclusion", "scale_inclusion", "dic")
+    extras = cast(Extras, {key: value for key, value in estimate.extras.items() if key in kept})
     known = {fit.q: fit._estimate.draws["coef"] for fit in fits}
     quantiles = tuple(np.atleast_1d(model.q).tolist())
     with one_blas_thread():
@@ -189,17 +186,15 @@ def _at(fits: Sequence[PolyaTreeResults], q: Any) -> Any:
     return results
 
 
-class PolyaTreeProcessResults(SharedDrawsResults):
+class PolyaTreeProcessResults(QuantileProcessResults):
     """The results of `PolyaTreeQuantReg` at several quantiles, which share their draws."""
 
     model: PolyaTreeModel
 
-    dic = property(lambda self: self._fits[0].dic, doc="One value, for the whole model.")
-    inclusion_probabilities = property(
-        lambda self: self._fits[0].inclusion_probabilities, doc="That a column changes the median."
-    )
-    scale_inclusion_probabilities = property(
-        lambda self: self._fits[0].scale_inclusion_probabilities, doc="That it changes the spread."
+    dic = shared("dic", "One value, for the whole model.")
+    inclusion_probabilities = shared("inclusion_probabilities", "That a column changes the median.")
+    scale_inclusion_probabilities = shared(
+        "scale_inclusion_probabilities", "That it changes the spread."
     )
 
     def at(self, q: Any) -> Any:
@@ -214,12 +209,6 @@ class PolyaTreeProcessResults(SharedDrawsResults):
         """Draw the density of the error over the scaled residuals."""
         return self._fits[0].plot_error_density(ax, alpha)
 
-    def predict(self, newdata: Any = None, rearrange: bool = False, **options: Any) -> pd.DataFrame:
-        """Return the predicted quantiles, and warn of rows so far out that they could cross."""
-        # The first fit checks the spread for them all.
-        others = [QuantileResults(self.model, fit._estimate) for fit in self._fits[1:]]
-        lines = QuantileProcessResults(self.model, [self._fits[0], *others])
-        return lines.predict(newdata, rearrange, **options)
 
     def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:
         """Test that slopes are the same at every quantile, by a Wald test on the joint draws.
@@ -255,5 +244,4 @@ class PolyaTreeProcessResults(SharedDrawsResults):
                 f"The scale leaves out {listed(tested)}, so the model makes the slopes equal. To "
                 "test that, refit without scale_formula."
             )
-        ends = QuantileProcessResults(self.model, [self._fits[0], self._fits[-1]])
-        return ends._test_equal(slopes[free])
+        return hypotheses.equal_across([self._fits[0], self._fits[-1]], slopes[free])

@@ -1,5 +1,14 @@
 """Fits to several imputed data sets, combined by Rubin's rules."""
 
+from ordqr.design import checks
+from ordqr.inference.rubin import Combined, pool_estimates
+from ordqr.inference.uncertainty import Estimates
+from ordqr.results.base import QuantileResults
+from ordqr.results.margins.effects import MarginalEffects
+from ordqr.results.margins.table import Margins, for_printing
+from ordqr.results.parts.uncertainty import all_coefficients
+from ordqr.results.quantity import Transform
+from ordqr.results.summary import Summarised, printed
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,42 +24,16 @@ from statsmodels.stats.contrast import ContrastResults
 from ordqr._typing import Array
 from ordqr.design.arguments import restriction
 from ordqr.design.messages import listed
-from ordqr.inference.rubin import Combined, rubin
 from ordqr.notes import Note, warn
-from ordqr.results.averages import Averages, Estimates, Source, Transform
-from ordqr.results.base import QuantileResults, printed
-from ordqr.results.margin_table import Margins, for_printing, identity
-from ordqr.results.margins import MarginalEffects
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import QuantileSummary, facts_table, frame_table
 
 
-class _Rules(NamedTuple):
-    """The complete data's degrees of freedom: the user's, and those of estimates that have none."""
-
-    given: float | None
-    residual: float
-
-    def apply(self, parts: Sequence[Estimates]) -> Combined:
-        """Pool the same estimates from each imputation."""
-        df = np.mean([np.where(np.isinf(p.df), self.residual, p.df) for p in parts], axis=0)
-        values, se = np.array([p.values for p in parts]), np.array([p.se for p in parts])
-        return rubin(values, se**2, df if self.given is None else np.full(len(df), self.given))
 
 
-@dataclass(frozen=True, eq=False)
-class _PooledSource:
-    """The same estimates from each imputation. A combination is formed first, and then pooled."""
-
-    sources: Sequence[Source]
-    rules: _Rules
-
-    def combine(self, matrix: Any) -> Estimates:
-        found = self.rules.apply([source.combine(matrix) for source in self.sources])
-        return Estimates(found.values, found.se, found.df)
 
 
-class PooledResults:
+class PooledResults(Summarised):
     """What `ordqr.pool` returns. For several quantiles, ``pooled[0.5]`` is one of them.
 
     Each of `params`, `bse`, `tvalues`, `pvalues`, `df` and `fmi` is a Series, or for several
@@ -67,28 +50,25 @@ class PooledResults:
         self.fits = tuple(fits)
         self.q = fits[0].q
         self._several = isinstance(fits[0], QuantileProcessResults)
-        self._singles = [list(fit) if self._several else [fit] for fit in fits]
         self._model = fits[0].model
         design = self._model.design
         groups = [len(term.labels) - 1 for term in design.random]
-        self._rules = _Rules(df, max(min([self.nobs - len(design.names), *groups]), 1))
+        self._df = df, max(min([self.nobs - len(design.names), *groups]), 1)
 
     def __getitem__(self, q: float) -> "PooledResults":
         if not self._several:
             raise KeyError(f"These fits are at one quantile, {self.q:g}. Use them as they are.")
-        return PooledResults([fit[q] for fit in self.fits], self._rules.given)
+        return PooledResults([fit[q] for fit in self.fits], self._df[0])
 
-    def _pool(self, matrix: Any) -> Combined:
-        parts = [Averages.of_coefficients(fits).combine(matrix) for fits in self._singles]
-        return self._rules.apply(parts)
 
     @cached_property
     def _coefficients(self) -> Combined:
-        return self._pool(identity(np.size(self.fits[0].params)))
+        pooled: Any = self._estimates.uncertainty
+        return pooled.pooled(self._estimates.loadings)
 
-    @property
+    @cached_property
     def _estimates(self) -> Estimates:
-        return Estimates(self._coefficients.values, self._coefficients.se, self._coefficients.df)
+        return pool_estimates([all_coefficients(fit._fits) for fit in self.fits], *self._df)
 
     def _shaped(self, values: Array) -> Any:
         index = self._model.param_index
@@ -127,7 +107,7 @@ class PooledResults:
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return 1 − `alpha` t intervals, as columns 0 and 1."""
-        return pd.DataFrame(self._estimates.interval(alpha).T, self._index)
+        return pd.DataFrame(self._estimates.interval(checks.significance(alpha)).T, self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a fit's coefficient table with ``df``, ``fmi`` and ``riv``.
@@ -135,7 +115,7 @@ class PooledResults:
         The last is the relative increase in variance that the missing values cause.
         """
         found, rules = self._estimates, self._coefficients
-        columns = [found.values, found.se, found.statistic, found.pvalues, *found.interval(alpha)]
+        columns = [found.values, found.se, found.statistic, found.pvalues, *found.interval(checks.significance(alpha))]
         names = ["coef", "std_err", "statistic", "p_value", "ci_lower", "ci_upper"]
         table = pd.DataFrame(np.column_stack(columns), self._index, names)
         return table.assign(df=rules.df, fmi=rules.fmi, riv=rules.riv)
@@ -145,7 +125,7 @@ class PooledResults:
         if self._several:
             raise ValueError(f"Choose one quantile first, as in pooled[{self.q[0]:g}].t_test(...).")
         matrix, values = restriction(r_matrix, self._model.param_names)
-        found = self._pool(sparse.csr_array(matrix))
+        found = self._estimates.combine(sparse.csr_array(matrix))
         statistic = (found.values - values) / found.se
         return ContrastResults(t=statistic, sd=found.se, effect=found.values, df_denom=found.df)
 
@@ -167,7 +147,7 @@ class PooledResults:
         first, *others = tables = [fit.margins(by, at, transform, **options) for fit in self.fits]
         if not all(first._labels.equals(table._labels) for table in others):
             raise ValueError("The values of by differ between imputations. List them in at=.")
-        source = _PooledSource([table._source for table in tables], self._rules)
+        source = pool_estimates([table._source for table in tables], *self._df)
         return replace(
             first, _source=source, _notes=(*first._notes, self._rule_text), _cov_type="pooled"
         )
@@ -177,8 +157,7 @@ class PooledResults:
         first, *others = tables = [fit.get_margeff(dummy, **options) for fit in self.fits]
         if not all(first.margeff.index.equals(table.margeff.index) for table in others):
             raise ValueError("The fits have different marginal effects. Use dummy=False.")
-        found = self._rules.apply([table._estimates for table in tables])
-        estimates = Estimates(found.values, found.se, found.df)
+        estimates = pool_estimates([table._estimates for table in tables], *self._df)
         notes = (*first._notes, self._rule_text)
         return MarginalEffects.of(estimates, first._axes, first._title, notes, "pooled")
 
@@ -192,12 +171,12 @@ class PooledResults:
             "in all the fits. Fix those values in the formula, as in bs(x, knots=[...], "
             "lower_bound=..., upper_bound=...). The pooled margins() are not affected."
         )
-        return [Note(text)]
+        return [Note(text, "different_bases")]
 
     def _notes(self) -> list[Note]:
         counts = Counter(n for fit in self.fits for n in fit._notes() if n.warns)
         shown = [
-            Note(f"In {count} of {len(self.fits)} fits: {note.text}", note.kind)
+            replace(note, text=f"In {count} of {len(self.fits)} fits: {note.text}")
             for note, count in counts.most_common(3)
         ]
         if len(counts) > len(shown):
@@ -212,7 +191,7 @@ class PooledResults:
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the summary, with a table for each quantile."""
         found, index = self._estimates, self._model.param_index
-        table = for_printing(found, alpha, found.interval(alpha), True)
+        table = for_printing(found, alpha, found.interval(checks.significance(alpha)), True)
         table = table.rename(columns={"estimate": "coef"}).assign(
             df=[f"{df:.{int(df < 100)}f}" for df in found.df],
             FMI=[f"{share:.2f}" for share in self._coefficients.fmi],
@@ -243,8 +222,6 @@ class PooledResults:
             f"<PooledResults: {self._model.description}, q={self.q}, {len(self.fits)} imputations>"
         )
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
 
 def _same_basis(first: Any, other: Any) -> bool:

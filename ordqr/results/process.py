@@ -1,36 +1,46 @@
-"""The fits at several quantiles, taken together."""
+"""The public face of the fits at several quantiles, taken together."""
 
 import os
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from ordqr._typing import Array
-from ordqr.design.arguments import fixed_seed
-from ordqr.design.messages import counted, listed
+from ordqr.design import checks
+from ordqr.design.messages import listed
+from ordqr.graphics import qq as qq_plots
 from ordqr.io import storage
-from ordqr.notes import Note, each_warning_once, warn
-from ordqr.results import centiles, error_check
-from ordqr.results.averages import joint_cov
-from ordqr.results.base import printed
-from ordqr.results.process_plots import ProcessPlots
-from ordqr.results.summary import (
-    QuantileSummary,
-    Table,
-    facts_table,
-    interval_labels,
-    label,
-    number,
-)
+from ordqr.notes import Note, each_warning_once
+from ordqr.results import centiles, error_check, hypotheses, report, resampling
+from ordqr.results.margins import adjusted
+from ordqr.results.margins.effects import MarginalEffects, marginal_effects
+from ordqr.results.margins.table import Margins
+from ordqr.results.parts.uncertainty import all_coefficients, joint
+from ordqr.results.plots import coefficients as coefficient_plots
+from ordqr.results.plots import curves, residuals
+from ordqr.results.prediction import ProcessPrediction
+from ordqr.results.protocols import Model
+from ordqr.results.quantity import Transform
+from ordqr.results.summary import QuantileSummary, Summarised
 
-SIDE_BY_SIDE = 5
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
-class QuantileProcessResults(ProcessPlots):
+def for_each(name: str, doc: str = "A column for each quantile.") -> Any:
+    """Return a property that sets an attribute of the fits side by side."""
+    return property(lambda self: self._gather([getattr(fit, name) for fit in self]), doc=doc)
+
+
+def shared(name: str, doc: str = "The same at every quantile.") -> Any:
+    """Return a property for an attribute that the fits have in common."""
+    return property(lambda self: getattr(self._fits[0], name), doc=doc)
+
+
+class QuantileProcessResults(Summarised):
     """Fits at several quantiles. ``res[0.25]`` is one of them, and iterating gives each in turn.
 
     Attributes
@@ -40,34 +50,57 @@ class QuantileProcessResults(ProcessPlots):
         The quantiles, in increasing order.
     """
 
+    def __init__(self, model: Model, fits: Sequence[Any]) -> None:
+        self.model = model
+        self._fits = list(fits)
+        self.q = tuple(fit.q for fit in fits)
+
+    def __getitem__(self, q: float) -> Any:
+        for fit in self._fits:
+            if isinstance(q, float | np.floating) and abs(fit.q - q) < 1e-7 * fit.q:
+                return fit
+        raise KeyError(f"q = {q!r} was not fitted. The quantiles are {listed(self.q, 20)}.")
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __contains__(self, q: object) -> bool:
+        return q in self.q
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.model.description}, q={list(self.q)}>"
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
 
     if not TYPE_CHECKING:
 
         def __getattr__(self, name: str) -> Any:
             is_public = not name.startswith("_") and not hasattr(type(self), name)
-            if is_public and "_fits" in vars(self) and hasattr(type(self._fits[0]), name):
+            if is_public and "_fits" in vars(self) and name in dir(self._fits[0]):
                 raise AttributeError(
                     f"{name} belongs to the fit at one quantile. Pick one, as in "
                     f"res[{self.q[len(self) // 2]:g}].{name}."
                 )
             return object.__getattribute__(self, name)
 
-    params = property(lambda self: self._each("params"), doc="A column for each quantile.")
-    bse = property(lambda self: self._each("bse"), doc="A column for each quantile.")
-    tvalues = property(lambda self: self._each("tvalues"), doc="A column for each quantile.")
-    pvalues = property(lambda self: self._each("pvalues"), doc="A column for each quantile.")
-    resid = property(lambda self: self._each("resid"), doc="A column for each quantile.")
-    fittedvalues = property(lambda self: self._each("fittedvalues"), doc="A column for each.")
-    G = property(lambda self: self._each("G"), doc="A value for each quantile.")
-    mean_check_loss = property(lambda self: self._each("mean_check_loss"), doc="One for each.")
-    prsquared = property(lambda self: self._each("prsquared"), doc="A value for each quantile.")
-    nobs = property(lambda self: self._fits[0].nobs, doc="The number of rows fitted.")
-    cov_type = property(lambda self: self._fits[0].cov_type, doc="The kind of intervals.")
+    def _gather(self, values: Sequence[Any], axis: int = 1) -> Any:
+        """Put one value from each fit side by side, labelled by q."""
+        if np.ndim(values[0]) == 0:
+            return pd.Series(values, pd.Index(self.q, name="q"))
+        return pd.concat(values, axis=axis, keys=self.q, names=["q"])
+
+    params = for_each("params")
+    bse = for_each("bse")
+    tvalues = for_each("tvalues")
+    pvalues = for_each("pvalues")
+    resid = for_each("resid")
+    fittedvalues = for_each("fittedvalues")
+    G = for_each("G", "A value for each quantile.")
+    mean_check_loss = for_each("mean_check_loss", "A value for each quantile.")
+    prsquared = for_each("prsquared", "A value for each quantile.")
+    nobs = shared("nobs", "The number of rows fitted.")
+    cov_type = shared("cov_type", "The kind of intervals.")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals, indexed by quantile and coefficient."""
@@ -78,17 +111,7 @@ class QuantileProcessResults(ProcessPlots):
         return self._gather([fit.summary_frame(alpha) for fit in self._fits], axis=0)
 
     def _notes(self) -> list[Note]:
-        """Return each note once, naming its quantiles unless it holds at them all."""
-        where: dict[Note, list[float]] = {}
-        for fit in self._fits:
-            for note in dict.fromkeys(fit._notes()):
-                where.setdefault(note, []).append(fit.q)
-        return [
-            note
-            if len(at) == len(self)
-            else replace(note, text=f"At q = {listed(at, 20)}: {note.text}")
-            for note, at in where.items()
-        ]
+        return report.merged_notes(self._fits)
 
     @property
     def notes(self) -> list[str]:
@@ -97,18 +120,85 @@ class QuantileProcessResults(ProcessPlots):
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the coefficients side by side, each above its interval."""
-        first, tables = self._fits[0], []
-        for start in range(0, len(self), SIDE_BY_SIDE):
-            fits = self._fits[start : start + SIDE_BY_SIDE]
-            header = ["", *(f"q = {fit.q:g}" for fit in fits)]
-            columns = [_summary_column(fit, alpha) for fit in fits]
-            for title, cells in columns[0].items():
-                rows = [[key[0], *(c[title].get(key, "") for c in columns)] for key in cells]
-                tables.append(Table(rows, header, title))
-        facts = facts_table(first._model_facts(), self.model.title)
-        return QuantileSummary(
-            [facts, *tables], first._interval_text(alpha) + printed(self._notes())
-        )
+        return report.side_by_side(self._fits, self._notes(), alpha)
+
+    def bootstrap(
+        self,
+        reps: int = 1000,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        *,
+        groups: Any = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Bootstrap every quantile on the same resamples; see `QuantileResults.bootstrap`."""
+        fits = resampling.resampled(self._fits, reps, (seed, n_jobs, progress), groups)
+        return type(self)(self.model, fits)
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the joint covariance of the coefficients across quantiles."""
+        if why := self._fits[0]._why_no_errors:
+            raise ValueError(why)
+        index = self._gather([fit.params for fit in self._fits], axis=0).index
+        return pd.DataFrame(joint(self._fits).cov, index, index)
+
+    def contrast(self, q: float, reference: float, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients at `q` less those at `reference`, from their joint covariance.
+
+        Parameters
+        ----------
+        q, reference : float
+            Two of the fitted quantiles.
+        alpha : float
+            The intervals are percentiles where the quantiles share their bootstrap resamples or
+            their posterior draws, and Wald ones otherwise.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``difference``, ``se``, ``ci_lower`` and ``ci_upper``.
+        """
+        index, pair = self.model.param_index, all_coefficients([self[q], self[reference]])
+        found = pair.combine(np.kron([1.0, -1.0], np.eye(len(index))))
+        columns = [found.values, found.se, *found.interval(checks.significance(alpha))]
+        names = ["difference", "se", "ci_lower", "ci_upper"]
+        return pd.DataFrame(np.column_stack(columns), index, names)
+
+    def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:
+        """Test that slopes are the same at every quantile, by a Wald test.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The coefficients to test. The default is all but the intercept.
+
+        Returns
+        -------
+        statsmodels' ContrastResults
+            With ``statistic`` and ``pvalue``: chi-squared, or F where there are clusters.
+        """
+        return self._test_equal(self.model._slope_contrasts(names))
+
+    def _test_equal(self, slopes: Array) -> Any:
+        return hypotheses.equal_across(self._fits, slopes)
+
+    def wald_test_terms(self, *arguments: Any, **options: Any) -> Any:
+        """Test each term at each quantile; see `QuantileResults.wald_test_terms`.
+
+        The result's ``table`` is indexed by quantile and term.
+        """
+        tests = [fit.wald_test_terms(*arguments, **options) for fit in self]
+        table = self._gather([test.table for test in tests], axis=0)
+        return WaldTestResults(None, tests[0].distribution, None, table=table)
+
+    def t_test_pairwise(self, term_name: str, *arguments: Any, **options: Any) -> Any:
+        """Test a factor's levels in pairs; see `QuantileResults.t_test_pairwise`.
+
+        The ``result_frame`` is indexed by quantile and pair. Each quantile is adjusted by itself.
+        """
+        tests = [fit.t_test_pairwise(term_name, *arguments, **options) for fit in self]
+        table = self._gather([test.result_frame for test in tests], axis=0)
+        return MultiCompResult(**vars(tests[0]) | {"result_frame": table})
 
     @each_warning_once()
     def predict(self, newdata: Any = None, rearrange: bool = False, **options: Any) -> pd.DataFrame:
@@ -125,26 +215,17 @@ class QuantileProcessResults(ProcessPlots):
             Passed to each fit's ``predict``, such as ``which=`` or ``level=``.
         """
         parts = [fit.predict(newdata, **options) for fit in self._fits]
-        if options.get("which") == "prob":
-            return self._gather(parts)
-        ordinal = isinstance(getattr(parts[0], "dtype", None), pd.CategoricalDtype)
-        values = np.array([part.cat.codes if ordinal else part for part in parts])
-        slack = 0 if ordinal else 1e-12 * np.abs(values[1:])
-        falls = np.diff(values, axis=0) < -slack
-        crossed = np.any(np.atleast_3d(falls), axis=(0, 2)).ravel()
-        if rearrange:
-            for part, ordered in zip(parts, np.sort(values, axis=0), strict=True):
-                part.iloc[:] = (
-                    pd.Categorical.from_codes(ordered, dtype=part.dtype) if ordinal else ordered
-                )
-        elif crossed.any():
-            rows = int(crossed.sum())
-            text = (
-                f"The predicted quantiles cross in {counted(rows, 'row')} of {crossed.size:,}: a "
-                "higher q gives a lower value. Pass rearrange=True to sort them."
-            )
-            warn([Note(text)])
+        if options.get("which") != "prob":
+            centiles.check_order(parts, rearrange)
         return self._gather(parts)
+
+    @each_warning_once()
+    def get_prediction(self, newdata: Any = None, **options: Any) -> ProcessPrediction:
+        """Return every fit's predictions with standard errors; see their ``summary_frame()``.
+
+        `options`, such as ``level=``, ``which=`` or ``visit=``, go to each fit.
+        """
+        return ProcessPrediction(self, [fit.get_prediction(newdata, **options) for fit in self])
 
     def centile(self, newdata: Any = None, **options: Any) -> pd.Series:
         """Return the centile, from 0 to 100, at which each row's observed response lies.
@@ -167,92 +248,138 @@ class QuantileProcessResults(ProcessPlots):
         found = centiles.centiles(centiles.observed(design, newdata), curves.to_numpy(), self.q)
         return pd.Series(found, curves.index, name="centile")
 
-    @each_warning_once()
-    def bootstrap(
-        self, reps: int = 1000, seed: Any = None, n_jobs: int | None = None, **options: Any
-    ) -> Self:
-        """Bootstrap every quantile on the same resamples; see `QuantileResults.bootstrap`."""
-        seed = fixed_seed(seed)
-        fits = [fit.bootstrap(reps, seed, n_jobs, **options) for fit in self._fits]
-        return type(self)(self.model, fits)
+    def margins(
+        self,
+        by: str | Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
+        transform: Transform | None = None,
+        *,
+        which: str | None = None,
+        level: str = "population",
+    ) -> Margins:
+        """Return the adjusted quantiles at every q; see `QuantileResults.margins`.
 
-    def _joint_cov(self) -> Array:
-        return joint_cov(self._fits)
+        The table's ``contrast("q")`` gives differences between quantiles, from the fits' joint
+        covariance.
+        """
+        quantity = self._fits[0]._averaged(which, level, transform)
+        return adjusted.margins(self._fits, by, at, quantity)
+
+    def get_margeff(
+        self,
+        dummy: bool = False,
+        *,
+        at: Mapping[str, Any] | str | None = None,
+        transform: Transform | None = None,
+        which: str | None = None,
+        level: str = "population",
+    ) -> MarginalEffects:
+        """Return the average marginal effects at every q; see `QuantileResults.get_margeff`."""
+        quantity = self._fits[0]._averaged(which, level, transform, "prob")
+        return marginal_effects(self._fits, True, dummy, at, quantity)
+
+    def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the random effects' SDs and correlations with intervals, by quantile."""
+        return self._gather([fit.variance_components(alpha) for fit in self], axis=0)
 
     def check_errors(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Set each fit beside one with learned errors; see `QuantileResults.check_errors`."""
         return self._gather(error_check.check_errors(self._fits, alpha, options), axis=0)
 
-    def cov_params(self) -> pd.DataFrame:
-        """Return the joint covariance of the coefficients across quantiles."""
-        index = self._gather([fit.params for fit in self._fits], axis=0).index
-        return pd.DataFrame(self._joint_cov(), index, index)
+    def flat_qq(self, name: str, kind: str | None = None, points: int = 20) -> pd.DataFrame:
+        """Return the cells of the flat QQ plot, one to a row.
 
-    def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:
-        """Test that slopes are the same at every quantile, by a Wald test.
+        Parameters
+        ----------
+        name : str
+            Any column of the data.
+        kind : {"ratio", "z"}, optional
+            ``"ratio"``, the default for numbers, is F_below(x)/F_above(x) at evenly spread
+            quantiles x of the column. ``"z"`` is the z score of the share below the fit in bins of
+            equal count (x is the bin's upper end), or at each level of a factor.
+        points : int
+            The number of values or bins.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``q``, ``x``, ``n``, ``z``, ``ratio`` or ``share_below``, ``marked`` (outside
+            the 99% band of a right model) and ``sparse`` (too few rows to judge).
+        """
+        return residuals.flat_qq(self._fits, name, kind, points)
+
+    def plot_flat_qq(
+        self, name: str, kind: str | None = None, points: int = 20, ax: Any = None
+    ) -> "Figure":
+        """Draw `flat_qq` as a heat map with a column for each quantile.
+
+        A right model is pale, with few dots. Grey cells have too few rows to judge.
+        """
+        is_factor = self.model.design.predictor(name)[0].dtype == "category"
+        return qq_plots.flat(self.flat_qq(name, kind, points), name, is_factor, ax)
+
+    def plot_coefficients(
+        self,
+        names: str | Sequence[str] | None = None,
+        alpha: float = 0.05,
+        fig: Any = None,
+        *,
+        other: Any = None,
+        labels: Sequence[str] | None = None,
+    ) -> "Figure":
+        """Draw each coefficient against q, with its band and, where it applies, least squares.
+
+        A pattern mixture has a row of panels for each coefficient and a column for each visit.
 
         Parameters
         ----------
         names : str or list of str, optional
-            The coefficients to test. The default is all but the intercept.
-
-        Returns
-        -------
-        statsmodels' ContrastResults
-            With ``statistic`` and ``pvalue``: chi-squared, or F where there are clusters.
+            The coefficients to draw. In a pattern mixture, a name without a visit means them all.
+        alpha : float
+        fig : Figure, optional
+        other : results or list of results, optional
+            Further fits to draw over this one, in the panels of the coefficients that they share.
+            They may be at other quantiles, or at one.
+        labels : list of str, optional
+            For the legend: this fit's name, and then the others'.
         """
-        return self._test_equal(self.model._slope_contrasts(names))
+        return coefficient_plots.against_q(self, names, alpha, fig, other, labels)
 
-    def _test_equal(self, slopes: Array) -> ContrastResults:
-        """Test that these combinations of the coefficients are the same at every quantile."""
-        if len(self) < 2 or not len(slopes):
-            raise ValueError("The test needs two or more quantiles and at least one slope.")
-        steps = np.diff(np.eye(len(self)), axis=0)
-        contrast = np.kron(steps, slopes)
-        effect = contrast @ self.params.to_numpy().ravel(order="F")
-        cov = contrast @ self._joint_cov() @ contrast.T
-        sd = np.sqrt(np.diag(cov))
-        size, df = len(effect), self._fits[0]._complete.df
-        if not sd.all() or np.linalg.matrix_rank(cov / np.outer(sd, sd), 1e-10) < size:
-            raise ValueError(
-                f"The {size} differences between slopes have a singular covariance. Test fewer "
-                "quantiles or coefficients, or use more groups or bootstrap replicates."
-            )
-        wald = float(effect / sd @ np.linalg.solve(cov / np.outer(sd, sd), effect / sd))
-        if df is not None:
-            # Hotelling's correction: the covariance itself comes from few clusters.
-            left = max(df - size + 1, 1)
-            return ContrastResults(F=wald * left / (df * size), df_denom=left, df_num=size)
-        return ContrastResults(
-            chi2=wald, statistic=wald, df_denom=size, distribution="chi2", distargs=(size,)
-        )
+    def plot_fit(
+        self,
+        name: str | None = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool | None = None,
+        transform: Transform | None = None,
+        level: str = "population",
+    ) -> "Figure":
+        """Draw the data and every quantile's curve; see `QuantileResults.plot_fit`.
+
+        Five or more curves have no bands, and are labelled at their ends as on a growth chart.
+        Each level of `by` has a panel.
+        """
+        options = {"by": by, "at": at, "bands": bands, "transform": transform, "level": level}
+        return curves.quantiles(self._fits, name, ax, alpha, **options)  # type: ignore[arg-type]
+
+    def plot_probabilities(
+        self,
+        name: str | None = None,
+        ax: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | None = None,
+        at: Mapping[str, Any] | None = None,
+        bands: bool = True,
+        level: str = "population",
+    ) -> "Figure":
+        """Draw an ordinal response's category probabilities, with a panel for each quantile."""
+        options = {"by": by, "at": at, "bands": bands, "level": level}
+        return curves.probabilities(self._fits, name, ax, alpha, **options)  # type: ignore[arg-type]
 
     def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
         """Write the results to a file for `ordqr.load`; see `QuantileResults.save`."""
         storage.save(path, self.model, [fit._estimate for fit in self._fits], True, other_columns)
-
-
-def _summary_column(fit: Any, alpha: float) -> dict[str, dict[tuple[str, int], str]]:
-    """Return one quantile's cells, by table and then by (row label, row number)."""
-    cells = []
-    table = fit.summary_frame(alpha)[fit._shown()]
-    for name, row in zip(table.index, table.itertuples(), strict=True):
-        shown = (number(end, 10 * row.std_err) for end in (row.ci_lower, row.ci_upper))
-        cells += [(label(name), number(row.coef, row.std_err)), ("", f"[{', '.join(shown)}]")]
-    blocks = {"": cells}
-    facts = list(fit._fit_facts())
-    for title, block in fit._all_blocks(alpha):
-        blocks[title], ends = [], block.reindex(columns=interval_labels(alpha)).to_numpy(float)
-        for (name, value), pair in zip(block.iloc[:, 0].items(), ends, strict=True):
-            blocks[title].append((label(name), number(value)))
-            if title.startswith("Random effects") and not np.isnan(pair).any():
-                blocks[title].append(("", f"[{', '.join(number(e, np.ptp(pair)) for e in pair)}]"))
-    if hasattr(fit, "diagnostics"):
-        facts.append(("Least ESS", f"{fit.diagnostics.ess_bulk.min():.0f}"))
-        facts.append(("Largest R-hat", f"{fit.diagnostics.r_hat.max():.3f}"))
-    blocks["Fit"] = [(name, number(value)) for name, value in facts]
-    return {
-        title: {(name, k): text for k, (name, text) in enumerate(rows)}
-        for title, rows in blocks.items()
-        if rows
-    }

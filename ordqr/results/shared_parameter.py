@@ -1,5 +1,8 @@
 """The results of the shared-parameter model."""
 
+from ordqr.results.bayes import BayesResults
+from ordqr.results.parts.distribution import Distribution
+from ordqr.results.summary import Blocks, Facts
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -8,13 +11,28 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.response.attendance import DROPPED, INTERMITTENT, STATE_NAMES, Steps
 from ordqr.engines.dropout.transitions import new_transitions, subject_log_likelihoods
-from ordqr.results.base import Blocks, Facts
 from ordqr.results.estimate import pooled
-from ordqr.results.mixed import MixedBayesQuantRegResults
 
 
-class SharedParameterResults(MixedBayesQuantRegResults):
+class WithMissedVisits(Distribution):
+    """The Laplace error, in a model where a subject's effects also explain the visits missed."""
+
+    def group_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        """Return the map from the effects to each subject's log likelihood, for these draws."""
+        design, of_responses = self.design, super().group_likelihood(part)
+        steps, W = Steps.of(design), design.extra["dropout"].values
+        transitions = new_transitions(W, steps.subject, *steps.choices, design.random[0].Z.shape[1])
+        coefs = pooled(self.draws["dropout"])[part]
+        coefs = coefs.reshape(len(coefs), len(steps.states), -1)
+        return lambda effects: (
+            of_responses(effects) + subject_log_likelihoods(transitions, coefs, effects)
+        )
+
+
+class SharedParameterResults(BayesResults):
     """The results of `SharedParameterQuantReg`. DIC and G are those of the responses alone."""
+
+    _distribution_class = WithMissedVisits
 
     @property
     def _dropout_index(self) -> pd.MultiIndex:
@@ -33,15 +51,6 @@ class SharedParameterResults(MixedBayesQuantRegResults):
         """
         return pd.Series(self.draws["dropout"].mean(axis=(0, 1)), self._dropout_index)
 
-    def _group_likelihood(self, part: slice) -> Callable[[Array], Array]:
-        design, of_responses = self.model.design, super()._group_likelihood(part)
-        steps, W = Steps.of(design), design.extra["dropout"].values
-        transitions = new_transitions(W, steps.subject, *steps.choices, design.random[0].Z.shape[1])
-        coefs = pooled(self._estimate.draws["dropout"])[part]
-        coefs = coefs.reshape(len(coefs), len(steps.states), -1)
-        return lambda effects: (
-            of_responses(effects) + subject_log_likelihoods(transitions, coefs, effects)
-        )
 
     def _draw_labels(self) -> dict[str, Sequence[str]]:
         names = [f"{state}: {term}" for state, term in self._dropout_index]
@@ -49,14 +58,12 @@ class SharedParameterResults(MixedBayesQuantRegResults):
 
     def _model_facts(self) -> Facts:
         entered = np.bincount(Steps.of(self.model.design).after, minlength=len(STATE_NAMES) + 1)
-        facts = super()._model_facts()
         missed = [("Dropouts", entered[DROPPED]), ("Intermittent misses", entered[INTERMITTENT])]
-        return [*facts[:3], *missed, *facts[3:]]
+        return [*missed, *super()._model_facts()]
 
     def _blocks(self, alpha: float) -> Blocks:
         title = "Log odds of missing a visit (posterior)"
         return [(title, self._posterior_table(["dropout"], alpha)), *super()._blocks(alpha)]
 
-    def _interval_text(self, alpha: float) -> list[str]:
-        text = "Missingness is ignorable if the effect(...) coefficients are zero."
-        return [*super()._interval_text(alpha), text]
+    def _model_text(self) -> list[str]:
+        return ["Missingness is ignorable if the effect(...) coefficients are zero."]

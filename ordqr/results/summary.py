@@ -13,6 +13,12 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from ordqr.notes import Note
+
+#: A summary's header entries, and the titled tables that follow its coefficients.
+Facts = list[tuple[str, Any]]
+Blocks = list[tuple[str, pd.DataFrame]]
+
 WIDTH = 80
 
 LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
@@ -89,6 +95,12 @@ def disagreement(table: pd.DataFrame, alpha: float) -> list[str]:
         "A p-value and its interval disagree on zero, since the p-values use the standard errors "
         "and the intervals are percentiles. Take such an effect as borderline."
     ]
+
+
+def printed(notes: Sequence[Note]) -> list[str]:
+    """Return the lines under a summary: remarks first, then warnings."""
+    remarks = [note.text for note in notes if not note.warns]
+    return remarks + [f"Warning: {note.text}" for note in notes if note.warns]
 
 
 def interval_labels(alpha: float) -> list[str]:
@@ -221,3 +233,17 @@ class QuantileSummary(Summary):
 
     def __repr__(self) -> str:
         return self.as_text()
+
+
+class Summarised:
+    """Shows itself in a notebook as its summary."""
+
+    def summary(self, alpha: float = 0.05) -> QuantileSummary:
+        """Return the summary."""
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()

@@ -1,21 +1,29 @@
 """Average marginal effects, on a quantile or on the probabilities of ordered categories."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ordqr._typing import Array
+from ordqr.design import checks
 from ordqr.design.formula.namespace import names_in
 from ordqr.design.formula.syntax import column_name
-from ordqr.design.grid import Predictors
-from ordqr.notes import Note, warn
-from ordqr.results.averages import Estimates
-from ordqr.results.margin_table import for_printing, interval_note, labelled_table
-from ordqr.results.summary import QuantileSummary, disagreement
+from ordqr.design.grid import Predictors, as_settings
+from ordqr.graphics.canvas import short
+from ordqr.inference.uncertainty import Estimates
+from ordqr.notes import Note, each_warning_once, warn
+from ordqr.results.margins.sums import stacked, sums
+from ordqr.results.margins.table import for_printing, interval_note, labelled_table
+from ordqr.results.quantity import Quantity
+from ordqr.results.report import concerning
+from ordqr.results.summary import QuantileSummary, Summarised, disagreement, printed
+
+if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
 
 
 class Change(NamedTuple):
@@ -26,14 +34,12 @@ class Change(NamedTuple):
     high: pd.DataFrame
     weights: Array
 
-
 def _enters_linearly(terms: Any, name: str) -> bool:
     """Tell whether a column is in the formula only as itself, so that no term can jump in it."""
     if terms is None:
         return True
     uses = [code for code in terms.codes if name in chain(*names_in(code))]
     return all(column_name(code) == name and code[:2] != "C(" for code in uses)
-
 
 def _derivative(predictors: Predictors, name: str, held: dict[str, Any]) -> Iterator[Change]:
     """Yield a central difference, kept within the observed range, where a spline is defined."""
@@ -65,8 +71,7 @@ def _derivative(predictors: Predictors, name: str, held: dict[str, Any]) -> Iter
             "threshold or a square root at zero does. Put the transformed column in the data, or "
             "compare two values with margins()."
         )
-        warn([Note(text)])
-
+        warn([Note(text, "no_marginal_effect")])
 
 def changes(predictors: Predictors, held: dict[str, Any], dummy: bool) -> Iterator[Change]:
     """Yield a derivative for each numeric predictor, and a change for each level of a factor."""
@@ -75,7 +80,8 @@ def changes(predictors: Predictors, held: dict[str, Any], dummy: bool) -> Iterat
         if count < 2:
             continue
         if predictors.rows[name].dtype.kind in "mM":
-            warn([Note(f"{name!r} holds dates or times. Make a number of it to see its effect.")])
+            text = f"{name!r} holds dates or times. Make a number of it to see its effect."
+            warn([Note(text, "no_marginal_effect")])
             continue
         if not (is_factor or (dummy and count == 2)):
             yield from _derivative(predictors, name, held)
@@ -90,8 +96,46 @@ def changes(predictors: Predictors, held: dict[str, Any], dummy: bool) -> Iterat
             yield Change(f"{name}[T.{level}]" if is_factor else name, low, high, weights)
 
 
+def _difference(low: Estimates, high: Estimates) -> Estimates:
+    return Estimates.concatenate([low, high]).combine(np.kron([-1.0, 1.0], np.eye(len(low))))
+
+
+@each_warning_once()
+def marginal_effects(
+    fits: Sequence["QuantileResults"], several: bool, dummy: Any, at: Any, quantity: Quantity
+) -> "MarginalEffects":
+    """Return the table of `QuantileResults.get_margeff` for one model's fits."""
+    fit, held = fits[0], {}
+    if isinstance(dummy, str):
+        # statsmodels' first argument is `at`.
+        dummy, at = False, dummy
+    predictors, is_overall = Predictors(fit.model.design), isinstance(at, str) and at == "overall"
+    for name, value in as_settings(None if is_overall else at).items():
+        held[name], *more = predictors.checked(predictors.known(name), value)
+        if more:
+            raise ValueError(f"get_margeff holds {name!r} at one value. Call it once for each.")
+    labels, totals = [], []
+    for change in changes(predictors, held, dummy):
+        low, high = (sums(fits, rows, change.weights, quantity) for rows in change[1:3])
+        totals.append(list(map(_difference, low, high)))
+        labels.append(change.label)
+    if not labels:
+        raise ValueError("The model has no predictor with a marginal effect.")
+    found, outcomes = stacked(fits, totals, quantity), fit._response.outcomes(quantity)
+    axes = [pd.Index([each.q for each in fits], name="q")] if several else []
+    axes += [pd.Index(labels, name="predictor"), *([] if outcomes is None else [outcomes])]
+    lines = [] if several else [f"From the fit at q = {fit.q:g}."]
+    if held:
+        lines.append(f"Held at {', '.join(f'{n} = {short(v)}' for n, v in held.items())}.")
+    lines += fit._effects.table_lines(quantity)
+    on = f"quantile of {fit._response.name(quantity)}"
+    on = on if quantity.which == "latent" else "probability of each category"
+    title, warnings = f"Average marginal effects on the {on}", concerning(fits, found if quantity.is_linear else None)
+    return MarginalEffects.of(found, axes, title, tuple(lines), fit.cov_type, warnings)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class MarginalEffects:
+class MarginalEffects(Summarised):
     """Each predictor's average effect on the quantile, or on each category's probability.
 
     Attributes
@@ -111,6 +155,7 @@ class MarginalEffects:
     # The estimates run over every combination of the axes.
     _axes: Any = None
     _estimates: Any = None
+    _warnings: tuple[Note, ...] = ()
 
     @classmethod
     def of(
@@ -120,6 +165,7 @@ class MarginalEffects:
         title: str,
         notes: tuple[str, ...],
         cov_type: str,
+        warnings: tuple[Note, ...] = (),
     ) -> "MarginalEffects":
         """Arrange estimates that run over `axes`, one of which is named "predictor"."""
         k = [axis.name for axis in axes].index("predictor")
@@ -134,7 +180,7 @@ class MarginalEffects:
             else:
                 tables.append(pd.Series(cells, axes[k], copy=True))
         caption = " ".join([*notes, interval_note(found, cov_type)])
-        return cls(tables[0], tables[1], found.df, caption, title, notes, axes, found)
+        return cls(tables[0], tables[1], found.df, caption, title, notes, axes, found, warnings)
 
     @property
     def _long(self) -> tuple[pd.Index, Estimates]:
@@ -143,31 +189,26 @@ class MarginalEffects:
             return pd.MultiIndex.from_product(axes) if len(axes) > 1 else axes[0], self._estimates
         values, se = (table.to_numpy().ravel() for table in (self.margeff, self.margeff_se))
         df = np.full(len(se), np.inf if self._df is None else self._df)
-        return pd.MultiIndex.from_product(self.margeff.axes), Estimates(values, se, df)
+        return pd.MultiIndex.from_product(self.margeff.axes), Estimates.of_errors(values, se, df)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects with Wald tests and intervals, one to a row."""
         index, found = self._long
-        columns = [found.values, found.se, found.statistic, found.pvalues, *found.interval(alpha)]
+        columns = [found.values, found.se, found.statistic, found.pvalues, *found.interval(checks.significance(alpha))]
         names = ["effect", "std_err", "statistic", "p_value", "ci_lower", "ci_upper"]
         return pd.DataFrame(np.column_stack(columns), index, names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the lower and upper ends of 1 − `alpha` intervals, as columns 0 and 1."""
         index, found = self._long
-        return pd.DataFrame(found.interval(alpha).T, index)
+        return pd.DataFrame(found.interval(checks.significance(alpha)).T, index)
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the table for printing."""
         index, found = self._long
-        numbers = for_printing(found, alpha, found.interval(alpha), True)
+        numbers = for_printing(found, alpha, found.interval(checks.significance(alpha)), True)
         numbers = numbers.rename(columns={"estimate": "effect"})
         labels = pd.DataFrame(index.tolist(), columns=[name or "" for name in index.names])
         table = labelled_table(labels, numbers, self._title)
-        return QuantileSummary([table], [self._caption, *disagreement(numbers, alpha)])
-
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        lines = [self._caption, *disagreement(numbers, alpha), *printed(self._warnings)]
+        return QuantileSummary([table], lines)

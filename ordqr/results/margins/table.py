@@ -15,8 +15,17 @@ from ordqr.design import checks
 from ordqr.design.grid import as_list, find_level, suggestion
 from ordqr.graphics import margins as margin_plots
 from ordqr.graphics.canvas import short
-from ordqr.results.averages import Estimates, Source
-from ordqr.results.summary import QuantileSummary, Table, disagreement, frame_table, interval_labels
+from ordqr.inference.uncertainty import Estimates
+from ordqr.notes import Note
+from ordqr.results.summary import (
+    QuantileSummary,
+    Summarised,
+    Table,
+    disagreement,
+    frame_table,
+    interval_labels,
+    printed,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +49,6 @@ def for_printing(estimates: Estimates, alpha: float, ends: Any, tests: bool) -> 
     table[lower], table[upper] = ends
     return table
 
-
 def labelled_table(labels: pd.DataFrame, numbers: pd.DataFrame, title: str) -> Table:
     """Lay out columns of labels, and then of numbers."""
     body = frame_table(numbers)
@@ -52,22 +60,32 @@ def labelled_table(labels: pd.DataFrame, numbers: pd.DataFrame, title: str) -> T
         rows = [[f"q = {first}", *rest] for first, *rest in rows]
     return Table(rows, header, title)
 
-
 def interval_note(estimates: Estimates, cov_type: str) -> str:
     """Say which kind of standard errors and intervals a table has."""
     if np.isnan(estimates.se).all():
         return "There are no intervals, since the fit has no standard errors."
-    if estimates.sample is None:
+    if not estimates.has_percentiles:
         return f"The intervals rest on {cov_type} standard errors."
     sources = {"posterior": "the posterior", "bootstrap": "the bootstrap replicates"}
     return f"The intervals are percentiles of {sources.get(cov_type, OTHER_DRAWS)}."
 
 
+def _combined(source: Estimates, matrix: Any) -> Estimates:
+    """Return combinations of `source`, with those that the model fixes at zero exactly so."""
+    found = source.combine(matrix)
+    # Such a difference, as for an interaction that the model lacks, is only rounding error.
+    is_small = np.abs(found.values) <= 1e-11 * (abs(matrix) @ np.abs(source.values))
+    if not is_small.any():
+        return found
+    is_fixed = is_small & (found.se < 1e-6 * (abs(matrix) @ source.se))
+    return source.combine(sparse.diags_array(1.0 - is_fixed) @ matrix)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Margins:
+class Margins(Summarised):
     """Adjusted quantiles or probabilities, or contrasts between them. ``margins`` returns one."""
 
-    _source: Source
+    _source: Estimates
     # A row for each row of the table: its labels, and its combination of the source's estimates.
     _labels: pd.DataFrame
     _matrix: Any
@@ -77,10 +95,16 @@ class Margins:
     _is_probability: bool = False
     _contrasted: tuple[str, ...] = ()
     _adjust: str | None = None
+    _warnings: tuple[Note, ...] = ()
 
     @cached_property
     def _estimates(self) -> Estimates:
-        return self._source.combine(self._matrix)
+        return _combined(self._source, self._matrix)
+
+    @property
+    def notes(self) -> list[str]:
+        """What the numbers mean, and the fit's warnings that bear on them."""
+        return [*self._notes, *(note.text for note in self._warnings)]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the table as a DataFrame.
@@ -89,7 +113,7 @@ class Margins:
         Contrasts also have a Wald ``statistic``, its ``p_value`` and, if asked, ``p_adjusted``.
         """
         found = self._estimates
-        lower, upper = found.interval(alpha, self._is_probability and not self._contrasted)
+        lower, upper = found.interval(checks.significance(alpha), self._is_probability and not self._contrasted)
         table = self._labels.assign(
             estimate=found.values, se=found.se, ci_lower=lower, ci_upper=upper
         )
@@ -184,7 +208,7 @@ class Margins:
             )
         if self._contrasted and not found.se.all():
             notes.append("A difference with no standard error is zero by the form of the model.")
-        return QuantileSummary([labelled_table(self._labels, numbers, self._title)], notes)
+        return QuantileSummary([labelled_table(self._labels, numbers, self._title)], notes + printed(self._warnings))
 
     def plot(self, x: str | None = None, ax: Any = None, alpha: float = 0.05) -> "Figure":
         """Draw the estimates and their intervals.
@@ -213,20 +237,9 @@ class Margins:
         ylabel = f"Difference in {ylabel.replace('Prob', 'prob')}" if self._contrasted else ylabel
         return margin_plots.draw(frame, x, others, title, ylabel, bool(self._contrasted), ax)
 
-    def __repr__(self) -> str:
-        return self.summary().as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
 
 def every_combination(values: dict[str, list[Any]]) -> pd.DataFrame:
     """Return a row for each combination of the values, with the last column varying fastest."""
     places = np.indices([len(each) for each in values.values()]).reshape(len(values), -1)
     columns = zip(values.items(), places, strict=True)
     return pd.DataFrame({name: pd.Series(each).take(k).array for (name, each), k in columns})
-
-
-def identity(count: int) -> Any:
-    """Return the combinations that leave `count` estimates as they are."""
-    return sparse.csr_array(sparse.identity(count))

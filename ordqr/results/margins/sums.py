@@ -1,0 +1,85 @@
+"""Weighted sums of predictions over rows, with their uncertainty."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array
+from ordqr.inference.uncertainty import BLOCK, Estimates, JointUncertainty
+from ordqr.results.parts import uncertainty
+from ordqr.results.quantity import Quantity, Transform, blocks, transformed, with_slope
+
+if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
+
+# Beyond this many rows times draws, a transformed average is taken as linear in the draws.
+MOST_TRANSFORMED = 20_000_000
+
+
+def _linear_sums(
+    fit: "QuantileResults", X: Array, weights: Array, transform: Transform | None
+) -> Estimates:
+    """Return Σ weight·transform(xᵀβ), for each visit's β if there are several."""
+    params, draws = fit._estimate.params, fit._sample
+    betas = params.reshape(-1, X.shape[1])
+    values, loadings = np.zeros(len(betas)), np.zeros((len(betas), *betas.shape))
+    for j, beta in enumerate(betas):
+        fitted, slope = (X @ beta, 1.0) if transform is None else with_slope(transform, X @ beta)
+        values[j], loadings[j, j] = weights @ fitted, (weights * slope) @ X
+    found = Estimates(values, loadings.reshape(len(betas), -1), fit._uncertainty)
+    if draws is None or transform is None:
+        return found
+    if len(X) * len(draws) > MOST_TRANSFORMED:
+        return replace(found, sample=values[:, None] + found.loadings @ (draws - params).T)
+    sample, size = np.zeros((len(betas), len(draws))), 1 + BLOCK // len(draws)
+    for j, own in enumerate(np.split(draws, len(betas), axis=1)):
+        for start in range(0, len(X), size):
+            part = slice(start, start + size)
+            sample[j] += weights[part] @ transformed(transform, X[part] @ own.T)
+    return replace(found, sample=sample)
+
+
+def _nonlinear_sums(
+    fit: "QuantileResults", rows: pd.DataFrame, weights: Array, quantity: Quantity
+) -> Estimates:
+    """Return the weighted sums of probabilities, or of quantiles over all groups."""
+    distribution = fit._distribution
+    if quantity.which == "latent":
+        evaluate = distribution.marginal(rows)
+    else:
+        evaluate = distribution.probabilities(rows, quantity.level)
+    total: Any = 0.0
+    gradient: Any = 0.0
+    for part, (values, loadings, _) in blocks(evaluate, len(weights)):
+        if quantity.transform is not None:
+            values, slope = with_slope(quantity.transform, values)
+            loadings = loadings * slope[..., None]
+        total = total + weights[part] @ values
+        gradient = gradient + np.tensordot(weights[part], loadings, 1)
+    return Estimates(np.atleast_1d(total), np.atleast_2d(gradient), distribution.uncertainty)
+
+
+def sums(
+    fits: Sequence["QuantileResults"], rows: pd.DataFrame, weights: Array, quantity: Quantity
+) -> list[Estimates]:
+    """Return each fit's weighted sum of its predictions for `rows`, one for each outcome."""
+    if quantity.is_linear:
+        X = fits[0]._rows(rows)[0]
+        return [_linear_sums(fit, X, weights, quantity.transform) for fit in fits]
+    return [_nonlinear_sums(fit, rows, weights, quantity) for fit in fits]
+
+
+def stacked(
+    fits: Sequence["QuantileResults"], cells: Sequence[Sequence[Estimates]], quantity: Quantity
+) -> Estimates:
+    """Join the `sums` of several cells into estimates that run over (fit, cell, outcome)."""
+    parts = [Estimates.concatenate(own) for own in zip(*cells, strict=True)]
+    if quantity.is_linear:
+        return Estimates.across(parts, uncertainty.joint(fits))
+    joint_cov = partial(fits[0]._distribution.joint_cov, fits)
+    joint = JointUncertainty([part.uncertainty for part in parts], joint_cov, False)
+    return Estimates.across(parts, joint)

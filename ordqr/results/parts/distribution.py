@@ -1,0 +1,135 @@
+"""What a fit says through its error's distribution: probabilities, likelihoods, drawn effects."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from ordqr._typing import Array
+from ordqr.engines.effects import redraw
+from ordqr.engines.errors.laplace import ald_logpdf
+from ordqr.inference.uncertainty import Uncertainty
+from ordqr.results.estimate import pooled
+from ordqr.results.parts.effects import FittedEffects
+from ordqr.results.quantity import Evaluator
+
+if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
+
+
+class Distribution:
+    """The asymmetric Laplace error of a continuous response.
+
+    It is only a working likelihood, so it gives no quantile but the fitted one. A subclass that
+    gives more has parameters of its own, on which the loadings of its evaluators are taken.
+    """
+
+    def __init__(self, fit: "QuantileResults") -> None:
+        self.fit, self.model, self.design = fit, fit.model, fit.model.design
+        self.draws, self.extras = fit._estimate.draws, fit._estimate.extras
+
+    @property
+    def uncertainty(self) -> Uncertainty:
+        """That of the parameters on which the evaluators' loadings are taken."""
+        raise NotImplementedError
+
+    def joint_cov(self, fits: Sequence["QuantileResults"]) -> Any:
+        """Return the covariance of those parameters in several fits, one fit after another."""
+        raise NotImplementedError
+
+    @property
+    def least_df(self) -> float:
+        """The fewest degrees of freedom of any coefficient, which nonlinear quantities take."""
+        return float(self.fit._coefficients.df.min())
+
+    def marginal(self, newdata: Any) -> Evaluator:
+        """Return the evaluator of the quantile over all groups, for new rows or the fitted ones."""
+        raise ValueError(
+            "level='marginal', the quantile over all groups, needs the whole error distribution. "
+            "Refit with bqr or oqr and errors='learned', or use level='population' for a group "
+            "whose random effects are zero."
+        )
+
+    @property
+    def cutpoints(self) -> Array:
+        """The latent values at which one category gives way to the next."""
+        raise NotImplementedError
+
+    def probabilities(self, newdata: Any, level: str, with_errors: bool = True) -> Evaluator:
+        """Return the evaluator of the probabilities (row, category); NaN where a value is missing.
+
+        Without `with_errors` the loadings are not read, and may be empty.
+        """
+        raise NotImplementedError
+
+    def excess(self, newdata: Any, level: str, with_errors: bool = True) -> Evaluator:
+        """Return the evaluator of numbers (row, cutpoint) that are positive below the quantile."""
+        raise NotImplementedError
+
+    def below(self) -> Array:
+        """Return each row's probability that its response, seen or not, is below the fit."""
+        raise NotImplementedError
+
+    @cached_property
+    def effects(self) -> list[FittedEffects]:
+        """The fit on each grouping factor, on the scale of the coefficients."""
+        return [FittedEffects(**each) for each in self.extras.get("random", [])]
+
+    def row_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        """Return the map from zᵀα (draw, row) to the rows' log likelihoods, for these draws."""
+        residuals = self.design.y - pooled(self.draws["coef"])[part] @ self.design.X.T
+        sigma = pooled(self.draws["sigma"])[part, None]
+        return lambda offset: ald_logpdf(residuals - offset, self.fit.q, sigma)
+
+    @property
+    def row_powers(self) -> Array:
+        """Each row's power in the likelihood, given any random effects."""
+        if self.extras.get("group_weights"):
+            return self.design.split_weights(self.design.random[0].codes)[1]
+        return self.design.relative_weights
+
+    def group_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        """Return the map from the effects to each group's log likelihood, for these draws."""
+        term, of_rows = self.design.random[0], self.row_likelihood(part)
+        sums = sparse.csr_array((self.row_powers, (np.arange(len(term.codes)), term.codes)))
+        return lambda effects: (
+            of_rows(np.einsum("dik,ik->di", effects[:, term.codes], term.Z)) @ sums
+        )
+
+    def log_likelihood(self) -> Array:
+        """Return the log likelihood (chain, draw, row), given any random effects."""
+        offset = np.zeros(1)
+        for term, effects in zip(self.design.random, self.sampled_effects(), strict=True):
+            for k, column in enumerate(term.Z.T):
+                offset = offset + pooled(effects)[:, term.codes, k] * column
+        values = self.row_powers * self.row_likelihood(slice(None))(offset)
+        return values.reshape(*self.draws["coef"].shape[:2], -1)
+
+    def effect_draws(self) -> list[Array]:
+        """Return each factor's draws (chain, draw, group, effect), on the coefficients' scale."""
+        return self.sampled_effects()
+
+    def sampled_effects(self) -> list[Array]:
+        """Return those draws on the scale that `row_likelihood` takes, drawing any not kept."""
+        if "_effects" in self.draws:
+            return [self.draws["_effects"].copy()]
+        if not self.design.random:
+            return []
+        fitted, sds, regressors = self._redrawn_from()
+        shifts = pooled(regressors) - regressors.mean(axis=(0, 1))
+        summary = redraw.Summary(
+            lambda part: (
+                fitted["values"] + np.einsum("gkj,dj->dgk", fitted["slopes"], shifts[part])
+            ),
+            fitted["cov_given_params"],
+            fitted["cov_re"],
+        )
+        (covs,), rng = self.fit._effects.cov_draws(sds), self.fit._estimate.options.rng(4)
+        drawn = redraw.redraw_effects(rng, self.group_likelihood, covs, summary, len(self.design.y))
+        return [drawn.reshape(*sds.shape[:2], *drawn.shape[1:])]
+
+    def _redrawn_from(self) -> tuple[dict[str, Array], Array, Array]:
+        """Return the effects' summaries, and the draws of their SDs and of their regressors."""
+        return self.effects[0]._asdict(), self.draws["re_sd"], self.draws["coef"]

@@ -1,0 +1,306 @@
+"""Each kind of response: what the user sees of a linear predictor, and where it is extrapolated."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from ordqr._typing import Array, IntArray
+from ordqr.design import checks
+from ordqr.design.messages import listed
+from ordqr.inference import fit_measures
+from ordqr.inference.uncertainty import Estimates
+from ordqr.inference.working_model import censoring_survival
+from ordqr.results.prediction import NonlinearPrediction
+from ordqr.results.quantity import Quantity, transformed_name, values_and_errors, values_of
+from ordqr.results.summary import Facts
+
+if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
+
+BAND = ["predicted", "ci_lower", "ci_upper"]
+
+
+class Response:
+    """A continuous response that is seen in full. The other kinds say where they differ."""
+
+    rows_name: ClassVar[str] = "rows"
+
+    def __init__(self, fit: "QuantileResults") -> None:
+        self.fit, self.design = fit, fit.model.design
+
+    def checked_which(self, which: str | None, default: str, choices: tuple[str, ...]) -> str:
+        """Return `which`. The `default` and the `choices` are those for categories."""
+        if which is not None:
+            raise ValueError(f"which={which!r} is for an ordinal response. Leave it out.")
+        return "latent"
+
+    def outcomes(self, quantity: Quantity) -> pd.Index | None:
+        """Return what each row has several values of, such as categories or visits."""
+        return None
+
+    def name(self, quantity: Quantity) -> str:
+        """Name the response on the scale of `quantity`."""
+        return transformed_name(self.fit.model.endog_names, quantity.transform)
+
+    def predict(self, newdata: Any, quantity: Quantity) -> Any:
+        """Return the prediction for each row of `newdata`, or of the fitted rows."""
+        return self.fit._effects.predict(newdata, quantity.level)
+
+    def prediction(self, newdata: Any, quantity: Quantity) -> Any:
+        """Return the predictions with standard errors."""
+        return self.fit._effects.prediction(newdata, quantity.level)
+
+    def curve(self, grid: pd.DataFrame, level: str, alpha: float | None) -> pd.DataFrame:
+        """Return the curve that `plot_fit` draws, and with `alpha` its band."""
+        if alpha is None:
+            return self.predict(grid, Quantity("latent", level)).to_frame("predicted")
+        return self.prediction(grid, Quantity("latent", level)).summary_frame(alpha)[BAND]
+
+    def censored_sides(self) -> IntArray:
+        """Return 1 for a row whose response lies above its recorded value, −1 below, else 0."""
+        return np.zeros(len(self.design.y), np.int64)
+
+    @cached_property
+    def latent(self) -> Array:
+        """The fitted rows' numeric quantiles."""
+        return self.fit._effects.predict(None, self.fit._effects.checked_level("group")).to_numpy()
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The design's y less its fitted value on the same scale."""
+        return self.design.y - self.latent
+
+    def by_row(self, values: Array) -> Any:
+        """Label values that have the shape of the design's y."""
+        return pd.Series(values, self.design.index, copy=True)
+
+    def null_loss(self) -> float:
+        """Return the check loss of an intercept alone."""
+        return fit_measures.null_loss(self.design.y, self.fit.q, self.design.case_weights)
+
+    def below(self) -> Array:
+        """Return 1 for rows below the fit and 0 above. Rows on it count as q, which is neutral."""
+        on_fit = np.abs(self.residuals) <= 1e-9 * np.abs(self.residuals).mean()
+        return np.where(on_fit, self.fit.q, self.residuals < 0)
+
+    def extrapolated(self, latent: Array) -> dict[str, Array]:
+        """Return, for each region where the data give only a bound, how far each row is in it."""
+        return {}
+
+    def facts(self) -> Facts:
+        """Return the summary's header entries."""
+        name = ", ".join(self.design.responses)
+        return [("Response", name), *self._own_facts(), ("Observations", self.design.nobs)]
+
+    def _own_facts(self) -> Facts:
+        return []
+
+
+class Censored(Response):
+    """A continuous response of which some rows give only a bound."""
+
+    @property
+    def _bounds(self) -> Array:
+        return self.design.extra["censoring"].values[:, :2]
+
+    def censored_sides(self) -> IntArray:
+        """Return 1 for a row whose response lies above its recorded value, −1 below, else 0."""
+        below, above = np.isinf(self._bounds).T
+        return above.astype(np.int64) - below
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The distance to each row's interval, which is zero inside it (Powell, 1986)."""
+        return np.clip(self.latent, *self._bounds.T) - self.latent
+
+    def null_loss(self) -> float:
+        """Return NaN, since the loss of an intercept alone is not observed."""
+        return np.nan
+
+    def below(self) -> Array:
+        """Return each row's probability that its response is below the fit."""
+        return self.fit._distribution.below()
+
+    def extrapolated(self, latent: Array) -> dict[str, Array]:
+        """Return which rows lie below their limit, and their chance of being censored first."""
+        lower, upper, low, high = self.design.extra["censoring"].values.T
+        times, lost = np.where(np.isfinite(lower), lower, upper), np.isinf(upper) & (lower < high)
+        followed = censoring_survival(times, lost, self.design.relative_weights, latent)
+        return {
+            "below the detection limit": latent < low,
+            "beyond the censoring": np.maximum(latent > high, 1 - followed),
+        }
+
+    def _own_facts(self) -> Facts:
+        below, above = self.design.frequencies @ np.isinf(self._bounds)
+        sides = ("Left-censored", int(below)), ("Right-censored", int(above))
+        return [side for side in sides if side[1]]
+
+
+class Categories(Response):
+    """Ordered categories, which show between which cutpoints a latent response falls."""
+
+    def checked_which(self, which: str | None, default: str, choices: tuple[str, ...]) -> str:
+        """Return `which`, or else `default`."""
+        return checks.choice("which", default if which is None else which, choices)
+
+    def outcomes(self, quantity: Quantity) -> pd.Index | None:
+        """Return the categories, if each has a probability."""
+        return self.design.levels if quantity.which == "prob" else None
+
+    def name(self, quantity: Quantity) -> str:
+        """Name the response on the scale of `quantity`."""
+        prefix = "latent " if quantity.which == "latent" else ""
+        return transformed_name(prefix + self.fit.model.endog_names, quantity.transform)
+
+    @property
+    def cutpoints(self) -> pd.Series:
+        """The cutpoints, each named for the two categories that it parts."""
+        names = [f"{low}/{high}" for low, high in pairwise(self.fit.levels)]
+        return pd.Series(self.fit._distribution.cutpoints, names, copy=True)
+
+    def _codes(self, newdata: Any, level: str, count: int) -> IntArray:
+        """Return the rank of each row's category at the quantile; −1 where a value is missing."""
+        excess = values_of(self.fit._distribution.excess(newdata, level, False), count)
+        return np.where(np.isnan(excess[:, 0]), -1, (excess > 0).sum(axis=1))
+
+    def predict(self, newdata: Any, quantity: Quantity) -> Any:
+        """Return each row's category, latent quantile or probabilities."""
+        if quantity.which == "latent":
+            return super().predict(newdata, quantity)
+        index, levels = self.fit._rows(newdata)[1], self.design.levels
+        if quantity.which == "prob":
+            evaluate = self.fit._distribution.probabilities(newdata, quantity.level, False)
+            return pd.DataFrame(values_of(evaluate, len(index)), index, levels)
+        codes = self._codes(newdata, quantity.level, len(index))
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True), index)
+
+    def prediction(self, newdata: Any, quantity: Quantity) -> Any:
+        """Return the latent quantiles or the probabilities, with standard errors."""
+        if quantity.which == "latent":
+            return super().prediction(newdata, quantity)
+        index, distribution = self.fit._rows(newdata)[1], self.fit._distribution
+        evaluate = distribution.probabilities(newdata, quantity.level)
+        found = values_and_errors(evaluate, len(index), distribution.uncertainty)
+        values, se = (pd.DataFrame(each, index, self.design.levels) for each in found)
+        return NonlinearPrediction(values, se, distribution.uncertainty.df)
+
+    def curve(self, grid: pd.DataFrame, level: str, alpha: float | None) -> pd.DataFrame:
+        """Return the rank of the quantile's category, and the ranks that the data allow."""
+        if alpha is None:
+            return pd.DataFrame({"predicted": self._codes(grid, level, len(grid))})
+        evaluate = self.fit._distribution.excess(grid, level)
+        uncertainty = self.fit._distribution.uncertainty
+        excess, se = values_and_errors(evaluate, len(grid), uncertainty)
+        ends = Estimates.of_errors(excess.ravel(), se.ravel(), uncertainty.df).interval(alpha)
+        ranks = (np.array([excess, *ends.reshape(2, *excess.shape)]) > 0).sum(axis=2)
+        return pd.DataFrame(ranks.T, columns=BAND)
+
+    @cached_property
+    def ranks(self) -> IntArray:
+        """The rank of each fitted row's predicted category."""
+        return self._codes(None, self.fit._effects.checked_level("group"), len(self.design.y))
+
+    @cached_property
+    def residuals(self) -> Array:
+        """The rank of the observed category less that of the fitted one."""
+        return self.design.y - self.ranks
+
+    def below(self) -> Array:
+        """Return each row's probability that its latent response is below the fit."""
+        return self.fit._distribution.below()
+
+    def extrapolated(self, latent: Array) -> dict[str, Array]:
+        """Return which rows lie in each of the two open-ended categories."""
+        cuts, levels = self.fit._distribution.cutpoints, self.fit.levels
+        return {
+            f"in the open-ended category {listed(levels[:1])}": latent < cuts[0],
+            f"in the open-ended category {listed(levels[-1:])}": latent > cuts[-1],
+        }
+
+    def _own_facts(self) -> Facts:
+        model: Any = self.fit.model
+        return [("Categories", len(self.fit.levels)), ("Scale", model._scale_name)]
+
+
+class Visits(Response):
+    """A response at each of several visits: rows are subjects, and each visit has its own β."""
+
+    rows_name = "subjects"
+
+    @property
+    def visits(self) -> pd.Index:
+        """The visits' labels."""
+        return self.fit.model.param_index.unique(0).rename("visit")
+
+    def outcomes(self, quantity: Quantity) -> pd.Index:
+        """Return the visits."""
+        return self.visits
+
+    def name(self, quantity: Quantity) -> str:
+        """Name the response by the stem that the visits share, or by the first and the last."""
+        names = self.design.responses
+        stems = {name.rsplit("[", 1)[0] for name in names}
+        span = f"{names[0]}{', ' if len(names) == 2 else ' to '}{names[-1]}"
+        return transformed_name(stems.pop() if len(stems) == 1 else span, quantity.transform)
+
+    def position(self, visit: Any) -> int:
+        """Return a visit's place among them all."""
+        if visit not in (visits := self.visits.tolist()):
+            raise ValueError(f"There is no visit {visit!r}. Choose from {listed(visits, 20)}.")
+        return visits.index(visit)
+
+    def predict(self, newdata: Any, quantity: Quantity) -> pd.DataFrame:
+        """Return a column for each visit."""
+        X, index = self.fit._rows(newdata)
+        betas = self.fit._estimate.params.reshape(-1, X.shape[1])
+        return pd.DataFrame(X @ betas.T, index, self.visits)
+
+    def prediction(self, newdata: Any, quantity: Quantity, visit: Any = None) -> Any:
+        """Return the predictions by (visit, row), or for one `visit`."""
+        (X, index), chosen = self.fit._rows(newdata), np.eye(len(self.visits))
+        if visit is not None:
+            return self.fit._combinations(np.kron(chosen[self.position(visit)], X), index)
+        rows = pd.concat(dict.fromkeys(self.visits, pd.Series(0, index)), names=["visit"])
+        return self.fit._combinations(np.kron(chosen, X), rows.index)
+
+    def curve(
+        self, grid: pd.DataFrame, level: str, alpha: float | None, visit: Any = None
+    ) -> pd.DataFrame:
+        """Return one visit's curve, and with `alpha` its band."""
+        quantity = Quantity("latent", level)
+        if alpha is None:
+            return self.predict(grid, quantity).iloc[:, self.position(visit)].to_frame("predicted")
+        return self.prediction(grid, quantity, visit).summary_frame(alpha)[BAND]
+
+    @cached_property
+    def latent(self) -> Array:
+        """The fitted quantiles, as (subject, visit)."""
+        return self.predict(None, Quantity("latent", "population")).to_numpy()
+
+    def by_row(self, values: Array) -> pd.DataFrame:
+        """Label values (subject, visit)."""
+        return pd.DataFrame(values, self.design.index, self.visits, copy=True)
+
+    def facts(self) -> Facts:
+        """Return the summary's header entries."""
+        seen = np.isfinite(self.design.y)
+        return [
+            ("Response", self.name(Quantity("latent", "population"))),
+            ("Subjects", self.design.nobs),
+            ("Visits", seen.shape[1]),
+            ("Observed", f"{seen.sum():,} of {seen.size:,}"),
+        ]
+
+
+def response_of(fit: "QuantileResults") -> Response:
+    """Return the kind of response that a fit's design has."""
+    design = fit.model.design
+    if design.levels is not None:
+        return Categories(fit)
+    if "censoring" in design.extra:
+        return Censored(fit)
+    return Visits(fit) if design.y.ndim > 1 else Response(fit)

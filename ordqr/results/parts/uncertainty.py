@@ -1,0 +1,125 @@
+"""Where a fit's `Uncertainty` comes from, and how a summary describes it."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.design.messages import counted
+from ordqr.inference.sampling_design import SamplingDesign
+from ordqr.inference.sandwich import draws_cov
+from ordqr.inference.tail_df import THIN_DF, TailDf
+from ordqr.inference.uncertainty import Estimates, JointUncertainty, Uncertainty, dense
+
+if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
+
+FEW_CLUSTERS = 15
+
+
+class TailUncertainty(Uncertainty):
+    """A sandwich, in which a combination that few rows beyond the quantile inform has fewer df."""
+
+    uses_t = True
+
+    def __init__(self, cov: Array, df: float, tail: Callable[[], TailDf], most: float) -> None:
+        super().__init__(cov, df)
+        self._find_tail, self._most = tail, most
+
+    @cached_property
+    def _tail(self) -> TailDf:
+        return self._find_tail()
+
+    def _bounded(self, df: Array | float) -> Array:
+        """Bound a tail's degrees of freedom by the design's, which stand unless it is thin."""
+        if np.isfinite(self.df):
+            df = np.where(np.greater_equal(df, THIN_DF), np.inf, df)
+        return np.minimum(df, self._most)
+
+    def each_df(self, loadings: Any) -> Array:
+        """Return the degrees of freedom of each combination."""
+        return self._bounded(self._tail.each(dense(loadings)))
+
+    def joint_df(self, loadings: Any) -> float:
+        """Return the degrees of freedom that the combinations have when taken together."""
+        return float(self._bounded(self._tail.joint(dense(loadings))))
+
+
+def of_coefficients(fit: "QuantileResults") -> Uncertainty:
+    """Return the uncertainty of a fit's coefficients."""
+    estimate, sample = fit._complete, fit._sample
+    cov, df = np.asarray(estimate.cov), np.inf if estimate.df is None else estimate.df
+    if estimate.extras.get("tail_df") and estimate.replicates is None:
+        tail = partial(fit.model._tail_df, estimate)
+        return TailUncertainty(cov, df, tail, estimate.df or fit.df_resid)
+    return Uncertainty(cov, df, None if sample is None else sample - estimate.params)
+
+
+def replicates_cov(replicates: Array) -> Array:
+    """Return the covariance of the replicates (replicate, parameter) that did not fail."""
+    return draws_cov(replicates[~np.isnan(replicates).any(axis=1)])
+
+
+def _joint_cov(fits: Sequence["QuantileResults"]) -> Array:
+    if fits[0]._why_no_errors:
+        return np.full((len(fits) * len(fits[0].params),) * 2, np.nan)
+    if fits[0].cov_type == "bootstrap":
+        return replicates_cov(np.hstack([np.asarray(fit._sample) for fit in fits]))
+    return fits[0].model._joint_cov([fit._estimate for fit in fits])
+
+
+def joint(fits: Sequence["QuantileResults"]) -> Uncertainty:
+    """Return the uncertainty of the coefficients of one model's fits, one fit after another."""
+    lined_up = fits[0].cov_type == "bootstrap" or fits[0]._shares_draws
+    parts = [fit._uncertainty for fit in fits]
+    return JointUncertainty(parts, partial(_joint_cov, fits), lined_up)
+
+
+def all_coefficients(fits: Sequence["QuantileResults"]) -> Estimates:
+    """Return the coefficients of one model's fits, one fit after another."""
+    return Estimates.across([fit._coefficients for fit in fits], joint(fits))
+
+
+def units_text(plan: SamplingDesign) -> str:
+    """Name the units of a sampling design, with their number."""
+    units = "observations"
+    if plan.clusters is not None:
+        units = counted(int(plan.clusters.max()) + 1, "cluster")
+    if plan.strata is None:
+        return units
+    size = int(plan.strata.max()) + 1
+    return f"{units} within {size:,} {'stratum' if size == 1 else 'strata'}"
+
+
+def describe(fit: "QuantileResults", alpha: float) -> list[str]:
+    """Say which kind of interval a fit's coefficients have."""
+    estimate, level = fit._complete, f"{100 * (1 - alpha):g}%"
+    groups = None if estimate.df is None else int(estimate.df) + 1
+    plan = SamplingDesign.of(estimate.options, fit.model.design.counts)
+    if (replicates := fit.replicates) is not None:
+        units = fit._response.rows_name if groups is None else counted(groups, "group")
+        units = estimate.extras.get("bootstrap", {}).get("design", units)
+        text = f"bootstrap percentile intervals ({len(replicates):,} resamples of {units})"
+    elif fit.cov_type == "posterior":
+        text = "equal-tailed posterior credible intervals"
+    elif fit._sample is not None:
+        text = "robust intervals, which allow for what is unobserved"
+    elif fit.cov_type == "iid":
+        text = "iid intervals, which assume one error distribution for all rows"
+    elif plan.lags is not None:
+        text = f"Newey–West (HAC) t intervals with {counted(plan.lags, 'lag')}"
+    elif plan.strata is not None:
+        text = f"design-based (sandwich) t intervals from {units_text(plan)}"
+    elif groups is None:
+        text = f"robust (sandwich) {'t ' if fit.use_t else ''}intervals"
+    else:
+        text = f"cluster-robust (sandwich) t intervals from {groups:,} clusters"
+    lines = [f"The coefficients have {level} {text}."]
+    if isinstance(fit._uncertainty, TailUncertainty) and groups is None:
+        lines.append("Each has its own degrees of freedom, which summary_frame() shows.")
+    if groups is not None and groups < FEW_CLUSTERS and plan.lags is None:
+        few = f"{groups} groups" if plan.strata is None else f"{groups - 1} degrees of freedom"
+        lines.append(f"With only {few}, cluster intervals are rough.")
+    return lines

@@ -1,0 +1,235 @@
+"""What the working model's draws say of any row: its distribution, and its group's effects.
+
+A quantity's loadings are its deviations over the draws, scaled so that their squares add up to its
+variance. The parameters are therefore independent standard normals, one for each draw.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import sparse
+
+from ordqr._typing import Array
+from ordqr.engines.errors.learned import LearnedError
+from ordqr.engines.flexible.rows import floored_spread
+from ordqr.inference.uncertainty import Uncertainty
+from ordqr.inference.working_model import RowDistributions
+from ordqr.notes import Note, warn
+from ordqr.results.estimate import pooled
+from ordqr.results.parts.distribution import Distribution
+from ordqr.results.parts.effects import FittedEffects
+from ordqr.results.protocols import FlexibleModel
+from ordqr.results.quantity import Block, Evaluator
+
+if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
+
+# Probabilities and marginal quantiles average over a quarter of the draws, or at least so many.
+PREDICTION_DRAWS = 1000
+
+
+class WorkingModel(Distribution):
+    """The draws of a `FlexibleQuantReg`'s working model, on the scale of the coefficients."""
+
+    model: FlexibleModel
+
+    def spaced(self, count: int) -> slice:
+        """Pick about `count` of the pooled draws, evenly."""
+        return slice(None, None, max(1, self.sigmas.size // count))
+
+    @property
+    def _for_prediction(self) -> slice:
+        return self.spaced(max(PREDICTION_DRAWS, self.sigmas.size // 4))
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:  # type: ignore[override]
+        """That of one standard normal for each draw that predictions use."""
+        return Uncertainty(sparse.eye_array(self.sigmas[self._for_prediction].size), self.least_df)
+
+    def joint_cov(self, fits: Sequence["QuantileResults"]) -> Any:
+        """Return the covariance across fits, which all have the same draws."""
+        return sparse.kron(np.ones((len(fits),) * 2), self.uncertainty.cov, format="csr")
+
+    def error(self, part: slice) -> LearnedError:
+        """Return the error's shape in these draws."""
+        tail = float(self.model.settings["errors"] == "learned")
+        return LearnedError(pooled(self.draws["_heights"])[part], tail)
+
+    @cached_property
+    def _stretches(self) -> Array:
+        """What turns each draw's working lengths into those of the coefficients."""
+        return pooled(self.draws["sigma"] / self.draws["_working_spread"])
+
+    @cached_property
+    def sigmas(self) -> Array:
+        """The draws of the error's multiplier where the spread is average."""
+        return self._stretches * pooled(self.draws["_working_sigma"])
+
+    @property
+    def _cutpoint_draws(self) -> Array:
+        if (bands := self.model.settings["bands"]) is None:
+            return pooled(self.draws["cutpoints"])
+        return np.broadcast_to(bands[:-1, 1], (self.sigmas.size, len(bands) - 1))
+
+    @property
+    def cutpoints(self) -> Array:
+        """The posterior means of the cutpoints, or those that the user gave."""
+        return self._cutpoint_draws.mean(axis=0)
+
+    def _bounds(self, cutpoints: Callable[[], Array]) -> tuple[Array, Array]:
+        """Return the fitted rows' two ends; for a latent response, under each of `cutpoints`."""
+        arrays = self.model._arrays
+        if arrays.bounds is not None:
+            return arrays.bounds[:, 0], arrays.bounds[:, 1]
+        inner, codes = cutpoints(), np.asarray(arrays.categories)
+        far = np.full((*inner.shape[:-1], 1), np.inf)
+        edges = np.concatenate([-far, inner, far], axis=-1)
+        return edges[..., codes], edges[..., codes + 1]
+
+    def scales(self, W: Array, part: slice) -> Array:
+        """Return the error's multiplier (draw, row) at these values of the spread's columns."""
+        sigma, arrays = self.sigmas[part, None], self.model._arrays
+        if not W.shape[1]:
+            return np.tile(sigma, len(W))
+        centred = W - np.average(arrays.W, axis=0, weights=arrays.counts)
+        return sigma * floored_spread(1 + pooled(self.draws["gamma"])[part] @ centred.T)
+
+    def _spread_rows(self, newdata: Any, X: Array) -> Array:
+        matrix = self.model._spread_matrix
+        if matrix.is_constant:
+            return np.empty((len(X), 0))
+        if matrix is not self.model.design.fixed:
+            X = matrix.values if newdata is None else matrix.new(newdata)
+        return X[:, self.model._spread_columns]
+
+    @cached_property
+    def effects(self) -> list[FittedEffects]:
+        """The fit on each grouping factor, with Ψ from the mean SDs and correlations."""
+        found, each_cov = [], self.fit._effects.cov_draws(self.draws["re_sd"])
+        for fitted, covs in zip(self.extras["random"], each_cov, strict=True):
+            sd = np.sqrt(np.diagonal(covs, axis1=1, axis2=2))
+            correlation = np.mean(covs / (sd[:, :, None] * sd[:, None, :]), axis=0)
+            cov_re = correlation * np.outer(sd.mean(0), sd.mean(0))
+            found.append(FittedEffects(cov_re=cov_re, **fitted))
+        return found
+
+    def _distributions(
+        self, newdata: Any, level: str, part: slice
+    ) -> Callable[[slice], RowDistributions]:
+        """Return the map from a block of the rows to their distributions under `part` of the draws.
+
+        A known group's effects are at their mean given the coefficients; others are averaged over.
+        """
+        X, groups = self.fit._rows(newdata)[0], self.fit._effects
+        W, error = self._spread_rows(newdata, X), self.error(part)
+        beta, working = pooled(self.draws["_beta"])[part], pooled(self.draws["_working_beta"])
+        stretch = (self._stretches / self._stretches.mean())[part, None]
+        shifts = (working[part] - working.mean(axis=0)) * self._stretches.mean()
+        covs = groups.cov_draws(self.draws["re_sd"], part) if groups else []
+        terms = [
+            (*groups.rows(term, newdata, level, len(X)), effects, cov)
+            for (term, effects), cov in zip(groups, covs, strict=True)
+        ]
+
+        def of_rows(rows: slice) -> RowDistributions:
+            location = beta @ X[rows].T
+            variance = np.zeros_like(location)
+            for Z, codes, effects, cov in terms:
+                known, at = Z[rows] * (codes[rows] >= 0)[:, None], np.maximum(codes[rows], 0)
+                moved = shifts @ np.einsum("ik,ikj->ji", known, np.asarray(effects.slopes)[at])
+                location += stretch * (np.sum(known * effects.values[at], axis=1) + moved)
+                variance += np.einsum("ik,dkj,ij->di", Z[rows] - known, cov, Z[rows] - known)
+            return RowDistributions(error, location, self.scales(W[rows], part), np.sqrt(variance))
+
+        return of_rows
+
+    def _over_draws(
+        self, newdata: Any, level: str, function: Callable[[RowDistributions], Array]
+    ) -> Evaluator:
+        """Return the evaluator of a `function` (draw, row, ...) of the rows' distributions."""
+        distributions = self._distributions(newdata, level, self._for_prediction)
+
+        def evaluate(rows: slice) -> Block:
+            draws = np.moveaxis(function(distributions(rows)), 0, -1)
+            mean = draws.mean(axis=-1)
+            return Block(mean, (draws - mean[..., None]) / np.sqrt(draws.shape[-1] - 1))
+
+        return evaluate
+
+    def marginal(self, newdata: Any) -> Evaluator:
+        """Return the evaluator of the quantile over all groups."""
+        return self._over_draws(newdata, "marginal", lambda rows: rows.quantile(self.fit.q))
+
+    def probabilities(self, newdata: Any, level: str, with_errors: bool = True) -> Evaluator:
+        """Return the evaluator of the probabilities (row, category)."""
+        cutpoints = self._cutpoint_draws[self._for_prediction]
+        if with_errors and self.fit.cov_type == "bootstrap":
+            text = (
+                "The intervals of probabilities come from the working model, not the bootstrap, so "
+                "they allow for clusters only if those have a random effect, as in (1 | site)."
+            )
+            warn([Note(text, "not_bootstrapped")])
+
+        def probabilities(rows: RowDistributions) -> Array:
+            below = np.stack([rows.cdf(cut[:, None]) for cut in cutpoints.T], axis=-1)
+            return np.maximum(np.diff(below, prepend=0.0, append=1.0), 0.0)
+
+        return self._over_draws(newdata, level, probabilities)
+
+    def excess(self, newdata: Any, level: str, with_errors: bool = True) -> Evaluator:
+        """Return the evaluator of numbers (row, cutpoint) that are positive below the quantile."""
+        if level == "marginal":
+            probabilities = self.probabilities(newdata, level, with_errors)
+
+            def shortfall(rows: slice) -> Block:
+                values, loadings = (each.cumsum(axis=1)[:, :-1] for each in probabilities(rows)[:2])
+                return Block(self.fit.q - values, -loadings)
+
+            return shortfall
+        X, latent = self.fit._rows(newdata)[0], self.fit._effects.predict(newdata, level).to_numpy()
+        part, means = self._for_prediction if with_errors else slice(0), self.cutpoints
+        coef = pooled(self.draws["coef"])[part] - self.fit._estimate.params
+        cuts = self._cutpoint_draws[part] - means
+        return lambda rows: Block(
+            latent[rows, None] - means, ((X[rows] @ coef.T)[:, None] - cuts.T) / np.sqrt(len(coef))
+        )
+
+    def below(self) -> Array:
+        """Return each row's probability that its response, seen or not, is below the fit."""
+        (lower, upper), fitted = self._bounds(lambda: self.cutpoints), self.fit._response.latent
+        # These shares are only added up for checks, so few draws serve.
+        level = self.fit._effects.checked_level("group")
+        distributions = self._distributions(None, level, self.spaced(200))
+        shares = np.empty(len(fitted))
+        for start in range(0, len(fitted), 2000):
+            rows = slice(start, start + 2000)
+            each, points = distributions(rows), (lower, np.clip(fitted, lower, upper), upper)
+            low, middle, high = (each.cdf(point[rows]).mean(axis=0) for point in points)
+            shares[rows] = (middle - low) / np.maximum(high - low, 1e-300)
+        return np.where(fitted >= upper, 1.0, np.where(fitted <= lower, 0.0, shares))
+
+    def row_likelihood(self, part: slice) -> Callable[[Array], Array]:
+        """Return the map from zᵀα (draw, row) to the rows' log likelihoods, for these draws."""
+        arrays, error = self.model._arrays, self.error(part)
+        fixed, scales = pooled(self.draws["_beta"])[part] @ arrays.X.T, self.scales(arrays.W, part)
+        ends = self._bounds(lambda: self._cutpoint_draws[part])
+        return lambda offset: RowDistributions(
+            error, fixed + offset, scales, np.zeros(1)
+        ).log_likelihood(*ends)
+
+    def sampled_effects(self) -> list[Array]:
+        """Return each factor's draws. Those of several factors cannot be drawn again."""
+        terms, lead = self.design.random, self.draws["sigma"].shape
+        if "_working_effects" in self.draws:
+            flat = self.draws["_working_effects"] * self._stretches.reshape(*lead, 1)
+            ends = np.cumsum([len(term.labels) * term.Z.shape[1] for term in terms])
+            parts = zip(np.split(flat, ends[:-1], axis=2), terms, strict=True)
+            return [each.reshape(*lead, len(term.labels), -1) for each, term in parts]
+        if len(terms) > 1:
+            raise ValueError(
+                "This fit kept only summaries of its random effects. Fit again with "
+                "keep_effects=True, or pass log_likelihood=False to to_arviz()."
+            )
+        return super().sampled_effects()
