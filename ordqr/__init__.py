@@ -25,22 +25,65 @@ if TYPE_CHECKING:
     from ordqr.models.polya_tree import PolyaTreeQuantReg
     from ordqr.models.shared_parameter import SharedParameterQuantReg
     from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
+    from ordqr.results.base import LaplaceCriteria, QuantileResults
+    from ordqr.results.bayes import BayesQuantRegResults, BayesResults
     from ordqr.results.compare import compare
-    from ordqr.results.pooling import pool
+    from ordqr.results.em import EMQuantRegResults, IterativeResults
+    from ordqr.results.flexible import FlexibleProcessResults, FlexibleResults
+    from ordqr.results.imputed import ImputedResults
+    from ordqr.results.lasso import LassoProcessResults, LassoResults
+    from ordqr.results.margins.effects import MarginalEffects
+    from ordqr.results.margins.table import Margins
+    from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
+    from ordqr.results.pattern_mixture import (
+        PatternMixtureBayesResults,
+        PatternMixtureProcessResults,
+        PatternMixtureResults,
+        VisitResults,
+    )
+    from ordqr.results.polya_tree import PolyaTreeProcessResults, PolyaTreeResults
+    from ordqr.results.pooling import PooledResults, pool
+    from ordqr.results.prediction import NonlinearPrediction, Prediction, ProcessPrediction
     from ordqr.results.process import QuantileProcessResults
+    from ordqr.results.shared_parameter import SharedParameterResults
+    from ordqr.results.summary import QuantileSummary
+    from ordqr.results.tipping import SensitivityTable
     from ordqr.sensitivity import Sensitivity
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODELS = {row.name: f"models.{row.module}" for row in _table.MODELS}
+_RESULTS = {
+    "base": ["QuantileResults", "LaplaceCriteria"],
+    "bayes": ["BayesResults", "BayesQuantRegResults"],
+    "compare": ["compare"],
+    "em": ["EMQuantRegResults", "IterativeResults"],
+    "flexible": ["FlexibleResults", "FlexibleProcessResults"],
+    "imputed": ["ImputedResults"],
+    "lasso": ["LassoResults", "LassoProcessResults"],
+    "margins.effects": ["MarginalEffects"],
+    "margins.table": ["Margins"],
+    "ordinal": ["OrdinalResults", "OrdinalProcessResults"],
+    "pattern_mixture": [
+        "VisitResults",
+        "PatternMixtureResults",
+        "PatternMixtureBayesResults",
+        "PatternMixtureProcessResults",
+    ],
+    "polya_tree": ["PolyaTreeResults", "PolyaTreeProcessResults"],
+    "pooling": ["PooledResults", "pool"],
+    "prediction": ["Prediction", "NonlinearPrediction", "ProcessPrediction"],
+    "process": ["QuantileProcessResults"],
+    "shared_parameter": ["SharedParameterResults"],
+    "summary": ["QuantileSummary"],
+    "tipping": ["SensitivityTable"],
+}
 _HOMES = {
     **_MODELS,
     **dict.fromkeys(["bqr", "oqr", "qrem", "ptqr", "pmqr", "load"], "api.entry_points"),
     **dict.fromkeys(["NormalPrior", "LassoPrior", "SpikeSlabPrior", "InverseGamma"], "priors"),
-    "QuantileProcessResults": "results.process",
     "Sensitivity": "sensitivity",
-    "compare": "results.compare",
-    "pool": "results.pooling",
+    **{name: f"results.{home}" for home, names in _RESULTS.items() for name in names},
 }
 __all__ = [*_HOMES, "ConvergenceWarning", "FormatError", "ModelWarning", "config", "datasets"]
 

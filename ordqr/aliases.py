@@ -1,4 +1,4 @@
-"""The one table of dotted paths that earlier releases documented or pickled, and where they lead."""
+"""The dotted paths that earlier releases documented or pickled, and where each now leads."""
 
 import sys
 from collections.abc import Callable

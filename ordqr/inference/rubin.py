@@ -1,13 +1,12 @@
 """Rubin's rules for estimates from several imputed data sets."""
 
 from collections.abc import Sequence
-from typing import Any
-from ordqr.inference.uncertainty import Estimates, Uncertainty
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ordqr._typing import Array
+from ordqr.inference.uncertainty import Estimates, Uncertainty
 
 
 class Combined(NamedTuple):
@@ -57,7 +56,9 @@ class PooledUncertainty(Uncertainty):
         parts = [part.combine(loadings) for part in self.parts]
         df = np.mean([np.where(np.isinf(p.df), self.residual_df, p.df) for p in parts], axis=0)
         values, se = np.array([p.values for p in parts]), np.array([p.se for p in parts])
-        return rubin(values, se**2, df if self.given_df is None else np.full(len(df), self.given_df))
+        return rubin(
+            values, se**2, df if self.given_df is None else np.full(len(df), self.given_df)
+        )
 
     def variances(self, loadings: Any) -> Array:
         """Return the total variance of each combination."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ordqr._typing import Array, IntArray
 
@@ -35,19 +36,30 @@ def posterior_sandwich(posterior_cov: Array, score_cov: Array, prior_precision: 
     return posterior_cov @ (score_cov + prior_precision) @ posterior_cov
 
 
+def _matching(own: Array, wanted: Array) -> Array:
+    """Return the map (VM⁻¹)^½ from covariance M to V, on the directions in which M varies."""
+    sd = np.sqrt(np.diag(own + wanted))
+    sd = np.where(sd > 0, sd, 1.0)
+    sizes, axes = np.linalg.eigh((own + wanted) / np.outer(sd, sd))
+    kept = sizes > 1e-13 * sizes.max()
+    roots, axes = np.sqrt(sizes[kept]), axes[:, kept]
+    # In these coordinates M + V = I, so that one rotation makes both diagonal.
+    forward, back = axes / roots / sd[:, None], axes * roots * sd[:, None]
+    shares, rotation = np.linalg.eigh(forward.T @ own @ forward)
+    ratios = np.maximum(1 - shares, 0.0) / np.where(shares > 1e-9, shares, np.inf)
+    return back @ rotation * np.sqrt(ratios) @ (forward @ rotation).T
+
+
 def with_diagonal_blocks(joint: Array, blocks: Sequence[Array]) -> Array:
     """Rescale a joint covariance so that its diagonal blocks are `blocks`.
 
-    Block M is mapped to V by (VM⁻¹)^½, which no change of units or origin affects.
+    No change of units or origin affects the result. A direction in which a block of `joint` does
+    not vary is taken as independent of the other blocks.
     """
-    p = len(blocks[0])
-    scaling = np.zeros_like(joint)
-    for k, block in enumerate(blocks):
-        part = slice(k * p, (k + 1) * p)
-        sd = np.sqrt(np.diag(joint[part, part]))
-        root = np.linalg.cholesky(joint[part, part] / np.outer(sd, sd))
-        inverse = np.linalg.inv(root) / sd
-        values, vectors = np.linalg.eigh(inverse @ block @ inverse.T)
-        middle = vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
-        scaling[part, part] = sd[:, None] * root @ middle @ inverse
-    return scaling @ joint @ scaling.T
+    parts = [slice(k * len(block), (k + 1) * len(block)) for k, block in enumerate(blocks)]
+    pairs = list(zip(parts, blocks, strict=True))
+    scaling = block_diag(*(_matching(joint[part, part], block) for part, block in pairs))
+    matched = scaling @ joint @ scaling.T
+    for part, block in pairs:
+        matched[part, part] = block
+    return matched

@@ -24,7 +24,8 @@ from ordqr.results.estimate import Estimate, Settings
 from ordqr.results.protocols import Model
 
 FORMAT = "ordqr results"
-VERSION = 1
+# Version 2 only adds fields, each with a default, so both forms of version 1 read as they are.
+VERSION = 2
 DOCUMENT = "results.json"
 
 

@@ -33,8 +33,8 @@ from ordqr.models.fit_checks.clusters import check_single_cluster_terms, single_
 from ordqr.models.options import Takes, Used, of_design, of_fit, of_keywords
 from ordqr.models.smoothing import SmoothPrior
 from ordqr.notes import Note, warn
+from ordqr.results.absent import Absent
 from ordqr.results.base import QuantileResults
-from ordqr.results.coefficients import Absent
 from ordqr.results.estimate import Estimate, Settings
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import label
@@ -92,7 +92,6 @@ class QuantileModel(Model, Generic[Fit]):
         self._takes.check_required(type(self).__name__, self._used())
 
     _cov_types = property(lambda self: self._takes.cov_types)
-    _stratified = property(lambda self: "strata" in self._takes)
 
     def _used(self) -> Used:
         """Return the options that the design and the settings use."""
@@ -259,11 +258,6 @@ class QuantileModel(Model, Generic[Fit]):
         clusters, strata, lags = survey.read(self.design, cov_type, cov_kwds)
         extra = dict(rest.pop("extra", {}))
         if strata is not None:
-            if not self._stratified:
-                raise ValueError(
-                    f"{type(self).__name__} does not take strata. Clusters alone, with labels that "
-                    "differ between strata, give intervals that err wide."
-                )
             extra["strata"] = strata
         if cov_type == "hac":
             extra["lags"] = (
@@ -361,12 +355,7 @@ class QuantileModel(Model, Generic[Fit]):
         return self._match_blocks(influence.T @ influence, estimates)
 
     def _match_blocks(self, joint: Array, estimates: Sequence[Estimate]) -> Array:
-        try:
-            return sandwich.with_diagonal_blocks(joint, [np.asarray(e.cov) for e in estimates])
-        except np.linalg.LinAlgError:
-            raise ValueError(
-                "There are too few groups for a joint covariance of this many coefficients."
-            ) from None
+        return sandwich.with_diagonal_blocks(joint, [np.asarray(e.cov) for e in estimates])
 
     def _tail_df(self, estimate: Estimate) -> TailDf:
         """Return the degrees of freedom of an estimate that has ``extras["tail_df"]``."""

@@ -233,6 +233,13 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         return self.design.levels is not None and self.settings["bands"] is None
 
     @property
+    def _scale_name(self) -> str:
+        if not self._is_latent:
+            return "cutpoints"
+        scale = self.scale if self.design.y.max() > 1 else "unit"
+        return f"{scale[0]:g} to {scale[1]:g}" if isinstance(scale, tuple) else scale
+
+    @property
     def _spread_matrix(self) -> Matrix:
         """The columns on which the spread depends, and perhaps an intercept."""
         extra = self.design.extra

@@ -1,6 +1,5 @@
 """The pattern mixture with learned errors: impute the missed visits, fit, and bootstrap both."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,14 +16,16 @@ from ordqr.engines.dropout.pattern_mixture import Assumptions
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.numerics.parallel import one_blas_thread
 from ordqr.inference.bootstrap import Refit, bootstrap, one_by_one
+from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.keywords import KeywordError
 from ordqr.models.fit_checks import tails
 from ordqr.models.fit_checks.imputation import check_few_donors, check_tied_visits
 from ordqr.models.options import Takes
 from ordqr.models.visits_base import VisitsModel
-from ordqr.results.estimate import BootstrapRecord, Estimate, Extras
+from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.imputed import ImputedResults
 from ordqr.results.pattern_mixture import PatternMixtureProcessResults
+from ordqr.results.resampling import with_replicates
 
 # As many replicates as results run when an estimate has no covariance.
 DEFERRED_REPS = 200
@@ -199,28 +200,7 @@ def estimates(
     refit = refitter(imputer, assumptions, quantiles, params, units)
     replicates, failures = bootstrap(refit, count, params.size, reps, options)
     parts = np.split(replicates, len(found), axis=1)
-    groups = None if units is None else count
     return [
-        with_replicates(each, part.copy(), failures, groups)
+        with_replicates(each, part, failures, SamplingDesign(units))
         for each, part in zip(found, parts, strict=True)
     ]
-
-
-def with_replicates(
-    estimate: Estimate, replicates: Array, failures: Counter[str], groups: int | None
-) -> Estimate:
-    """Return `estimate` with the bootstrap's covariance."""
-    kept = replicates[~np.isnan(replicates[:, 0])]
-    if len(kept) < 2:
-        raise ValueError(
-            f"Nearly all bootstrap replicates failed: {failures.most_common(1)[0][0]}. Use fewer "
-            "terms, or leave out the visits that few attended."
-        )
-    record: BootstrapRecord = {"groups": groups, "failures": dict(failures)}
-    return replace(
-        estimate,
-        cov=np.cov(kept.T),
-        df=None if groups is None else groups - 1,
-        extras=estimate.extras | {"bootstrap": record},
-        replicates=replicates,
-    )

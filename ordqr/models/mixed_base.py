@@ -22,7 +22,7 @@ from ordqr.models.fit_checks import groups as group_checks
 from ordqr.notes import Note
 from ordqr.priors import InverseGamma, check_priors
 from ordqr.results.estimate import Estimate, StoredDraws
-from ordqr.results.mixed import Effects
+from ordqr.results.parts.effects import FittedEffects
 
 
 class Uncertainty(NamedTuple):
@@ -210,7 +210,7 @@ class MixedBayesianModel(BayesianModel[Fit]):
         theta_cov = np.atleast_2d(np.cov(thetas.T, ddof=0))
         slopes = cross @ np.linalg.pinv(theta_cov, hermitian=True)
         typical = sd.mean(axis=(0, 1))
-        effects = Effects(
+        effects = FittedEffects(
             mean @ to_user.T,
             correlation.mean(axis=(0, 1)) * np.outer(typical, typical),
             to_user @ own @ to_user.T,

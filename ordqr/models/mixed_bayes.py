@@ -24,8 +24,8 @@ from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
 from ordqr.models.options import SMOOTHS_WITH_PRIOR, Takes
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.replication import replicate_groups
+from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import Estimate, Extras
-from ordqr.results.mixed import MixedBayesQuantRegResults
 
 # A scale below this share of the response's spread is rounding error.
 LEAST_SIGMA = 1e-7
@@ -79,7 +79,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     """
 
     title = "Bayesian mixed quantile regression"
-    _results_class = MixedBayesQuantRegResults
+    _results_class = BayesResults
     _methods = tuple(SAMPLERS)
     _takes = Takes(
         ("weights", "freq_weights", "smooths", "prior", "sigma", "strata"),

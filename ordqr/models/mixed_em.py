@@ -23,8 +23,8 @@ from ordqr.models.fit_checks import tails, ties
 from ordqr.models.options import Takes
 from ordqr.notes import Note
 from ordqr.replication import repeat_rows, split_groups
+from ordqr.results.em import IterativeResults
 from ordqr.results.estimate import Estimate, Extras
-from ordqr.results.mixed_em import MixedEMQuantRegResults
 
 # A replicate needs only to be accurate beside the spread of the replicates.
 REPLICATE_TOL = 1e-4
@@ -84,7 +84,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     """
 
     title = "Quantile regression with random effects, by EM"
-    _results_class = MixedEMQuantRegResults
+    _results_class = IterativeResults
     _methods = ("auto", "em")
     _takes = Takes(
         ("weights", "freq_weights", "several_factors", "strata"),
@@ -147,7 +147,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
 
         Returns
         -------
-        MixedEMQuantRegResults
+        IterativeResults
             Or a `QuantileProcessResults` if `q` is a sequence.
         """
         extra = iteration_arguments(maxiter, tol)

@@ -26,7 +26,7 @@ from ordqr.models.ordinal import ONE_LATENT_RESPONSE, SIGMA_ADVICE, OrdinalModel
 from ordqr.priors import InverseGamma, Prior
 from ordqr.replication import replicate_groups
 from ordqr.results.estimate import Estimate
-from ordqr.results.mixed_ordinal import MixedOrdinalResults
+from ordqr.results.ordinal import OrdinalResults
 
 # The scale of the default half-t prior on each random effect's SD, in SDs of the latent error.
 HALF_T_SCALE = 2.5
@@ -58,7 +58,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
     """
 
     title = "Mixed ordinal quantile regression"
-    _results_class = MixedOrdinalResults
+    _results_class = OrdinalResults
     _methods = ("auto", "gibbs")
     _takes = Takes(
         ("weights", "freq_weights", "smooths", "prior", "strata"),

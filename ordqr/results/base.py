@@ -367,7 +367,7 @@ class QuantileResults(Summarised, Results):
         """
         if which in LEVELS:
             # The second argument of a continuous fit with random effects may be its level.
-            which, level = None, which
+            which, level = None, str(which)
         which = self._response.checked_which(which, "category", ("category", "latent", "prob"))
         return self._response.predict(newdata, Quantity(which, self._effects.checked_level(level)))
 

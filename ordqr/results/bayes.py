@@ -1,7 +1,5 @@
 """What every Bayesian fit adds: draws, convergence diagnostics, DIC and their plots."""
 
-from ordqr.results.base import LaplaceCriteria, QuantileResults
-from ordqr.results.summary import Blocks, Facts, interval_labels
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -15,7 +13,9 @@ from ordqr.engines.mcmc.chains import Draws
 from ordqr.graphics import chains as chain_plots
 from ordqr.inference import convergence
 from ordqr.notes import Note
+from ordqr.results.base import LaplaceCriteria, QuantileResults
 from ordqr.results.estimate import by_name
+from ordqr.results.summary import Blocks, Facts, interval_labels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

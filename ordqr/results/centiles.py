@@ -1,18 +1,18 @@
 """The fitted quantiles in order, and where observed responses lie among them."""
 
-import pandas as pd
-from ordqr.design.messages import counted
-from ordqr.notes import Note, warn
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr, ndtri
 
 from ordqr._typing import Array
 from ordqr.design.data.frame import as_frame, as_numbers, get_column, has_column
 from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.formula.terms import Terms
+from ordqr.design.messages import counted
 from ordqr.design.record import Design
+from ordqr.notes import Note, warn
 
 
 def check_order(parts: list[Any], rearrange: bool) -> None:

@@ -1,14 +1,12 @@
 """The results of minimising the check loss."""
 
-from ordqr._typing import Array
-from ordqr.results.base import LaplaceCriteria, QuantileResults
-from ordqr.results.summary import Facts
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from ordqr._typing import Array
 from ordqr.engines.classical.em import latent_scales
+from ordqr.results.base import LaplaceCriteria, QuantileResults
+from ordqr.results.summary import Facts
 
 
 class IterativeResults(QuantileResults):
@@ -43,7 +41,6 @@ class IterativeResults(QuantileResults):
 
 class EMQuantRegResults(IterativeResults, LaplaceCriteria):
     """A fit of `EMQuantReg` at one quantile."""
-
 
     @property
     def unique(self) -> bool:

@@ -109,7 +109,8 @@ class FlexibleResults(BayesResults):
         error, sigma = self._distribution.error(part), self._distribution.sigmas[part, None]
         if points is None:
             ends = np.median(sigma * error.from_normal(np.array([[-2.7, 2.7]])), axis=0)
-            points = np.linspace(*(ends + 0.05 * np.diff(ends) * [-1, 1]), 200)
+            low, high = ends + 0.05 * np.diff(ends) * [-1, 1]
+            points = np.linspace(low, high, 200)
         points = error_density.checked_points(points)
         density = np.exp(error.log_density(points / sigma)) / sigma
         cdf = stats.norm.cdf(error.to_normal(points / sigma)).mean(axis=0)
@@ -125,7 +126,10 @@ class FlexibleResults(BayesResults):
             errors = residuals / spread.mean(axis=0)
         name = f"Latent {model.endog_names}" if model._is_latent else model.endog_names
         label = f"{model.settings['errors'].capitalize()} error"
-        table, normal = self.error_density(alpha=alpha), (0.0, float(np.median(self.draws["sigma"])))
+        table, normal = (
+            self.error_density(alpha=alpha),
+            (0.0, float(np.median(self.draws["sigma"]))),
+        )
         return density_plots.draw(table, errors, name, alpha, ax, label, normal)
 
     def _extrapolation(self) -> list[Note]:

@@ -169,9 +169,7 @@ def pairwise_tests(
     contrasts = fit._on_coefficients(np.array([coding[b] - coding[a] for a, b in pairs]))
     if (index := fit.model.param_index).nlevels > 1:
         labels = [f"{visit}:{pair}" for visit in index.unique(0) for pair in labels]
-    table = t_test_multi(
-        fit, contrasts, method, checks.significance(alpha), contrast_names=labels
-    )
+    table = t_test_multi(fit, contrasts, method, checks.significance(alpha), contrast_names=labels)
     return MultiCompResult(
         result_frame=table,
         contrasts=contrasts,

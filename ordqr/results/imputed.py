@@ -1,6 +1,5 @@
 """The results of a pattern mixture with learned errors."""
 
-from ordqr.results.summary import Blocks, Facts
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from ordqr.design.messages import counted, listed
 from ordqr.design.response import visits as reader
 from ordqr.graphics import dropout as dropout_plots
 from ordqr.results.pattern_mixture import VisitResults
+from ordqr.results.summary import Blocks, Facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,7 +41,9 @@ class ImputedResults(VisitResults):
         levels = [labels.get_level_values(k) for k in range(labels.nlevels)]
         numbers = pd.Index(np.tile(np.arange(paths.shape[1]), len(rows)), name="path")
         index = pd.MultiIndex.from_arrays([*levels, numbers])
-        return pd.DataFrame(paths.reshape(-1, paths.shape[2]), index, self._response.visits, copy=True)
+        return pd.DataFrame(
+            paths.reshape(-1, paths.shape[2]), index, self._response.visits, copy=True
+        )
 
     @property
     def resid_standardized(self) -> pd.DataFrame:
@@ -75,7 +77,6 @@ class ImputedResults(VisitResults):
         table = pd.DataFrame({k: v.sum(axis=0) for k, v in counts.items()}, self._response.visits)
         return [self._pattern_block(), ("Subjects observed at each visit", table)]
 
-
     def _dropout_text(self) -> str:
         design = self.model.design
         extra = reader.auxiliary(design).names
@@ -99,7 +100,10 @@ class ImputedResults(VisitResults):
         for j, name in enumerate(self.model.design.responses):
             missed = np.isnan(self._response.residuals[:, j])
             if missed.any():
-                samples[name] = self._response.residuals[~missed, j], imputed[missed[rows], :, j].ravel()
+                samples[name] = (
+                    self._response.residuals[~missed, j],
+                    imputed[missed[rows], :, j].ravel(),
+                )
         if not samples:
             raise ValueError("No visit was missed, so nothing was imputed.")
         return dropout_plots.imputed_qq(samples, fig)

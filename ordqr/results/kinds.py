@@ -49,7 +49,6 @@ class MixedOrdinalResults(OrdinalResults, metaclass=_Kind):
     _includes = staticmethod(MixedResults._includes)
 
 
-
 class SharedDrawsResults(QuantileProcessResults, metaclass=_Kind):
     """Fits at several quantiles that come from one run of a sampler."""
 

@@ -1,12 +1,8 @@
 """The results of the lasso: which terms were selected, along which path, and how steadily."""
 
 from dataclasses import replace
-from ordqr.results.base import LaplaceCriteria
-from ordqr.results.summary import Facts, printed
-from ordqr.results.report import data_facts
-from ordqr.results.process import for_each
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,10 +10,12 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.graphics import path as path_plots
 from ordqr.graphics.canvas import panels
+from ordqr.results.base import LaplaceCriteria
 from ordqr.results.estimate import Estimate
-from ordqr.results.process import QuantileProcessResults
+from ordqr.results.process import QuantileProcessResults, for_each
 from ordqr.results.protocols import LassoModel
-from ordqr.results.summary import QuantileSummary, facts_table, frame_table
+from ordqr.results.report import data_facts
+from ordqr.results.summary import Facts, QuantileSummary, facts_table, frame_table, printed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,11 +81,7 @@ class LassoResults(LaplaceCriteria):
         """``"none"``, or ``"bootstrap"`` once there are replicates."""
         return "none" if self._estimate.replicates is None else "bootstrap"
 
-
     _sample = None
-
-
-
 
     @property
     def _size(self) -> int:
@@ -137,8 +131,6 @@ class LassoResults(LaplaceCriteria):
         return [("Penalty", self.penalty), selected, *super()._fit_facts()]
 
 
-
-
 class LassoProcessResults(QuantileProcessResults):
     """Lasso fits at several quantiles, each with its own selection."""
 
@@ -160,7 +152,6 @@ class LassoProcessResults(QuantileProcessResults):
         return QuantileSummary(
             [header, *parts], first._interval_text(alpha) + printed(self._notes())
         )
-
 
     def plot_path(self, fig: Any = None) -> "Figure":
         """Draw each quantile's path in a panel."""

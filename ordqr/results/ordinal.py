@@ -185,5 +185,7 @@ class OrdinalProcessResults(QuantileProcessResults):
         """Return the same fits on another scale; see `OrdinalResults.rescale`."""
         fits = [fit._rescaled(scale) for fit in self._fits]
         for fit in fits:
-            warn(replace(note, text=f"At q = {fit.q:g}: {note.text}") for note in fit._scale_notes())
+            warn(
+                replace(note, text=f"At q = {fit.q:g}: {note.text}") for note in fit._scale_notes()
+            )
         return type(self)(fits[0].model, fits)

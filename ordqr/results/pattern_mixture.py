@@ -1,10 +1,5 @@
 """The results of a pattern mixture: predictions by visit, patterns and sensitivity."""
 
-from ordqr.results.base import QuantileResults
-from ordqr.results.summary import Blocks, Facts
-from ordqr.results.parts.response import Visits
-from ordqr.results.plots import curves
-from ordqr.results.quantity import Quantity
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -20,10 +15,15 @@ from ordqr.engines.dropout.pattern_fitted import FittedMixture
 from ordqr.engines.dropout.pattern_mixture import PatternMixture
 from ordqr.graphics import dropout as dropout_plots
 from ordqr.notes import Note
+from ordqr.results.base import QuantileResults
 from ordqr.results.bayes import BayesResults
+from ordqr.results.parts.response import Visits
+from ordqr.results.plots import curves
 from ordqr.results.prediction import Prediction
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.protocols import PatternMixtureModel
+from ordqr.results.quantity import Quantity
+from ordqr.results.summary import Blocks, Facts
 from ordqr.results.tipping import SensitivityTable, sweep
 from ordqr.sensitivity import unknowns
 
@@ -37,9 +37,6 @@ class VisitResults(QuantileResults):
     model: PatternMixtureModel
     _response: Visits
 
-
-
-
     def predict(self, newdata: Any = None, visit: Any = None) -> Any:  # type: ignore[override]
         """Return the fitted quantiles: a column for each visit, or a Series for one `visit`."""
         table = super().predict(newdata)
@@ -48,7 +45,6 @@ class VisitResults(QuantileResults):
     def get_prediction(self, newdata: Any = None, visit: Any = None) -> Prediction:  # type: ignore[override]
         """Return the fitted quantiles with standard errors, by (visit, row) or for one `visit`."""
         return self._response.prediction(newdata, Quantity("latent", "population"), visit)
-
 
     @property
     def patterns(self) -> pd.DataFrame:
@@ -94,8 +90,6 @@ class VisitResults(QuantileResults):
         """
         changes = {"shift": shift, "slope": slope, "log_scale": log_scale}
         return sweep([self], alpha, **changes, mean_change=mean_change, only=only)
-
-
 
     def _pattern_block(self) -> tuple[str, pd.DataFrame]:
         patterns = self.patterns.assign(share=lambda table: table.share.map("{:.1%}".format))
@@ -224,7 +218,10 @@ class PatternMixtureResults(VisitResults):
         }
         return [
             self._pattern_block(),
-            ("Visits (share below the fit, dropouts included)", pd.DataFrame(checks, self._response.visits)),
+            (
+                "Visits (share below the fit, dropouts included)",
+                pd.DataFrame(checks, self._response.visits),
+            ),
         ]
 
     def _dropout_text(self) -> str:
@@ -236,8 +233,6 @@ class PatternMixtureResults(VisitResults):
     def plot_diagnostics(self, fig: Any = None) -> "Figure":
         """Draw `plot_residual_qq`."""
         return self.plot_residual_qq(fig)
-
-
 
 
 class PatternMixtureBayesResults(BayesResults, PatternMixtureResults):

@@ -1,8 +1,5 @@
 """Results of the Polya tree model, whose quantiles all come from one set of draws."""
 
-from ordqr.results import error_density, hypotheses
-from ordqr.results.summary import Blocks, Facts
-from ordqr.results.process import shared
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -17,10 +14,12 @@ from ordqr.engines.polya import posterior as polya_posterior
 from ordqr.engines.polya import tree as polya_tree
 from ordqr.graphics import error_density as density_plots
 from ordqr.notes import Note, warn
+from ordqr.results import error_density, hypotheses
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import Extras, by_name
-from ordqr.results.process import QuantileProcessResults
+from ordqr.results.process import QuantileProcessResults, shared
 from ordqr.results.protocols import PolyaTreeModel
+from ordqr.results.summary import Blocks, Facts
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -208,7 +207,6 @@ class PolyaTreeProcessResults(QuantileProcessResults):
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
         """Draw the density of the error over the scaled residuals."""
         return self._fits[0].plot_error_density(ax, alpha)
-
 
     def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:
         """Test that slopes are the same at every quantile, by a Wald test on the joint draws.

@@ -1,20 +1,11 @@
 """Fits to several imputed data sets, combined by Rubin's rules."""
 
-from ordqr.design import checks
-from ordqr.inference.rubin import Combined, pool_estimates
-from ordqr.inference.uncertainty import Estimates
-from ordqr.results.base import QuantileResults
-from ordqr.results.margins.effects import MarginalEffects
-from ordqr.results.margins.table import Margins, for_printing
-from ordqr.results.parts.uncertainty import all_coefficients
-from ordqr.results.quantity import Transform
-from ordqr.results.summary import Summarised, printed
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,15 +13,19 @@ from scipy import sparse
 from statsmodels.stats.contrast import ContrastResults
 
 from ordqr._typing import Array
+from ordqr.design import checks
 from ordqr.design.arguments import restriction
 from ordqr.design.messages import listed
+from ordqr.inference.rubin import Combined, pool_estimates
+from ordqr.inference.uncertainty import Estimates
 from ordqr.notes import Note, warn
+from ordqr.results.base import QuantileResults
+from ordqr.results.margins.effects import MarginalEffects
+from ordqr.results.margins.table import Margins, for_printing
+from ordqr.results.parts.uncertainty import all_coefficients
 from ordqr.results.process import QuantileProcessResults
-from ordqr.results.summary import QuantileSummary, facts_table, frame_table
-
-
-
-
+from ordqr.results.quantity import Transform
+from ordqr.results.summary import QuantileSummary, Summarised, facts_table, frame_table, printed
 
 
 class PooledResults(Summarised):
@@ -59,7 +54,6 @@ class PooledResults(Summarised):
         if not self._several:
             raise KeyError(f"These fits are at one quantile, {self.q:g}. Use them as they are.")
         return PooledResults([fit[q] for fit in self.fits], self._df[0])
-
 
     @cached_property
     def _coefficients(self) -> Combined:
@@ -115,7 +109,13 @@ class PooledResults(Summarised):
         The last is the relative increase in variance that the missing values cause.
         """
         found, rules = self._estimates, self._coefficients
-        columns = [found.values, found.se, found.statistic, found.pvalues, *found.interval(checks.significance(alpha))]
+        columns = [
+            found.values,
+            found.se,
+            found.statistic,
+            found.pvalues,
+            *found.interval(checks.significance(alpha)),
+        ]
         names = ["coef", "std_err", "statistic", "p_value", "ci_lower", "ci_upper"]
         table = pd.DataFrame(np.column_stack(columns), self._index, names)
         return table.assign(df=rules.df, fmi=rules.fmi, riv=rules.riv)
@@ -221,7 +221,6 @@ class PooledResults(Summarised):
         return (
             f"<PooledResults: {self._model.description}, q={self.q}, {len(self.fits)} imputations>"
         )
-
 
 
 def _same_basis(first: Any, other: Any) -> bool:

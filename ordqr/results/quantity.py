@@ -89,6 +89,7 @@ def transformed(transform: Transform, values: Any) -> Array:
         raise ValueError("transform must return one number for each that it is given.")
     return result.reshape(values.shape)
 
+
 def with_slope(transform: Transform, values: Array) -> tuple[Array, Array]:
     """Return an increasing function of fitted quantiles, and its derivative there."""
     # A smaller step leaves rounding error, which a marginal effect differences once more.

@@ -44,7 +44,9 @@ def merged_notes(fits: Sequence["QuantileResults"]) -> list[Note]:
             del where[note]
         where |= {note: [fit.q for fit in fits] for note in worst._notes() if note in own}
     return [
-        note if len(at) == len(fits) else replace(note, text=f"At q = {listed(at, 20)}: {note.text}")
+        note
+        if len(at) == len(fits)
+        else replace(note, text=f"At q = {listed(at, 20)}: {note.text}")
         for note, at in where.items()
     ]
 
@@ -139,7 +141,9 @@ def side_by_side(
         header = ["", *(f"q = {fit.q:g}" for fit in part)]
         columns = [_column(fit, alpha) for fit in part]
         for title in [title for title in columns[0] if title not in shared]:
-            rows = [[key[0], *(c[title].get(key, "") for c in columns)] for key in columns[0][title]]
+            rows = [
+                [key[0], *(c[title].get(key, "") for c in columns)] for key in columns[0][title]
+            ]
             tables.append(Table(rows, header, title))
     tables += [frame_table(table, title) for title, table in shared.items() if len(table)]
     facts = facts_table([*data_facts(first), *first._model_facts()], first.model.title)

@@ -1,8 +1,5 @@
 """The results of the shared-parameter model."""
 
-from ordqr.results.bayes import BayesResults
-from ordqr.results.parts.distribution import Distribution
-from ordqr.results.summary import Blocks, Facts
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,7 +8,10 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.design.response.attendance import DROPPED, INTERMITTENT, STATE_NAMES, Steps
 from ordqr.engines.dropout.transitions import new_transitions, subject_log_likelihoods
+from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import pooled
+from ordqr.results.parts.distribution import Distribution
+from ordqr.results.summary import Blocks, Facts
 
 
 class WithMissedVisits(Distribution):
@@ -50,7 +50,6 @@ class SharedParameterResults(BayesResults):
         missingness is ignorable. The draws are ``draws["dropout"]``.
         """
         return pd.Series(self.draws["dropout"].mean(axis=(0, 1)), self._dropout_index)
-
 
     def _draw_labels(self) -> dict[str, Sequence[str]]:
         names = [f"{state}: {term}" for state, term in self._dropout_index]

@@ -157,9 +157,9 @@ def sweep(fits: Sequence[Any], alpha: float, **changes: Any) -> SensitivityTable
         for note in refit._notes():
             if note.warns and note not in known:
                 new_notes.setdefault(note.kind, []).append((value, note))
-    for kind, found in new_notes.items():
+    for found in new_notes.values():
         values = dict.fromkeys(value for value, _ in found)
-        warn([Note(f"At {name} = {listed(values)}: {found[0][1].text}", kind)])
+        warn([replace(found[0][1], text=f"At {name} = {listed(values)}: {found[0][1].text}")])
     columns = [name, "q", "visit", "coefficient", *COLUMNS]
     result = SensitivityTable(pd.concat(tables, ignore_index=True)[columns])
     only = ", ".join(f"{k} = {v}" for k, v in (other.sensitivity.only or {}).items())

@@ -181,7 +181,8 @@ def test_running_summaries_match_the_kept_draws(data, fit):
     lean = ordqr.bqr(FORMULA, data).fit(cov_type="posterior", **SHORT)
     assert max(draws[0, 0].size for draws in lean._estimate.draws.values()) == 3
     assert lean.random_effect_draws().shape == effects.shape
-    linear = fit._linear_draws()
+    term = fit.model.design.random[0]
+    linear = fit.draws["coef"] @ fit.model.exog.T + (effects[:, :, term.codes] * term.Z).sum(axis=3)
     np.testing.assert_allclose(lean.get_prediction().se, linear.std(axis=(0, 1)), rtol=1e-3)
     sigma, loss = fit.draws["sigma"].mean(), fit.G / 2
     at_mean = fit.nobs * np.log(0.25 / sigma) - loss / sigma

@@ -4,14 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from every_model import CASES, study
-from scipy import stats
+from scipy import sparse, stats
 
 import ordqr
 from ordqr.engines.errors.laplace import ald_cdf
-from ordqr.results import averages
-from ordqr.results.bayes import BayesResults
-from ordqr.results.categories import CategoryResults
+from ordqr.inference.uncertainty import Uncertainty
+from ordqr.results import quantity
 from ordqr.results.estimate import pooled
+from ordqr.results.parts.latent_laplace import LatentLaplace
+from ordqr.results.parts.working_model import WorkingModel
 
 pytestmark = pytest.mark.filterwarnings("ignore::ordqr.ConvergenceWarning")
 POSTERIOR = {"seed": 0, "draws": 1000, "chains": 2, "cov_type": "posterior"}
@@ -22,20 +23,30 @@ def probabilities(cutpoints, eta, q):
     return np.diff(ald_cdf(cutpoints[:, None] - eta[..., None], q), prepend=0, append=1)
 
 
-class FromDraws(CategoryResults, BayesResults):
-    """The least that a model must supply, here by brute force."""
+class OverDraws(LatentLaplace):
+    """The probabilities by brute force, with one parameter for each draw."""
 
-    def _probabilities(self, newdata, level, spread=True):
-        X, draws = self._rows(newdata)[0], self._estimate.draws
+    @property
+    def uncertainty(self):
+        return Uncertainty(sparse.eye_array(self.draws["sigma"].size))
+
+    def probabilities(self, newdata, level, with_errors=True):
+        X, draws = self.fit._rows(newdata)[0], self.draws
 
         def evaluate(part):
-            each = probabilities(
-                pooled(draws["cutpoints"]), pooled(draws["coef"]) @ X[part].T, self.q
-            )
+            eta = pooled(draws["coef"]) @ X[part].T
+            each = probabilities(pooled(draws["cutpoints"]), eta, self.fit.q)
             mean = each.mean(axis=0)
-            return mean, np.moveaxis(each - mean, 0, 2) / np.sqrt(len(each) - 1)
+            return quantity.Block(mean, np.moveaxis(each - mean, 0, 2) / np.sqrt(len(each) - 1))
 
         return evaluate
+
+    def excess(self, newdata, level, with_errors=True):
+        return WorkingModel.excess(self, newdata, "marginal", with_errors)
+
+
+class FromDraws(ordqr.OrdinalResults):
+    _distribution_class = OverDraws
 
 
 @pytest.fixture(scope="module")
@@ -66,12 +77,9 @@ def test_the_delta_method_has_the_posteriors_spread(data, res):
     assert np.mean(curves[0] == curves[1]) > 0.98
 
 
-def test_a_continuous_response_passes_through():
-    plain = CASES["bayes"].fit(study())
-    res = FromDraws(plain.model, plain._estimate)
-    assert res.predict().equals(plain.predict()) and res.G == plain.G
-    assert res.get_margeff().margeff.equals(plain.get_margeff().margeff)
-    assert not hasattr(res, "levels")
+def test_a_continuous_response_has_no_categories():
+    res = CASES["em"].fit(study())
+    assert not hasattr(res, "levels") and "cutpoints" not in dir(res)
     with pytest.raises(ValueError, match="for an ordinal response"):
         res.predict(which="prob")
 
@@ -90,7 +98,7 @@ def test_blocks_and_scales_change_nothing(data, res, monkeypatch):
     whole = res.margins("rich", which="prob").summary_frame()
     average = res.predict(data.assign(rich="yes"), "prob").mean()
     np.testing.assert_allclose(whole.query("rich == 'yes'").estimate, average)
-    monkeypatch.setattr(averages, "BLOCK", 500)
+    monkeypatch.setattr(quantity, "BLOCK", 500)
     pd.testing.assert_frame_equal(
         res.rescale("span").margins("rich", which="prob").summary_frame(), whole
     )
@@ -129,7 +137,8 @@ def test_a_mixed_models_probabilities_have_the_posteriors_spread():
 
     # A known group's latent quantile is linear in its effect, so its spread can be matched closely.
     own = eta + pooled(res.random_effect_draws())[:, new.id - 1, 0]
-    se = averages.values_and_errors(res._excess(new, "group"), 40)[1]
+    latent = res._distribution
+    se = quantity.values_and_errors(latent.excess(new, "group"), 40, latent.uncertainty)[1]
     np.testing.assert_allclose(
         se, (own[..., None] - draws["cutpoints"][:, None]).std(axis=0), rtol=0.1
     )

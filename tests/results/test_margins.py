@@ -12,7 +12,7 @@ from scipy import stats
 
 import ordqr
 from benchmarks.studies import margins as comparison
-from ordqr.results import averages
+from ordqr.results.margins import sums
 
 pytestmark = pytest.mark.filterwarnings("ignore::ordqr.ModelWarning")
 NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
@@ -173,7 +173,7 @@ def test_percentile_intervals_follow_the_replicates(data, monkeypatch):
     ends = np.quantile(high - low, [0.025, 0.975])
     np.testing.assert_allclose(exact[["ci_lower", "ci_upper"]].iloc[0], ends)
     # Linearising exp leaves out half the square of a step of two SEs, about 0.15, on the log scale.
-    monkeypatch.setattr(averages, "MOST_TRANSFORMED", 1000)
+    monkeypatch.setattr(sums, "MOST_TRANSFORMED", 1000)
     gaps = (spread()[NUMBERS] - exact[NUMBERS]).abs().iloc[0]
     assert 0 < gaps.max() < 0.15**2 / 2 * (high + low).mean()
 

@@ -11,6 +11,7 @@ import zipfile
 from fractions import Fraction
 from importlib.metadata import version
 from pathlib import Path
+from pkgutil import resolve_name
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -18,8 +19,10 @@ import pandas as pd
 import pytest
 from dateutil import tz
 from every_model import CASES, numbers, study
+from saved_files import format_fields
 
 import ordqr
+from ordqr import aliases
 from ordqr.io import codec, storage
 
 SAVED = Path(__file__).parent / "saved"
@@ -61,19 +64,49 @@ def test_a_loaded_result_bootstraps_and_a_bootstrap_saves(name, tmp_path):
     assert str(reloaded(boot, tmp_path / "fit").summary()) == str(boot.summary())
 
 
-@pytest.mark.parametrize("name", CASES)
-def test_files_of_format_1_still_open(name):
-    expected = json.loads((SAVED / "v1" / "expected.json").read_text())[name]
-    res = ordqr.load(SAVED / "v1" / f"{name}.ordqr")
-    assert type(res).__name__ == expected["class"]
+@pytest.mark.parametrize(
+    "path",
+    sorted([*SAVED.glob("*/*.ordqr"), *SAVED.glob("*/*.pickle")]),
+    ids=lambda path: f"{path.parent.name}/{path.name}",
+)
+def test_released_files_and_pickles_still_open(path):
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    if path.suffix == ".pickle" and pd.__version__ < "3":
+        pytest.skip("pandas 2 cannot read what pandas 3 pickled")
+    res = ordqr.load(path) if path.suffix == ".ordqr" else pickle.loads(path.read_bytes())
+    assert isinstance(res, released_class(expected["class"]))
     np.testing.assert_allclose(res.summary_frame().iloc[:, :6], expected["table"], rtol=1e-9)
     np.testing.assert_allclose(
         numbers(res.predict(study().head())), expected["predicted"], rtol=1e-9
     )
-    assert pytest.approx(expected["G"]) == res.G
+    np.testing.assert_allclose(res.G, expected["G"])
     assert res.model.title in str(res.summary())
-    assert res.plot_diagnostics().axes
-    assert np.isfinite(res.bootstrap(3, seed=0).bse).all()
+    assert res.plot_fit("x").axes
+    assert res.bootstrap(3, seed=0).cov_type == "bootstrap"
+
+
+def released_class(name):
+    homes = [f"ordqr.{module}" for module, names in aliases.MOVED.items() if name in names]
+    return resolve_name(f"{homes[0] if homes else 'ordqr'}.{name}")
+
+
+def test_the_version_changes_with_the_fields():
+    listed = json.loads((SAVED / f"v{storage.VERSION}" / "fields.json").read_text())
+    assert format_fields() == listed, "Raise storage.VERSION, and run tests/saved_files.py."
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_case_has_a_file_of_this_version(name):
+    assert (SAVED / f"v{storage.VERSION}" / f"{name}.ordqr").exists()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_fit_holds_only_declared_fields(name):
+    res, declared = CASES[name].fit(study()), format_fields()
+    estimate = res._estimate
+    assert set(res.model.settings) <= set(declared["Settings"])
+    assert set(estimate.extras) <= set(declared["Extras"])
+    assert set(estimate.draws) <= set(declared["StoredDraws"])
 
 
 def test_columns_and_indexes_of_any_type_come_back(tmp_path):

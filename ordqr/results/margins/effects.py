@@ -34,12 +34,14 @@ class Change(NamedTuple):
     high: pd.DataFrame
     weights: Array
 
+
 def _enters_linearly(terms: Any, name: str) -> bool:
     """Tell whether a column is in the formula only as itself, so that no term can jump in it."""
     if terms is None:
         return True
     uses = [code for code in terms.codes if name in chain(*names_in(code))]
     return all(column_name(code) == name and code[:2] != "C(" for code in uses)
+
 
 def _derivative(predictors: Predictors, name: str, held: dict[str, Any]) -> Iterator[Change]:
     """Yield a central difference, kept within the observed range, where a spline is defined."""
@@ -72,6 +74,7 @@ def _derivative(predictors: Predictors, name: str, held: dict[str, Any]) -> Iter
             "compare two values with margins()."
         )
         warn([Note(text, "no_marginal_effect")])
+
 
 def changes(predictors: Predictors, held: dict[str, Any], dummy: bool) -> Iterator[Change]:
     """Yield a derivative for each numeric predictor, and a change for each level of a factor."""
@@ -130,7 +133,10 @@ def marginal_effects(
     lines += fit._effects.table_lines(quantity)
     on = f"quantile of {fit._response.name(quantity)}"
     on = on if quantity.which == "latent" else "probability of each category"
-    title, warnings = f"Average marginal effects on the {on}", concerning(fits, found if quantity.is_linear else None)
+    title, warnings = (
+        f"Average marginal effects on the {on}",
+        concerning(fits, found if quantity.is_linear else None),
+    )
     return MarginalEffects.of(found, axes, title, tuple(lines), fit.cov_type, warnings)
 
 
@@ -194,7 +200,13 @@ class MarginalEffects(Summarised):
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the effects with Wald tests and intervals, one to a row."""
         index, found = self._long
-        columns = [found.values, found.se, found.statistic, found.pvalues, *found.interval(checks.significance(alpha))]
+        columns = [
+            found.values,
+            found.se,
+            found.statistic,
+            found.pvalues,
+            *found.interval(checks.significance(alpha)),
+        ]
         names = ["effect", "std_err", "statistic", "p_value", "ci_lower", "ci_upper"]
         return pd.DataFrame(np.column_stack(columns), index, names)
 

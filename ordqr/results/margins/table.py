@@ -49,6 +49,7 @@ def for_printing(estimates: Estimates, alpha: float, ends: Any, tests: bool) -> 
     table[lower], table[upper] = ends
     return table
 
+
 def labelled_table(labels: pd.DataFrame, numbers: pd.DataFrame, title: str) -> Table:
     """Lay out columns of labels, and then of numbers."""
     body = frame_table(numbers)
@@ -59,6 +60,7 @@ def labelled_table(labels: pd.DataFrame, numbers: pd.DataFrame, title: str) -> T
     if header[0] == "q":
         rows = [[f"q = {first}", *rest] for first, *rest in rows]
     return Table(rows, header, title)
+
 
 def interval_note(estimates: Estimates, cov_type: str) -> str:
     """Say which kind of standard errors and intervals a table has."""
@@ -113,7 +115,9 @@ class Margins(Summarised):
         Contrasts also have a Wald ``statistic``, its ``p_value`` and, if asked, ``p_adjusted``.
         """
         found = self._estimates
-        lower, upper = found.interval(checks.significance(alpha), self._is_probability and not self._contrasted)
+        lower, upper = found.interval(
+            checks.significance(alpha), self._is_probability and not self._contrasted
+        )
         table = self._labels.assign(
             estimate=found.values, se=found.se, ci_lower=lower, ci_upper=upper
         )
@@ -208,7 +212,9 @@ class Margins(Summarised):
             )
         if self._contrasted and not found.se.all():
             notes.append("A difference with no standard error is zero by the form of the model.")
-        return QuantileSummary([labelled_table(self._labels, numbers, self._title)], notes + printed(self._warnings))
+        return QuantileSummary(
+            [labelled_table(self._labels, numbers, self._title)], notes + printed(self._warnings)
+        )
 
     def plot(self, x: str | None = None, ax: Any = None, alpha: float = 0.05) -> "Figure":
         """Draw the estimates and their intervals.

@@ -82,7 +82,9 @@ class Effects:
         checks.choice("level", level, levels)
         return level if self else "population"
 
-    def rows(self, term: RandomTerm, newdata: Any, level: str, count: int) -> tuple[Array, IntArray]:
+    def rows(
+        self, term: RandomTerm, newdata: Any, level: str, count: int
+    ) -> tuple[Array, IntArray]:
         """Return Z, with NaN where the id is missing, and each row's group.
 
         The group is negative where it is new, or where `level` asks for none.
@@ -132,7 +134,10 @@ class Effects:
         if level == "population":
             return fit._combinations(X, index)
         if level == "marginal":
-            evaluate, uncertainty = fit._distribution.marginal(newdata), fit._distribution.uncertainty
+            evaluate, uncertainty = (
+                fit._distribution.marginal(newdata),
+                fit._distribution.uncertainty,
+            )
             values, se = values_and_errors(evaluate, len(X), uncertainty)
             columns = pd.Series(values, index, name="predicted"), pd.Series(se, index, name="se")
             return NonlinearPrediction(*columns, uncertainty.df)

@@ -92,7 +92,9 @@ class LatentLaplace(Distribution):
 
         def evaluate(part: slice) -> Block:
             z, groups = Z[part], codes[part]
-            loadings = X[part] @ np.eye(X.shape[1], size) + np.einsum("ik,ikj->ij", z, moved[groups])
+            loadings = X[part] @ np.eye(X.shape[1], size) + np.einsum(
+                "ik,ikj->ij", z, moved[groups]
+            )
             variance = np.einsum("ik,ikj,ij->i", z, own[groups], z)
             return Block(eta[part], loadings, np.maximum(variance, 0.0))
 
@@ -104,7 +106,10 @@ class LatentLaplace(Distribution):
 
         def evaluate(part: slice) -> Block:
             eta, loadings, variance = latent(part)
-            values, cuts = eta[:, None] - cutpoints, np.eye(len(cutpoints), loadings.shape[1], len(beta))
+            values, cuts = (
+                eta[:, None] - cutpoints,
+                np.eye(len(cutpoints), loadings.shape[1], len(beta)),
+            )
             return Block(values, loadings[:, None] - cuts, np.zeros_like(values) + np.c_[variance])
 
         return evaluate

@@ -72,7 +72,9 @@ def quantiles(
     band = checks.significance(alpha) if bands and not first._why_no_errors else None
     curve = {f.q: partial(f._response.curve, level=quantity.level, alpha=band) for f in fits}
     curves = {
-        short(key, 4): {q: _on_scale(along(grid, **options), transform) for q, along in curve.items()}
+        short(key, 4): {
+            q: _on_scale(along(grid, **options), transform) for q, along in curve.items()
+        }
         for key, grid in layout.grids.items()
     }
     for fitted in curves.values() if design.smooths else ():

@@ -53,9 +53,7 @@ def plot_diagnostics(fit: "QuantileResults", fig: Any) -> "Figure":
     figure, axes = panels(1 + len(names), fig)
     fitted = design.y - fit._response.residuals
     # With a free quantile for each distinct fitted value, the running quantile is zero.
-    forced = qq.is_saturated(
-        design.X, pd.factorize(design.X @ np.cos(range(design.X.shape[1])))[0]
-    )
+    forced = qq.is_saturated(design.X, pd.factorize(design.X @ np.cos(range(design.X.shape[1])))[0])
     fit_plots.residuals(fitted, fit._response.residuals, _sides(fit), not forced, axes[0])
     for name, ax in zip(names, axes[1:], strict=True):
         fit.plot_qq(name, ax)
@@ -83,13 +81,5 @@ def flat_qq(
             bins, edges = qq.equal_count_bins(values.to_numpy(), points, sides.counts)
             cells = qq.binned_cells(bins, sides) | {"x": edges}
         tables.append(pd.DataFrame({"q": fit.q, **cells}))
-    shown = [
-        "q",
-        "x",
-        "n",
-        "ratio" if kind == "ratio" else "share_below",
-        "z",
-        "marked",
-        "sparse"
-    ]
+    shown = ["q", "x", "n", "ratio" if kind == "ratio" else "share_below", "z", "marked", "sparse"]
     return pd.concat(tables, ignore_index=True)[shown]
