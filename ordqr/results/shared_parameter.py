@@ -1,6 +1,7 @@
 """The results of the shared-parameter model."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,6 +34,10 @@ class SharedParameterResults(BayesResults):
     """The results of `SharedParameterQuantReg`. DIC and G are those of the responses alone."""
 
     _distribution_class = WithMissedVisits
+
+    def predict(self, newdata: Any = None, level: str = "group") -> Any:  # type: ignore[override]
+        """Return the fitted quantiles; see `QuantileResults.predict`."""
+        return super().predict(newdata, level=level)
 
     @property
     def _dropout_index(self) -> pd.MultiIndex:
