@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import ordqr
+from ordqr.api.spec import Spec
 
 SHORT = {"draws": 30, "chains": 2, "warmup": 30, "seed": 0}
 RESAMPLES = {"reps": 20, "imputations": 5, "seed": 0}
@@ -44,8 +45,20 @@ class Case(NamedTuple):
     response: str
     keywords: dict
     options: dict
+    is_smooth: bool = False
+
+    @property
+    def kind(self):
+        """The class that the table of models gives for this call."""
+        return (
+            Spec.of(self.entry, {"formula": "", "data": None, "q": 0.5} | self.keywords)
+            .row()
+            .load()
+        )
 
     def model(self, data, terms="x + g", q=0.4, **keywords):
+        if self.is_smooth:
+            terms = " + ".join("s(x)" if term == "x" else term for term in terms.split(" + "))
         entry = getattr(ordqr, self.entry)
         return entry(f"{self.response} ~ {terms}", data, q=q, **self.keywords | keywords)
 
@@ -58,6 +71,7 @@ class Case(NamedTuple):
             return model.fit(**self.options | (options or {}))
 
 
+# Each has a coefficient for x, with a standard error.
 CASES = {
     "bayes": Case("bqr", "y", {}, SHORT),
     "em": Case("qrem", "y", {}, {}),
@@ -73,9 +87,12 @@ CASES = {
     "mixed_flexible": Case("bqr", "y", {"groups": "id", "errors": "learned"}, SHORT),
     "shared_parameter": Case("bqr", "y", VISITS | {"dropout": "~ 1"}, SHORT),
 }
+EVERY_CASE = CASES | {
+    "lasso": Case("qrem", "y", {"penalty": 0.02}, {}),
+    "smooth": Case("qrem", "y", {}, {}, is_smooth=True),
+}
 BAYESIAN = [name for name, case in CASES.items() if "draws" in case.options]
-WEIGHTED = ["bayes", "em", "ordinal", "mixed_bayes", "mixed_em", "mixed_ordinal"]
-WEIGHTED += ["flexible", "mixed_flexible"]
+WEIGHTED = [name for name, case in CASES.items() if "weights" in case.kind._takes]
 GROUPED = [name for name, case in CASES.items() if "groups" in case.keywords]
 
 

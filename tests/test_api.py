@@ -10,12 +10,13 @@ from pkgutil import resolve_name
 import numpy as np
 import pandas as pd
 import pytest
-from every_model import CASES, study
+from every_model import EVERY_CASE, study
 from public_names import arguments
 
 import ordqr
 from ordqr import keywords
 from ordqr.api.manual import options_page
+from ordqr.api.table import MODELS
 
 ENTRIES = ["bqr", "oqr", "qrem", "ptqr", "pmqr"]
 # The entry points of e4b8002 took **keywords, which its listing cannot show.
@@ -57,13 +58,13 @@ def test_another_models_keyword_may_be_none():
     assert ordqr.ptqr("y ~ x", study(), weights=None, groups=None, levels=None).q == 0.5
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", EVERY_CASE)
 def test_other_names_for_the_quantile_say_what_to_write(name):
     for keyword in ("tau", "quantile"):
         with pytest.raises(TypeError, match=f"Write q=0.25, not {keyword}=0.25"):
-            CASES[name].model(study(), **{keyword: 0.25})
+            EVERY_CASE[name].model(study(), **{keyword: 0.25})
     with pytest.raises(ValueError, match=r"q=0.25\).fit\(\)"):
-        CASES[name].model(study()).fit(q=0.25)
+        EVERY_CASE[name].model(study()).fit(q=0.25)
 
 
 def test_released_pickles_find_their_options():
@@ -77,7 +78,7 @@ def test_the_manuals_page_of_options_is_current():
 
 def test_learned_errors_are_reached_through_the_normal_pattern_mixture():
     normal, data = ordqr.PatternMixtureQuantReg, study()
-    called = CASES["pattern_mixture_learned"].model(data)
+    called = EVERY_CASE["pattern_mixture_learned"].model(data)
     design = called.design
     for model in (
         called,
@@ -110,3 +111,22 @@ def test_from_formula_reads_what_the_entry_point_reads():
     wide = pd.DataFrame(np.random.default_rng(0).normal(size=(10, 15))).add_prefix("x")
     direct = ordqr.LassoQuantReg.from_formula("x0 ~ .", wide, penalty=0.1)
     np.testing.assert_array_equal(direct.exog, ordqr.qrem("x0 ~ .", wide, penalty=0.1).exog)
+
+
+def test_every_model_in_the_table_has_a_case():
+    built = {name: type(case.model(study())) for name, case in EVERY_CASE.items()}
+    assert built == {name: case.kind for name, case in EVERY_CASE.items()}
+    assert set(built.values()) == {row.load() for row in MODELS}
+
+
+def test_an_entry_point_does_not_deny_an_option_that_one_of_its_models_takes():
+    with pytest.raises(TypeError, match="qrem has no keyword 're_var'"):
+        ordqr.qrem("y ~ x + (1 | id)", study(), re_var=ordqr.InverseGamma(1, 1))
+    with pytest.raises(TypeError, match="from scale_formula=, not from exog_scale="):
+        ordqr.bqr("y ~ x", study(), exog_scale=study().x)
+
+
+@pytest.mark.parametrize(("name", "method"), [("em", "em"), ("ordinal", "borps")])
+def test_a_method_without_penalties_refuses_a_smooth(name, method):
+    with pytest.raises(keywords.OptionError, match=f"method='{method}'"):
+        EVERY_CASE[name].model(study(), "s(x)").fit(method)

@@ -8,9 +8,10 @@ from typing import Any
 
 from ordqr.api import table
 from ordqr.design import checks
+from ordqr.design.record import Design
 from ordqr.keywords import Function, explains_keywords
-from ordqr.models import options
 from ordqr.models.base import QuantileModel
+from ordqr.models.options import Used, check_companions, of_design, of_keywords, option_of
 
 # How an entry point reads the response, where that is not left to the class.
 RESPONSES = {"bqr": "detect", "oqr": "ordinal"}
@@ -38,24 +39,28 @@ class Spec:
         keywords = {key: value for key, value in rest.items() if value is not None}
         if known := list(dict.fromkeys(e for row in table.rows_of(entry) for e in row.errors)):
             if errors is None:
-                is_implied = IMPLY_LEARNED_ERRORS & options.of_keywords(keywords).keys()
+                is_implied = IMPLY_LEARNED_ERRORS & of_keywords(keywords).keys()
                 errors = "learned" if is_implied else known[0]
             checks.choice("errors", errors, known)
         return cls(entry, formula, data, q, errors, MappingProxyType(keywords))
+
+    def options(self, design: Design | None = None) -> Used:
+        """Return the options that the call uses. Some show only in the `design` that it reads."""
+        used = of_keywords(self.keywords) | ({} if design is None else of_design(design))
+        return used | {"categories": self.entry} if self.entry == "oqr" else used
+
+    def row(self, design: Design | None = None) -> table.Row:
+        """Return the table's row for the call."""
+        return table.choose(self.entry, self.errors, self.options(design))
 
     def model(self) -> QuantileModel[Any]:
         """Read the data, and return the model that the table gives for them and the keywords."""
         checks.quantiles(self.q)
         keywords, response = dict(self.keywords), RESPONSES.get(self.entry)
-        used = options.of_keywords(keywords)
-        if response == "ordinal":
-            used["categories"] = self.entry
         # Only the data show an ordered Categorical or random effects, so the table is asked twice.
-        reader = table.choose(self.entry, self.errors, used).load()
-        design = reader._design(self.formula, self.data, keywords, response)
-        used |= options.of_design(design)
-        row = table.choose(self.entry, self.errors, used)
-        options.check_companions(keywords, used)
+        design = self.row().load()._design(self.formula, self.data, keywords, response)
+        row = self.row(design)
+        check_companions(keywords, self.options(design))
         if len(row.errors) > 1:
             keywords["errors"] = self.errors
         return row.load()(design, q=self.q, **keywords)
@@ -64,7 +69,7 @@ class Spec:
 def _keyword_advice(entry: str, keyword: str) -> str | None:
     """Answer as the entry point's default model would, unless another takes the option."""
     declared = [row.load()._takes for row in table.rows_of(entry)]
-    takes = next((each for each in declared if options.option_of(keyword) in each), declared[0])
+    takes = next((each for each in declared if option_of(keyword) in each), declared[0])
     return takes.keyword_advice(entry, keyword)
 
 

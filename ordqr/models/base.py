@@ -360,7 +360,8 @@ class QuantileModel(Model, Generic[Fit]):
     def _tail_df(self, estimate: Estimate) -> TailDf:
         """Return the degrees of freedom of an estimate that has ``extras["tail_df"]``."""
         design = self.design
-        # Without the spare degree, intervals in the thinnest tails cover about 98%.
+        # The last argument adds one degree of freedom; without it, intervals in the thinnest tails
+        # cover about 98%.
         weights, counts = design.sampling_weights, design.frequencies
         return TailDf(design.stored, weights, counts, None, estimate.q, 1.0)
 

@@ -147,6 +147,7 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         return rows.T * sandwich.squared_signs(q - ndtr(-residuals / sd), q) @ Z
 
     def _tail_df(self, estimate: Estimate) -> TailDf:
-        # The posterior is the bread, and is itself noisiest where the spread is widest.
+        # The sandwich's bread is the posterior covariance, whose sampling error is largest where
+        # the errors' spread is widest. So the leverages are computed from it.
         design, bread = self.design, estimate.extras["bread"]
         return TailDf(design.X, design.sampling_weights, design.frequencies, bread, estimate.q, 0.0)

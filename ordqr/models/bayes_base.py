@@ -92,19 +92,19 @@ class BayesianModel(QuantileModel[Fit]):
             self.design, self.q, self.settings | {"prior": SmoothPrior(prior.mean, prior.cov)}
         )
 
-    def _as_prior_sees(self, estimate: Estimate) -> tuple[Array, Array]:
+    def _on_prior_scale(self, estimate: Estimate) -> tuple[Array, Array]:
         """Return the coefficients and their covariance, on the scale on which priors apply."""
         return estimate.params, np.asarray(estimate.cov)
 
     def _smooth_together(self, options: RunOptions, quantiles: tuple[float, ...]) -> list[Estimate]:
         """Choose a prior on the smooths from short chains without one, and fit under it."""
         kind = self._cov_types[0] if options.cov_type == "posterior" else options.cov_type
-        # Their noise reaches the curves, so a longer run must lengthen them too.
+        # The pilot chains' Monte Carlo error carries into the fit, so they grow with the main run.
         chains, draws = max(options.chains, 2), max(options.draws // 2, 500)
         short = replace(
             options, method="auto", cov_type=kind, chains=chains, draws=draws, thin=1, warmup=None
         )
-        fits = [self._as_prior_sees(each) for each in self._estimate_all(quantiles, short)]
+        fits = [self._on_prior_scale(each) for each in self._estimate_all(quantiles, short)]
         variances, df = smoothing.smoothing_variances(self.design, fits)
         prior = NormalPrior(
             np.mean([mean for mean, _ in fits], axis=0) * ~self.design.penalized_mask, variances

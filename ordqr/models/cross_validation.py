@@ -21,7 +21,7 @@ def _predictable(held: Array, basis: Array) -> Array:
     held = held.copy()
     for shares in held:
         rows = np.flatnonzero(shares == 1)
-        # The columns are orthonormal, so a direction with all its length here has none elsewhere.
+        # The basis is orthonormal, so an eigenvalue of 1 marks a direction absent from training.
         lengths, axes = np.linalg.eigh(basis[rows].T @ basis[rows])
         unseen = basis[rows] @ axes[:, lengths > 1 - 1e-10]
         shares[rows[np.linalg.norm(unseen, axis=1) > 1e-7]] = 0.0

@@ -61,7 +61,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
 
     title = "Quantile regression"
     _results_class = EMQuantRegResults
-    # Each estimate does so itself, and adds the errors that are exactly zero.
+    # `_estimate_from` makes this check itself, to include standard errors that are exactly zero.
     _checks_clusters = False
     _methods = ("auto", "em")
     _takes = Takes(

@@ -344,7 +344,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
             estimate, self.design, self.scale if self._is_latent else None
         )
 
-    def _as_prior_sees(self, estimate: Estimate) -> tuple[Array, Array]:
+    def _on_prior_scale(self, estimate: Estimate) -> tuple[Array, Array]:
         draws = estimate.draws["_working_coef"]
         return draws.mean(axis=(0, 1)), sandwich.draws_cov(draws)
 

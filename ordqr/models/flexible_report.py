@@ -52,11 +52,11 @@ def _working_draws(problem: Problem, output: ChainOutput) -> StoredDraws:
     if form.cuts:
         theta[..., 0] -= scales[..., 1]
         draws["_working_cutpoints"] = scales[..., 1 : 1 + form.cuts] - scales[..., 1:2]
-    draws["_working_beta"] = basis.to_user(_widened(problem, theta))
+    draws["_working_beta"] = basis.to_user(_with_design_effect(problem, theta))
     ends = LearnedError(pooled(heights), 0.0).from_normal(np.array([[-1.0, 1.0]]))
     draws["_working_spread"] = draws["_working_sigma"] * np.diff(ends).reshape(theta.shape[:2]) / 2
     if form.k:
-        gamma = _widened(problem, positions[..., form.p : form.p + form.k])
+        gamma = _with_design_effect(problem, positions[..., form.p : form.p + form.k])
         draws["gamma"] = gamma @ problem.to_gamma.T
     if form.shapes:
         skew = ends.sum(axis=1) / np.diff(ends)[:, 0]
@@ -69,7 +69,7 @@ def _working_draws(problem: Problem, output: ChainOutput) -> StoredDraws:
             upper = np.triu_indices(sd.shape[2], 1)
             correlations.append((cov / (sd[..., None] * sd[..., None, :]))[:, :, *upper])
     if sds:
-        draws["_working_re_sd"] = np.abs(_widened(problem, np.concatenate(sds, axis=2)))
+        draws["_working_re_sd"] = np.abs(_with_design_effect(problem, np.concatenate(sds, axis=2)))
     if correlations:
         draws["re_corr"] = np.concatenate(correlations, axis=2)
     if "effects" in output.draws:
@@ -115,8 +115,8 @@ def _effects(
     return found
 
 
-def _widened(problem: Problem, draws: Array) -> Array:
-    """Allow for the weights' design effect, where the first stage could not."""
+def _with_design_effect(problem: Problem, draws: Array) -> Array:
+    """Spread draws by the weights' design effect, which a mixed working model leaves out."""
     if not problem.terms:
         return draws
     centre = draws.mean(axis=(0, 1))
@@ -155,7 +155,7 @@ def estimates(
     noises, found = completed_data.score_noise(options.rng(5), shape, np.array(quantiles)), []
     for k, (base, pair, noise) in enumerate(zip(bases, pairs, noises, strict=True)):
         cov, extras = inverse @ covs[k] @ inverse.T, Extras()
-        theta = _widened(problem, pair[:, :, 0])
+        theta = _with_design_effect(problem, pair[:, :, 0])
         if problem.prior.kind == priors.FLAT:
             root = completed_data.noise_root(pair[:, :, 0], pair[:, :, 1], cov)
             sample, extras = theta + noise @ root, base.extras

@@ -21,7 +21,7 @@ from ordqr.keywords import KeywordError
 from ordqr.models.fit_checks import tails
 from ordqr.models.fit_checks.imputation import check_few_donors, check_tied_visits
 from ordqr.models.options import Takes
-from ordqr.models.visits_base import VisitsModel
+from ordqr.models.visits_base import RANDOM_EFFECTS_ADVICE, VisitsModel
 from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.imputed import ImputedResults
 from ordqr.results.pattern_mixture import PatternMixtureProcessResults
@@ -56,7 +56,8 @@ class ImputedQuantReg(VisitsModel[Fit]):
         advice=dict.fromkeys(
             ("iid", "posterior", "hac"),
             "With errors='learned' the intervals come from a bootstrap. Choose from {cov_types}.",
-        ),
+        )
+        | {"random_effects": RANDOM_EFFECTS_ADVICE},
     )
 
     @staticmethod

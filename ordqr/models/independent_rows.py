@@ -20,7 +20,7 @@ class IndependentRowsModel(QuantileModel[Fit]):
     def _influence(self, estimate: Estimate) -> Array:
         design, q = self.design, estimate.q
         residuals = design.y - design.X @ estimate.params
-        # The side of a row on the fit is rounding error.
+        # A row that lies on the fit gets a score of zero, since its residual's sign is arbitrary.
         signs = (q - (residuals < 0)) * (np.abs(residuals) > 1e-9 * np.abs(residuals).mean())
         rows = design.X @ estimate.extras["bread"].T
         return self._dependence(estimate.options).root_of_rows(

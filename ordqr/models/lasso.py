@@ -63,7 +63,7 @@ class LassoQuantReg(QuantileModel[Fit]):
         },
     )
     _results_class = LassoResults
-    # There are no standard errors to spoil.
+    # That check concerns standard errors, and the lasso has none.
     _checks_clusters = False
     _process_class = LassoProcessResults
 
@@ -106,9 +106,10 @@ class LassoQuantReg(QuantileModel[Fit]):
         design, weights = self.design, self.design.relative_weights
         centred = design.X - np.average(design.X, axis=0, weights=weights)
         scales = np.sqrt(np.average(centred**2, axis=0, weights=weights))
-        # A constant beside the intercept can only be dropped, which any positive weight does.
+        # A second constant column has no SD. Any positive weight sets its coefficient to zero.
         scales[np.ptp(design.X, axis=0) == 0] = 1.0
-        # Any wide matrix spans a constant; only one column, or a factor's, is an intercept.
+        # With more columns than rows some combination is always constant, so only a column of ones
+        # or a factor's full set of dummies counts as the intercept.
         ones = design.fixed.intercept
         if ones.explicit or (design.X[:, ones.columns].sum(axis=1) == 1).all():
             scales[ones.columns] = 0.0

@@ -160,7 +160,7 @@ class MixedBayesianModel(BayesianModel[Fit]):
         """Sample under the groups' weights. `run` takes how often each group is in, or None.
 
         `warmup` is the sampler's default. The output has ``"raw_theta"``, the draws before the
-        roundings were pooled, which a shrinkage prior's spikes and kinks need.
+        roundings were pooled. A shrinkage prior needs those, since pooling shifts draws off zero.
         """
         if self._copies is None:
             output = run(None, options)

@@ -26,7 +26,7 @@ from ordqr.replication import repeat_rows, split_groups
 from ordqr.results.em import IterativeResults
 from ordqr.results.estimate import Estimate, Extras
 
-# A replicate needs only to be accurate beside the spread of the replicates.
+# A replicate's numerical error need only be small compared with the spread of the replicates.
 REPLICATE_TOL = 1e-4
 
 

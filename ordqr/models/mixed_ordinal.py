@@ -118,7 +118,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         widened = output._replace(draws=output.draws | {"theta": regressors})
         draws, random = self._report_effects(widened, to_user, np.eye(fixed.p + 1))
         draws["_unit_re_sd"] = draws.pop("re_sd")
-        extras, notes = self._shared_output(fixed, output.draws["raw_theta"])
+        extras, notes = self._extras_and_notes(fixed, output.draws["raw_theta"])
         extras |= {
             "dic": _conditional_dic(posterior, output),
             "random": random,
@@ -140,7 +140,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
     ) -> tuple[Array, Uncertainty]:
         """Return the unit-scale vector's draws and uncertainty; it ends with the RMS of zᵀα.
 
-        Ψ joins the sandwich because its size is tied to that of every other parameter.
+        Ψ is in the sandwich because a change of the latent scale moves it with the coefficients.
         """
         thetas, gaps, covs = (output.draws[name] for name in ("theta", "gaps", "cov"))
         entries, roots = free_entries(posterior.cov_prior), np.linalg.cholesky(covs)

@@ -181,7 +181,7 @@ class OrdinalModel(BayesianModel[Fit]):
         done = self._unit_estimate(estimate.q, short)
         return self._scale.centres(done.draws["_unit"]).ravel()
 
-    def _as_prior_sees(self, estimate: Estimate) -> tuple[Array, Array]:
+    def _on_prior_scale(self, estimate: Estimate) -> tuple[Array, Array]:
         p = self._scale.p
         return estimate.draws["_unit"].mean(axis=(0, 1))[:p], estimate.extras["unit_cov"][:p, :p]
 
@@ -192,7 +192,7 @@ class OrdinalModel(BayesianModel[Fit]):
         jacobian = self._scale.jacobian(estimate.draws["_unit"].mean(axis=(0, 1)))
         return self._unit_influence(estimate) @ jacobian.T
 
-    def _shared_output(self, posterior: OrdinalPosterior, thetas: Array) -> tuple[Extras, tuple]:
+    def _extras_and_notes(self, posterior: OrdinalPosterior, thetas: Array) -> tuple[Extras, tuple]:
         """Return the extras and notes that do not depend on random effects."""
         extras, prior = Extras(), posterior.theta_prior
         if prior.kind == priors.SPIKE_SLAB:
@@ -292,7 +292,7 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
             cov = sandwich.posterior_sandwich(posterior_cov, score_cov, prior_precision)
 
         at_mean = log_likelihoods(posterior.rows, point[None])[0]
-        extras, notes = self._shared_output(posterior, points[..., : posterior.p])
+        extras, notes = self._extras_and_notes(posterior, points[..., : posterior.p])
         extras |= {
             "dic": fit_measures.dic(draws["log_likelihood"].mean(), at_mean),
             "unit_cov": to_unit @ cov @ to_unit.T,

@@ -26,7 +26,7 @@ from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import pattern as pattern_checks
 from ordqr.models.imputed import ImputedQuantReg
 from ordqr.models.options import Takes
-from ordqr.models.visits_base import VisitsModel
+from ordqr.models.visits_base import RANDOM_EFFECTS_ADVICE, VisitsModel
 from ordqr.results.estimate import Estimate, Extras, StoredDraws
 from ordqr.results.pattern_mixture import (
     PatternMixtureBayesResults,
@@ -73,7 +73,12 @@ class PatternMixtureQuantReg(VisitsModel[Fit], BayesianModel[Fit], metaclass=ABC
     _results_class = PatternMixtureResults
     _process_class = PatternMixtureProcessResults
     _methods = ("auto", "mle", "bayes")
-    _takes = Takes((), cov_types=("robust", "cluster", "iid", "posterior"), required=("dropout",))
+    _takes = Takes(
+        (),
+        cov_types=("robust", "cluster", "iid", "posterior"),
+        required=("dropout",),
+        advice={"random_effects": RANDOM_EFFECTS_ADVICE},
+    )
 
     def __new__(cls, *arguments: Any, errors: Any = None, **keywords: Any) -> Any:
         # Python does not call `__init__` on an object of another class.

@@ -36,9 +36,9 @@ from ordqr.results.polya_tree import (
 # Deeper trees make the likelihood rougher, and resolve only the outer half percent.
 DEFAULT_DEPTH_CAP = 8
 DEEPEST = 14
-# The likelihood's jumps grow with n/c, and with this many rows for each unit of c chains cross
-# them.
-SMOOTH_ROWS = 150
+# The likelihood's discontinuities grow with n/c, for n rows and the concentration c. Chains still
+# mix when n/c is this large.
+ROWS_PER_HELD_CONCENTRATION = 150
 
 
 class PolyaTreeQuantReg(BayesianModel[Fit]):
@@ -143,7 +143,9 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
         if self._is_too_rough(options):
-            options = replace(options, extra={"concentration": len(self.design.y) / SMOOTH_ROWS})
+            options = replace(
+                options, extra={"concentration": len(self.design.y) / ROWS_PER_HELD_CONCENTRATION}
+            )
         draws, inclusion = self._sample(options)
         extras, p = Extras(), len(self.design.names)
         if not self.scale_names:

@@ -15,13 +15,12 @@ from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.density import hall_sheather
 from ordqr.models import cross_validation
-from ordqr.models.fit_checks.classical import NOT_UNIQUE
 from ordqr.priors import NormalPrior
 from ordqr.results.estimate import Estimate
 
 
 class SmoothPrior(NormalPrior):
-    """A prior that the smooths chose, as against one from the user."""
+    """A prior that was chosen for the smooths, and not given by the user."""
 
 
 def _blocks(design: Design) -> list[IntArray]:
@@ -51,9 +50,9 @@ def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
     bread, cov, penalised = plain.extras["bread"], np.asarray(plain.cov), np.concatenate(blocks)
     shrink, bias = np.eye(len(bread)), np.zeros(bread.shape)
     if bread.any():
-        # The unpenalised fit chases the few rows of a tail, which makes them look dense.
-        thinning = max(_sparsity_ratio(design, design.y - design.X @ fit.coef, bread, q), 1.0)
-        bread, cov = thinning * bread, thinning**2 * cov
+        # The unpenalised fit overfits the few rows of a tail, which inflates the estimated density.
+        inflation = max(_sparsity_ratio(design, design.y - design.X @ fit.coef, bread, q), 1.0)
+        bread, cov = inflation * bread, inflation**2 * cov
         # Against the loss over `scale`, the penalty is a Laplace prior. A normal one of the same
         # variance gives the fit's response to noise, and the bias that is to be expected.
         size = np.sqrt(np.diag(bread))
@@ -61,7 +60,7 @@ def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
             np.linalg.solve(bread / np.outer(size, size), cov / np.outer(size, size))
         ) / len(bread)
         variances = 2 * (scale * per_row / fit.penalties) ** 2
-        # A curve that was taken as straight may still bend as much as the data allow.
+        # Where the penalty made a curve straight, allow for the curvature that the data permit.
         allowed = smoothing_variances(design, [(plain.params, cov)])[0][penalised]
         variances = np.maximum(variances, allowed)
         gain = bread[:, penalised] @ np.linalg.inv(
@@ -76,7 +75,7 @@ def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
         "smooth_df": np.array([1.0 + np.count_nonzero(fit.coef[block]) for block in blocks]),
         "smooth_penalties": fit.penalties,
     }
-    notes = tuple(note for note in plain.notes if note != NOT_UNIQUE)
+    notes = tuple(note for note in plain.notes if note.kind != "not_unique")
     return replace(
         plain, params=fit.coef, cov=shrink @ cov @ shrink.T + bias, extras=extras, notes=notes
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from ordqr._typing import Fit
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
+from ordqr.design.formula import syntax
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.design.response import visits as reader
@@ -19,6 +20,11 @@ from ordqr.models.fit_checks import ties
 from ordqr.models.options import Used
 from ordqr.results.estimate import Settings
 from ordqr.sensitivity import Sensitivity, read_settings, stack_settings
+
+RANDOM_EFFECTS_ADVICE = (
+    "Its visits are already correlated. For long data, name the subject and the visit with "
+    "groups= and time=, and leave out {given}."
+)
 
 
 class VisitsModel(QuantileModel[Fit]):
@@ -113,6 +119,7 @@ class VisitsModel(QuantileModel[Fit]):
         errors: VisitErrors | None = None,
         missing: Missing = "drop",
         eval_env: Any = None,
+        **keywords: Any,
     ) -> Self:
         """Make the model from wide or long data.
 
@@ -139,16 +146,20 @@ class VisitsModel(QuantileModel[Fit]):
             learned errors no visit at all, are always dropped and counted.
         eval_env : dict, optional
             Names for the formula to see in place of the caller's.
+        **keywords
+            Passed to the class, which says what to write in place of one that it lacks.
         """
         layout = {"groups": groups, "time": time, "dropout": dropout, "missing": missing}
         return super(VisitsModel, cls._class_for(errors)).from_formula(
-            formula, data, q, eval_env=eval_env, sensitivity=sensitivity, **layout
+            formula, data, q, eval_env=eval_env, sensitivity=sensitivity, **layout, **keywords
         )
 
     @classmethod
     def _read(
         cls, formula: str, data: Any, namespace: Any, keywords: dict[str, Any], response: Any
     ) -> Design:
+        if syntax.parse(formula).bars:
+            cls._takes.check(cls.__name__, {"random_effects": "the bar"})
         layout = {key: keywords.pop(key, None) for key in ("groups", "time", "dropout")}
         layout |= {"missing": keywords.pop("missing", "drop"), "gaps": cls._allows_gaps}
         design, keywords["visits"] = reader.from_formula(formula, data, namespace, **layout)
