@@ -61,7 +61,8 @@ class Observations(NamedTuple):
         """Take the `counts` out of the rows' weights, which are their product with any others."""
         (size, p), weights = rows.shape, rows.weights
         if counts is None:
-            n, counts, gram, norms = float(size), np.ones(size), size * np.eye(p), rows.norms
+            n, counts, norms = float(size), np.ones(size), rows.norms
+            gram: Array = n * np.eye(p)
         else:
             n, gram = float(counts.sum()), rows.gram(counts)
             weights = weights / counts * (n / size)

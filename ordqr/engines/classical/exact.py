@@ -21,9 +21,9 @@ from ordqr.engines.classical.bands import (
     solve_near,
 )
 from ordqr.engines.classical.interior import smoothed_start
-from ordqr.engines.classical.kernels import RowArrays, gather
+from ordqr.engines.classical.kernels import ZERO, RowArrays, gather
 from ordqr.engines.classical.rows import Rows
-from ordqr.engines.classical.simplex import ZERO, Program, minimise
+from ordqr.engines.classical.simplex import Program, minimise
 from ordqr.engines.classical.vertex import OPTIMAL, WIDE, Vertex, start_at
 from ordqr.engines.classical.whitening import DEPENDENT, whitened_rows
 from ordqr.engines.numerics.jit import kernel

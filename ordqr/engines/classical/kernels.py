@@ -5,7 +5,7 @@ block of rows while that block is in the cache.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from ordqr.engines.numerics.parallel import checkpoint
 BLOCK = 2048
 # A kernel cannot be interrupted, so one call does about this many multiplications at most.
 CHUNK_COST = 300_000_000
+# Given a literal 0, numba would compile the kernel that receives it a second time.
+ZERO: Any = np.int64(0)
 
 
 class RowArrays(NamedTuple):

@@ -1,9 +1,7 @@
 """The simplex method's line search: a weighted quantile of the steps at which rows change side."""
 
-import numpy as np
-
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.kernels import scramble
+from ordqr.engines.classical.kernels import ZERO, scramble
 from ordqr.engines.numerics.jit import kernel
 
 
@@ -54,7 +52,7 @@ def line_search(
     −`need`. Rates below `least` are rounding.
     """
     nearness, mass, rows = scratch
-    count, capacity, threshold = np.int64(0), 24, 0.0
+    count, capacity, threshold = ZERO, 24, 0.0
     for i in range(rates.size):
         if rates[i] > threshold * gaps[i] + least:
             nearness[count] = rates[i] / (gaps[i] + 1e-290)

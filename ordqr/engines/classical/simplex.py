@@ -1,12 +1,12 @@
 """The steps of the simplex method in compiled code. `vertex` describes the method."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.kernels import RowArrays, chunks, combine, scramble
+from ordqr.engines.classical.kernels import ZERO, RowArrays, chunks, combine, scramble
 from ordqr.engines.classical.line_search import line_search
 from ordqr.engines.classical.vertex import (
     OPTIMAL,
@@ -24,8 +24,6 @@ from ordqr.engines.numerics.linalg import dot
 
 # Far more steps than any problem has needed.
 MAX_STEPS = 10_000_000
-# Given a literal 0, numba would compile the kernel that receives it a second time.
-ZERO: Any = np.int64(0)
 
 
 class Program(NamedTuple):

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.classical.kernels import RowArrays, count_sign_violations, gather, screen
-from ordqr.engines.classical.simplex import ZERO, Program, minimise
+from ordqr.engines.classical.kernels import ZERO, RowArrays, count_sign_violations, gather, screen
+from ordqr.engines.classical.simplex import Program, minimise
 from ordqr.engines.classical.vertex import OPTIMAL, TIE, start_at
 from ordqr.engines.numerics.jit import kernel
 from ordqr.engines.numerics.linalg import dot

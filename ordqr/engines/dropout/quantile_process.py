@@ -10,8 +10,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ordqr._typing import Array, IntArray
-from ordqr.engines.classical.kernels import RowArrays, combine
-from ordqr.engines.classical.simplex import ZERO
+from ordqr.engines.classical.kernels import ZERO, RowArrays, combine
 from ordqr.engines.classical.warm_start import solve_from
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import cholesky, dot, solve_upper

@@ -173,5 +173,5 @@ def test_a_warm_start_reaches_the_exact_minimiser_from_any_band(cut):
     exact = ExactProblem(X, stats.t(2).rvs(4000, rng), rng.uniform(0.2, 3, 4000))
     best = exact.solve(0.15).theta
     theta = best + rng.normal(0, 0.5, 4)
-    solve_from(exact.rows, 0.15, cut, theta)
+    solve_from(exact.rows.arrays(), 0.15, cut, theta)
     np.testing.assert_allclose(theta, best, atol=1e-9)
