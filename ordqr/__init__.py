@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from ordqr.models.pattern_mixture import PatternMixtureQuantReg
     from ordqr.models.polya_tree import PolyaTreeQuantReg
     from ordqr.models.shared_parameter import SharedParameterQuantReg
+    from ordqr.precompiling import precompile
     from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
     from ordqr.results.base import LaplaceCriteria, QuantileResults
     from ordqr.results.bayes import BayesQuantRegResults, BayesResults
@@ -83,6 +84,7 @@ _HOMES = {
     **dict.fromkeys(["bqr", "oqr", "qrem", "ptqr", "pmqr", "load"], "api.entry_points"),
     **dict.fromkeys(["NormalPrior", "LassoPrior", "SpikeSlabPrior", "InverseGamma"], "priors"),
     "Sensitivity": "sensitivity",
+    "precompile": "precompiling",
     **{name: f"results.{home}" for home, names in _RESULTS.items() for name in names},
 }
 __all__ = [*_HOMES, "ConvergenceWarning", "FormatError", "ModelWarning", "config", "datasets"]

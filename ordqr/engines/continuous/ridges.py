@@ -1,8 +1,8 @@
 """The directions in which the effects must follow a coefficient, learned during warm-up.
 
 The check loss has a kink at a zero residual, so a group's fit is fixed by its few rows near zero.
-A coefficient can move far only if the effects shift to keep those residuals small. The ridges affect
-the speed, and never the posterior.
+A coefficient can move far only if the effects shift to keep those residuals small. The ridges
+affect the speed, and never the posterior.
 """
 
 from typing import NamedTuple

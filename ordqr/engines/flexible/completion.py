@@ -172,7 +172,7 @@ class CompletingChain(WorkingChain):
 
     def __init__(
         self,
-        model: tuple[WorkingDensity, Shifts, Start],
+        model: tuple[WorkingDensity, Shifts | None, Start],
         whole: WorkingDensity,
         data: Completion,
         draws: int,

@@ -302,7 +302,7 @@ class Problem:
             gram = group_products(term, self.target.rows.weights, term.Z)
             information.append(np.einsum("kj,gkl,lj->jg", root, gram, root).ravel() / fit.sigma**2)
         precision = self.target.terms.weights + np.concatenate([np.empty(0), *information])
-        merged, shifts = merge_equal_rows(self.target), self.shifts()
+        merged, shifts = merge_equal_rows(self.target), self.shifts() if self.terms else None
         position, n = np.concatenate([position, *standard]), merged.rows.weights.sum()
         start = find_start(log_posterior(merged, shifts), position, precision, fit.sigma, n)
         self.second = completion.completion(

@@ -8,7 +8,12 @@ import numpy as np
 
 from ordqr._typing import Array
 from ordqr.engines.flexible import terms as random_terms
-from ordqr.engines.flexible.posterior import WorkingDensity, coefficient_prior, evaluate, set_state
+from ordqr.engines.flexible.posterior import (
+    WorkingDensity,
+    coefficient_prior,
+    evaluate,
+    fill_scales,
+)
 from ordqr.engines.flexible.terms import Shifts
 from ordqr.engines.mcmc.adaptation import (
     autocorrelation_time,
@@ -39,7 +44,8 @@ def _interweave(
 ) -> None:
     """Make the moves that leave every row's fit as it is."""
     terms, p = target.terms, target.form.p
-    set_state(target, position)
+    fill_scales(target.form, position, target.scales, target.table)
+    random_terms.add_effects(terms, position, target.effects, np.empty(0))
     random_terms.redraw_roots(rng, terms, target.effects, position)
     random_terms.shift_nested(rng, terms, shifts, position)
     change, unused, trial = np.empty(target.effects.size), np.empty(p), np.empty(p)
@@ -62,7 +68,7 @@ def _interweave(
 def advance(
     rng: np.random.Generator,
     target: WorkingDensity,
-    shifts: Shifts,
+    shifts: Shifts | None,
     metric: Metric,
     tuning: Array,
     sweeps: int,
@@ -73,7 +79,8 @@ def advance(
 
     `tuning` ends with the paths' length. A metric with no directions moves the effects alone, and
     then each row starts from itself. The last log posterior is returned; with no sweeps, it and
-    the gradient are those of the first row.
+    the gradient are those of the first row. Without random effects `shifts` is None, and their
+    moves are not compiled.
     """
     if not sweeps:
         return evaluate(target, positions[0], gradients[0])
@@ -83,7 +90,7 @@ def advance(
         if not chained:
             position, value = positions[draw].copy(), np.nan
         for _ in range(sweeps):
-            if chained and target.effects.size:
+            if shifts is not None and chained:
                 _interweave(rng, target, shifts, position)
                 value = np.nan
             if math.isnan(value):
@@ -100,7 +107,7 @@ def advance(
     return value
 
 
-def log_posterior(target: WorkingDensity, shifts: Shifts) -> Density:
+def log_posterior(target: WorkingDensity, shifts: Shifts | None) -> Density:
     """Return `evaluate` for Python's calls. Going through `advance` saves compiling it twice."""
     rng, idle = np.random.default_rng(0), Metric(np.empty((0, 0)), np.empty(0))
     model = rng, target, shifts, idle, np.empty(0), 0
@@ -144,7 +151,7 @@ class WorkingChain(Chain):
     default_warmup = 400
 
     def __init__(
-        self, target: WorkingDensity, shifts: Shifts, start: Start, rng: np.random.Generator
+        self, target: WorkingDensity, shifts: Shifts | None, start: Start, rng: np.random.Generator
     ) -> None:
         self.target, self.shifts, self.rng = with_own_state(target), shifts, rng
         self.factor, self.information = start.factor, start.information
