@@ -39,6 +39,7 @@ class Grouped(Common, total=False):
 
     weights: Column | None
     freq_weights: Column | None
+    subpop: Column | None
     groups: Column | None
     re_formula: str | None
     re_cov: Structure | None

@@ -9,7 +9,7 @@ import pandas as pd
 
 import ordqr
 
-QUIET = {"seed": 0, "n_jobs": 1, "progress": False}
+QUIET: dict[str, Any] = {"seed": 0, "n_jobs": 1, "progress": False}
 SHORT = {"draws": 20, "chains": 2, "warmup": 30}
 
 

@@ -33,17 +33,21 @@ class Use(NamedTuple):
     cov_type: str | None = None
     cov_kwds: dict = {}  # noqa: RUF012
     implies: tuple = ()
+    absorbed: str = ""
 
 
+REPLICATES = [f"without_{site}" for site in range(16)]
 USES = {
     "weights": Use({"weights": "w"}),
     "freq_weights": Use({"freq_weights": "n"}),
+    "subpop": Use({"subpop": "is_adult"}),
     "categories": Use({"levels": [0, 1, 2]}, response="r"),
     "cutpoints": Use({"cutpoints": lambda unit: [1.3 * unit, 3 * unit]}, response="r"),
     "censoring": Use({"limits": lambda unit: (0.5 * unit, None)}),
     "dropout": Use({"time": "t"}),
     "random_effects": Use(terms=("(1 | id)",)),
     "several_factors": Use(terms=("(1 | id)", "(1 | site)"), implies=("random_effects",)),
+    "absorbed": Use(absorbed=" | site"),
     "smooths": Use(terms=("s(x)",)),
     "penalty": Use({"penalty": 0.02}),
     "prior": Use({"prior": ordqr.LassoPrior()}),
@@ -52,9 +56,11 @@ USES = {
     "robust": Use(cov_type="robust"),
     "iid": Use(cov_type="iid"),
     "cluster": Use(cov_type="cluster", cov_kwds={"groups": "site"}),
+    "replicate": Use(cov_type="replicate", cov_kwds={"weights": REPLICATES, "method": "jk1"}),
     "hac": Use(cov_type="hac", cov_kwds={"time": "id", "maxlags": 2}),
     "posterior": Use(cov_type="posterior"),
     "strata": Use(cov_type="cluster", cov_kwds={"groups": "site", "strata": "stratum"}),
+    "two_way": Use(cov_type="cluster", cov_kwds={"groups": ["site", "cohort"]}),
 }
 KINDS = {row.name: row.load() for row in MODELS}
 CHAINS = {"draws": 500, "chains": 2, "warmup": 300, "seed": 0}
@@ -74,6 +80,8 @@ def data():
         n=1 + rows.index % 3,
         site=rows.id % 16,
         stratum=rows.id % 4,
+        cohort=rows.id % 25,
+        is_adult=rows.k > 17,
     )
 
 
@@ -100,7 +108,10 @@ def fit(kind, names, rows, unit=1.0, **arguments):
     response = next((use.response for use in uses if use.response), "y")
     terms = dict.fromkeys(["b", "z", *(term for use in uses for term in use.terms)])
     q = [0.37] if "draws" in defaults else [0.37, 0.63]
-    model = kind.from_formula(f"{response} ~ {' + '.join(terms)}", rows, q, **keywords)
+    formula = f"{response} ~ {' + '.join(terms)}{''.join(use.absorbed for use in uses)}"
+    weights = rows.w if "weights" in names else 1.0
+    jackknife = {name: weights * (rows.site != k) * 16 / 15 for k, name in enumerate(REPLICATES)}
+    model = kind.from_formula(formula, rows.assign(**jackknife), q, **keywords)
     res = model.fit(**defaults | arguments)
     # Its errors come from a bootstrap, and the same seed makes a short one as exact a check.
     return res.bootstrap(8, 0, 1) if kind is ordqr.MixedEMQuantReg else res

@@ -53,6 +53,7 @@ def bqr(
     limits: tuple[Limit, Limit] | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    subpop: Column | None = None,
     missing: Missing = "drop",
     groups: Column | None = None,
     re_formula: str | None = None,
@@ -98,6 +99,8 @@ def bqr(
         weight acts on the whole group.
     freq_weights : str or array_like, optional
         Counts: each row stands for that many observations.
+    subpop : str or array_like, optional
+        True for the rows to fit. The clusters and strata stay those of the whole sample.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. The summary counts those that are dropped.
     groups : str or array_like, optional
@@ -165,6 +168,7 @@ def oqr(
     scale: OrdinalScale | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    subpop: Column | None = None,
     missing: Missing = "drop",
     groups: Column | None = None,
     re_formula: str | None = None,
@@ -203,6 +207,8 @@ def oqr(
         weight acts on the whole group.
     freq_weights : str or array_like, optional
         Counts: each row stands for that many observations.
+    subpop : str or array_like, optional
+        True for the rows to fit. The clusters and strata stay those of the whole sample.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. The summary counts those that are dropped.
     groups : str or array_like, optional
@@ -254,6 +260,7 @@ def qrem(
     unpenalized: Sequence[str] | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
+    subpop: Column | None = None,
     missing: Missing = "drop",
     groups: Column | None = None,
     re_formula: str | None = None,
@@ -279,6 +286,8 @@ def qrem(
         weight acts on the whole group.
     freq_weights : str or array_like, optional
         Counts: each row stands for that many observations.
+    subpop : str or array_like, optional
+        True for the rows to fit. The clusters and strata stay those of the whole sample.
     missing : {"drop", "raise"}
         What to do with rows that lack a value. The summary counts those that are dropped.
     groups : str or array_like, optional

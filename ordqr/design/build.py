@@ -20,11 +20,11 @@ from ordqr.design.data.frame import (
     is_missing,
 )
 from ordqr.design.data.groups import group_codes
-from ordqr.design.data.weights import read_counts, read_weights
+from ordqr.design.data.weights import read_counts, read_subpop, read_weights
 from ordqr.design.formula import smooths, syntax
 from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
-from ordqr.design.record import CompressedMatrix, Design, Matrix, RandomTerm
+from ordqr.design.record import CompressedMatrix, Design, Matrix, Outside, RandomTerm
 from ordqr.design.response import values as response
 from ordqr.intercept import find_intercept
 from ordqr.keywords import KeywordError
@@ -55,6 +55,8 @@ class Reading:
     columns : dict
         Further columns that every row needs, by argument: a name or values. Values are added to
         the design's frame under the argument's name.
+    subpop : optional
+        A column's name or values, true for the rows to fit.
     """
 
     response: Literal["continuous", "ordinal", "detect", "incomplete"] = "continuous"
@@ -67,6 +69,7 @@ class Reading:
     columns: dict[str, Any] = field(default_factory=dict)
     freq_weights: Any = None
     wide: bool = False
+    subpop: Any = None
 
 
 def _add_column(frame: pd.DataFrame, value: Any, argument: str) -> str:
@@ -88,6 +91,7 @@ class _Rows(NamedTuple):
     weights: Array | None
     counts: Array | None
     dropped: dict[str, int]
+    outside: Outside | None
 
 
 def _usable_rows(frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Reading) -> _Rows:
@@ -98,27 +102,38 @@ def _usable_rows(frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Re
     checks.choice("missing", reading.missing, ("drop", "raise"))
     given = {name: values for name, values in weighting.items() if values is not None}
     missing = missing | {name: np.isnan(values) for name, values in given.items()}
+    usable = read_subpop(frame, reading.subpop)
+    dropped = {"outside subpop": n - int(usable.sum())}
+    missing = {name: mask & usable for name, mask in missing.items()}
     gaps = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
     where = ", ".join(f"{name!r} ({counted(count, 'row')})" for name, count in gaps.items())
     if gaps and reading.missing == "raise":
         raise ValueError(f"There are missing values in {where}. Use missing='drop' to drop them.")
-    usable = np.ones(n, bool)
     for name in gaps:
         usable &= ~missing[name]
-    dropped = {"missing": n - int(usable.sum())}
+    dropped["missing"] = n - int(usable.sum()) - dropped["outside subpop"]
     if given:
         zero = np.any([values == 0 for values in given.values()], axis=0)
         dropped["zero weight"] = int((usable & zero).sum())
         usable &= ~zero
     if not usable.any():
         cause = "every weight is zero" if dropped.get("zero weight") else "the data is empty"
-        cause = f"values are missing in {where}" if dropped["missing"] == n > 0 else cause
+        cause = (
+            f"values are missing in {where}" if gaps and not dropped.get("zero weight") else cause
+        )
         raise ValueError(f"No rows are left to fit: {cause}.")
+    outside = None
+    if reading.subpop is not None:
+        # A row without a positive weight is no part of the sample.
+        rest = np.flatnonzero(np.all([~usable, *(each > 0 for each in given.values())], axis=0))
+        sizes = np.ones(len(rest)) if counts is None else counts[rest]
+        outside = Outside(rest, frame.take(rest), sizes)
     return _Rows(
         np.flatnonzero(usable),
         None if weights is None else weights[usable],
         None if counts is None else counts[usable],
         {reason: count for reason, count in dropped.items() if count},
+        outside,
     )
 
 
@@ -145,14 +160,25 @@ def _response(
     return y, None
 
 
+def _grouping(
+    frame: pd.DataFrame, factor: tuple[str, ...], notes: list[Note]
+) -> tuple[IntArray, pd.Index]:
+    codes, labels = group_codes([get_column(frame, name) for name in factor])
+    for level, name in enumerate(factor):
+        if (ids := labels.unique(level)).dtype.kind not in "fiu":
+            notes += lookalike_levels(pd.Series(pd.Categorical([], ids)), name)
+    return codes, labels
+
+
+def _absorbed_term(frame: pd.DataFrame, factor: tuple[str, ...], notes: list[Note]) -> RandomTerm:
+    ones = Matrix(np.ones((len(frame), 1)), ("Intercept",))
+    return RandomTerm(factor, *_grouping(frame, factor, notes), ones)
+
+
 def _random_term(
     frame: pd.DataFrame, bar: syntax.Bar, effects: Matrix, notes: list[Note]
 ) -> RandomTerm:
-    columns = [get_column(frame, name) for name in bar.factor]
-    term = RandomTerm(bar.factor, *group_codes(columns), effects, bar.correlated)
-    for level, name in enumerate(bar.factor):
-        if (ids := term.labels.unique(level)).dtype.kind not in "fiu":
-            notes += lookalike_levels(pd.Series(pd.Categorical([], ids)), name)
+    term = RandomTerm(bar.factor, *_grouping(frame, bar.factor, notes), effects, bar.correlated)
     if len(term.labels) < 2:
         raise ValueError(
             f"{term.name!r} has only one group, so no variation between groups can be "
@@ -210,6 +236,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     needed = [] if reading.response == "incomplete" else list(left.required)
     needed += [name for side in sides for name in side.required]
     needed += [name for bar in bars for name in bar.factor]
+    needed += [name for factor in parsed.absorbed for name in factor]
     needed += [_add_column(frame, v, k) for k, v in reading.columns.items() if v is not None]
     missing = {name: is_missing(get_column(frame, name)) for name in dict.fromkeys(needed)}
     rows, n_input = _usable_rows(frame, missing, reading), len(frame)
@@ -244,6 +271,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         checks.full_rank(matrix.values, matrix.names)
     effects = zip(bars, others[len(extra) :], strict=True)
     random = tuple(_random_term(frame, bar, matrix, notes) for bar, matrix in effects)
+    absorbed = tuple(_absorbed_term(frame, factor, notes) for factor in parsed.absorbed)
     return Design(
         y,
         tuple(columns),
@@ -256,6 +284,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         formula=formula,
         notes=tuple(dict.fromkeys(notes)),
         smooths=curves,
+        absorbed=absorbed,
         **rows._asdict(),
     )
 

@@ -137,6 +137,21 @@ class RandomTerm:
         """Return each new row's position in `labels`: −1 for a new group, −2 for a missing id."""
         return known_groups(self.factor, self.labels, newdata)
 
+    def take(self, rows: IntArray, copies: IntArray | None = None) -> "RandomTerm":
+        """Return these rows, renumbered. Those of a group that differ in `copies` are split."""
+        keys = self.codes[rows] if copies is None else self.codes[rows] + len(self.labels) * copies
+        labels, codes = np.unique(keys, return_inverse=True)
+        return replace(self, codes=codes, labels=pd.Index(labels), effects=self.effects.take(rows))
+
+
+@dataclass(frozen=True, eq=False)
+class Outside:
+    """The sampled rows outside a subpopulation: their positions, data and counts."""
+
+    rows: IntArray
+    frame: pd.DataFrame
+    counts: Array
+
 
 @dataclass(frozen=True, eq=False)
 class Design:
@@ -161,6 +176,10 @@ class Design:
         For each curve of an ``s(x)``: its name, its first column and the one after its last.
     dropped : dict
         How many rows were left out, by reason.
+    absorbed : tuple
+        The factors after a formula's bar, each with a column of ones as its effects.
+    outside : Outside or None
+        With `subpop`, the rest of the sample, whose clusters and strata still count.
     """
 
     y: Array
@@ -178,6 +197,8 @@ class Design:
     notes: tuple[Note, ...] = ()
     counts: Array | None = None
     smooths: tuple[tuple[str, int, int], ...] = ()
+    absorbed: tuple[RandomTerm, ...] = ()
+    outside: Outside | None = None
 
     @property
     def X(self) -> Array:
@@ -246,6 +267,20 @@ class Design:
     def outer_groups(self) -> IntArray | None:
         """Each row's group under the grouping factor with the fewest groups, if there is one."""
         return min(self.random, key=lambda term: len(term.labels)).codes if self.random else None
+
+    @property
+    def _cluster_terms(self) -> list[RandomTerm]:
+        return [*self.absorbed, *sorted(self.random, key=lambda term: len(term.labels))]
+
+    @property
+    def default_cluster(self) -> tuple[str, ...]:
+        """The columns of the first absorbed factor, or else of `outer_groups`; or none."""
+        return self._cluster_terms[0].factor if self._cluster_terms else ()
+
+    @property
+    def default_clusters(self) -> IntArray | None:
+        """Each row's group under `default_cluster`."""
+        return self._cluster_terms[0].codes if self._cluster_terms else None
 
     @property
     def formulas(self) -> list[Terms]:
@@ -331,14 +366,6 @@ class Design:
 
         Rows of one group that differ in `copies` are put in different groups.
         """
-        random = []
-        for term in self.random:
-            keys = term.codes[rows]
-            if copies is not None:
-                keys = keys + len(term.labels) * copies
-            labels, codes = np.unique(keys, return_inverse=True)
-            effects = term.effects.take(rows)
-            random.append(replace(term, codes=codes, labels=pd.Index(labels), effects=effects))
         return Design(
             self.y[rows],
             self.responses,
@@ -348,10 +375,11 @@ class Design:
             len(rows),
             None if self.weights is None else self.weights[rows],
             self.levels,
-            tuple(random),
+            tuple(term.take(rows, copies) for term in self.random),
             {name: matrix.take(rows) for name, matrix in self.extra.items()},
             counts=None if self.counts is None else self.counts[rows],
             smooths=self.smooths,
+            absorbed=tuple(term.take(rows) for term in self.absorbed),
         )
 
     def resample(self, counts: IntArray, units: IntArray | None = None) -> "Design":

@@ -213,12 +213,12 @@ def cancelled(data: Observations, q: float, effects: Array, variances: Array) ->
 
 
 def total_score_cov(
-    data: Observations, fit: Solution, q: float, dependence: SamplingDesign, iid: bool
+    data: Observations, fit: Solution, q: float, sampling: SamplingDesign, iid: bool
 ) -> Array:
     """Return J. For independent rows it is q(1−q)Σzzᵀ, unless weights may be related to errors."""
-    if not dependence.is_independent:
-        factors, units = dependence.units(data.weights * _signs(data, fit, q))
-        root = dependence.root(data.rows.totals_by(units, factors))
+    if not sampling.is_independent:
+        factors, units = sampling.units(data.weights * _signs(data, fit, q))
+        root = sampling.root(data.rows.totals_by(units, factors))
         return root.T @ root
     if not data.is_weighted:
         return q * (1 - q) * data.gram

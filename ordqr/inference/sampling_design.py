@@ -2,15 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ordqr._typing import Array, IntArray
 from ordqr.engines.mcmc.chains import RunOptions
-from ordqr.inference.sandwich import cluster_sums
+from ordqr.inference.sandwich import cluster_sums, subtracting
 
 # Above this many observations, a stratum of counts is resampled with replacement.
 LARGE_STRATUM = 2000
+#: The fields of a design that a fit keeps in its options' `extra`.
+EXTRA_FIELDS = ("strata", "lags", "absent", "unsampled", "ways", "replicates")
 
 
 def default_lags(periods: int) -> int:
@@ -19,14 +22,16 @@ def default_lags(periods: int) -> int:
 
 
 def independent(options: RunOptions) -> RunOptions:
-    """Return these options without clusters, strata or lags."""
-    extra = {key: value for key, value in options.extra.items() if key not in ("strata", "lags")}
+    """Return these options without their sampling design."""
+    extra = {key: value for key, value in options.extra.items() if key not in EXTRA_FIELDS}
     return replace(options, clusters=None, extra=extra)
 
 
 @dataclass(frozen=True, eq=False)
 class SamplingDesign:
     """The units in which the data were sampled: observations, clusters, or the periods of a series.
+
+    It turns any estimator's influence values into a covariance, and draws the bootstrap's samples.
 
     Attributes
     ----------
@@ -38,28 +43,61 @@ class SamplingDesign:
         For a series, how far apart two periods can be and still count as correlated.
     counts : ndarray or None
         How many observations each row stands for.
+    absent : ndarray or None
+        For each stratum, the units that were sampled but have no row in the subpopulation.
+    unsampled : ndarray or None
+        For each stratum, the share of its population of units that was not sampled. A stratum of
+        one unit varies about zero, unless this is zero.
+    ways : ndarray or None
+        For two-way clusters, (2, cell): each cell's cluster in each way. `clusters` are the cells.
+    replicates : ndarray or None
+        For replicate weights, (row, replicate): √c·(the replicate's weight / the full weight − 1).
     """
 
     clusters: IntArray | None = None
     strata: IntArray | None = None
     lags: int | None = None
     counts: Array | None = None
+    absent: Array | None = None
+    unsampled: Array | None = None
+    ways: IntArray | None = None
+    replicates: Array | None = None
 
     @classmethod
     def of(cls, options: RunOptions, counts: Array | None = None) -> "SamplingDesign":
         """Return what the options of a fit say."""
-        return cls(options.clusters, options.extra.get("strata"), options.extra.get("lags"), counts)
+        given = {key: options.extra.get(key) for key in EXTRA_FIELDS}
+        return cls(options.clusters, counts=counts, **given)
 
     @property
     def is_independent(self) -> bool:
         """Whether the observations are a simple sample."""
-        return self.clusters is None and self.strata is None
+        return self.clusters is None and self.strata is None and self.replicates is None
 
-    @property
+    def of_groups(self, codes: IntArray) -> "SamplingDesign | None":
+        """Return the design whose rows are these groups; None unless it samples whole groups."""
+        first = np.unique(codes, return_index=True)[1]
+        if self.replicates is not None:
+            shared = self.replicates[first]
+            # Published weights are rounded.
+            is_whole = np.allclose(shared[codes], self.replicates, 0, 0.01 * np.abs(shared).max())
+            return SamplingDesign(replicates=shared) if is_whole else None
+        clusters = codes if self.clusters is None else self.clusters
+        is_whole = (clusters[first][codes] == clusters).all()
+        return replace(self, clusters=clusters[first], counts=None) if is_whole else None
+
+    @cached_property
     def df(self) -> float | None:
-        """The degrees of freedom of the score's covariance; None for a simple sample."""
+        """The degrees of freedom of the covariance; None for a simple sample."""
+        if self.replicates is not None:
+            values = np.linalg.eigvalsh(self.replicates.T @ self.replicates)
+            return max(min(int(np.sum(values > 1e-6 * values[-1])), len(values) - 1), 1)
+        if self.ways is not None:
+            return int(self.ways.max(axis=1).min())
         if self.strata is not None:
-            return int(self._stratum_sizes.sum()) - len(self._stratum_sizes)
+            sizes, present = self._stratum_sizes, np.bincount(self.strata, self._copies).sum()
+            # A subpopulation that lies in few clusters has no more information than those hold.
+            return max(int(min(sizes.sum() - len(sizes), present - 1)), 1)
         if self.clusters is None:
             return None
         last = int(self.clusters.max())
@@ -73,7 +111,12 @@ class SamplingDesign:
 
     @property
     def _stratum_sizes(self) -> Array:
-        return np.bincount(np.asarray(self.strata), self._copies).astype(float)
+        sizes = np.bincount(np.asarray(self.strata), self._copies).astype(float)
+        return sizes if self.absent is None else sizes + self.absent
+
+    @property
+    def _unsampled(self) -> Array:
+        return np.ones(len(self._stratum_sizes)) if self.unsampled is None else self.unsampled
 
     def units(self, weights: Array) -> tuple[Array, IntArray]:
         """Return what each row's score counts for in its unit's sum, and that unit."""
@@ -82,28 +125,43 @@ class SamplingDesign:
         return weights if self.counts is None else weights * self.counts, self.clusters
 
     def root(self, sums: Array) -> Array:
-        """Return R such that RᵀR is the covariance of the total of the units' scores `sums`."""
+        """Return R such that RᵀR is the covariance of the total of the units' values `sums`."""
         if self.lags is not None:
             # Sums over a moving window have Newey and West's (1987) matrix as their scatter.
             width = self.lags + 1
             totals = np.cumsum(np.pad(sums, ((width, width - 1), (0, 0))), axis=0)
             return (totals[width:] - totals[:-width]) / math.sqrt(width)
+        if self.ways is not None:
+            both = np.vstack([SamplingDesign(way).root_of_rows(sums) for way in self.ways])
+            cells = SamplingDesign(self.clusters).root(sums)
+            return both @ subtracting(both.T @ both, cells.T @ cells).T
         copies = np.ones(len(sums)) if self._copies is None else self._copies
+        if self.replicates is not None:
+            return self.replicates.T @ (sums * copies[:, None])
         if self.strata is not None:
-            sizes = self._stratum_sizes
-            means = cluster_sums(sums * copies[:, None], self.strata) / sizes[:, None]
-            sums, copies = sums - means[self.strata], copies * (sizes / (sizes - 1))[self.strata]
-        elif self.clusters is not None:
+            return self._stratified_root(sums, copies, self.strata)
+        if self.clusters is not None:
             copies = copies * len(sums) / (len(sums) - 1)
         return sums * np.sqrt(copies)[:, None]
 
+    def _stratified_root(self, sums: Array, copies: Array, strata: IntArray) -> Array:
+        sizes = self._stratum_sizes
+        means = cluster_sums(sums * copies[:, None], strata) * ((sizes > 1) / sizes)[:, None]
+        factors = self._unsampled * sizes / np.maximum(sizes - 1, 1)
+        root = (sums - means[strata]) * np.sqrt(copies * factors[strata])[:, None]
+        if self.absent is None:
+            return root
+        return np.vstack([root, -means * np.sqrt(self.absent * factors)[:, None]])
+
     def root_of_rows(self, rows: Array, factors: Array | None = None) -> Array:
-        """Return `root`, where one observation's score is its row of `rows` times its factor."""
+        """Return `root`, where one observation's value is its row of `rows` times its factor."""
         factors, units = self.units(np.ones(len(rows)) if factors is None else factors)
+        if self.clusters is None:
+            return self.root(rows * factors[:, None])
         return self.root(np.column_stack([np.bincount(units, factors * each) for each in rows.T]))
 
-    def score_cov(self, rows: Array, factors: Array | None = None) -> Array:
-        """Return the covariance of the total of those scores."""
+    def cov(self, rows: Array, factors: Array | None = None) -> Array:
+        """Return the covariance of the total of those values."""
         root = self.root_of_rows(rows, factors)
         return root.T @ root
 
@@ -120,30 +178,48 @@ class SamplingDesign:
             return _with_replacement(rng, reps, np.asarray(self._copies))
         copies = np.ones(len(self.strata)) if self._copies is None else self._copies
         drawn, order = np.empty((reps, len(copies)), np.int64), self.strata.argsort(kind="stable")
-        for units in np.split(order, np.cumsum(np.bincount(self.strata))[:-1]):
-            sizes = copies[units].astype(np.int64)
-            if sizes.sum() > LARGE_STRATUM:
-                drawn[:, units] = _with_replacement(rng, reps, copies[units])
-            else:
-                halves = _half_samples(rng, reps, int(sizes.sum()))
-                drawn[:, units] = np.add.reduceat(halves, np.cumsum(sizes) - sizes, axis=1)
+        members = np.split(order, np.cumsum(np.bincount(self.strata))[:-1])
+        for units, size, share in zip(members, self._stratum_sizes, self._unsampled, strict=True):
+            drawn[:, units] = _stratum_draw(rng, reps, copies[units], round(size), share)
         return drawn
+
+
+def _stratum_draw(
+    rng: np.random.Generator, reps: int, copies: Array, size: int, unsampled: float
+) -> IntArray:
+    """Resample a stratum of `size` units. Each column has `copies` of them; the rest are absent."""
+    sizes = copies.astype(np.int64)
+    if size <= LARGE_STRATUM:
+        halves = _half_samples(rng, reps, size, unsampled)[:, : sizes.sum()]
+        return np.add.reduceat(halves, np.cumsum(sizes) - sizes, axis=1)
+    if unsampled == 1 and sizes.sum() == size:
+        return _with_replacement(rng, reps, copies)
+    # A unit keeps its place with the chance that the correction takes away. The others are redrawn.
+    moved = rng.binomial(np.r_[sizes, size - sizes.sum()], unsampled, (reps, len(sizes) + 1))
+    chances = (moved + 1e-12) / (moved + 1e-12).sum(axis=1, keepdims=True)
+    return sizes + (rng.multinomial(moved.sum(axis=1), chances) - moved)[:, :-1]
 
 
 def _with_replacement(rng: np.random.Generator, reps: int, counts: Array) -> IntArray:
     return rng.multinomial(round(counts.sum()), counts / counts.sum(), reps)
 
 
-def _half_samples(rng: np.random.Generator, reps: int, n: int) -> IntArray:
+def _half_samples(rng: np.random.Generator, reps: int, n: int, variance: float) -> IntArray:
     """Take a random half of n units twice, so that each unit's count has mean 1 and variance 1.
 
     Drawing n with replacement gives the variance (n − 1)/n: half the truth with two clusters to a
     stratum. For odd n one unit is taken once, or one time in four goes to another that has two.
+    For a smaller `variance`, some pairs keep one of each.
     """
+    if n == 1:
+        return 1 + rng.choice([-1, 1], (reps, 1)) * (rng.random((reps, 1)) < variance)
     counts = np.tile(np.repeat([2, 0, 1], [n // 2, n // 2, n % 2]), (reps, 1))
     if n % 2:
         moved = rng.random(reps) < 0.25
         counts[moved, 0], counts[moved, -1] = 3, 0
+    if variance < 1:
+        pairs = np.arange(n) % (n // 2)
+        counts[(rng.random((reps, n // 2)) >= variance)[:, pairs]] = 1
     return rng.permuted(counts, axis=1)
 
 

@@ -1,6 +1,6 @@
 """Sandwich covariances, for one quantile and jointly for several."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -18,14 +18,6 @@ def cluster_sums(scores: Array, clusters: IntArray) -> Array:
     return np.column_stack([np.bincount(clusters, column) for column in scores.T])
 
 
-def score_cov(scores: Array, clusters: IntArray | None = None) -> Array:
-    """Return Σ sᵢsᵢᵀ over rows, or G/(G − 1)·Σ s_g s_gᵀ over the G clusters' summed scores."""
-    if clusters is None:
-        return scores.T @ scores
-    sums = cluster_sums(scores, clusters)
-    return len(sums) / (len(sums) - 1) * sums.T @ sums
-
-
 def squared_signs(signs: Array, q: float) -> Array:
     """Return the mean of ψ² for a ψ = q − 1[u < 0] whose mean is `signs`."""
     return np.maximum(q * (1 - q) - (1 - 2 * q) * signs, 0.0)
@@ -36,18 +28,38 @@ def posterior_sandwich(posterior_cov: Array, score_cov: Array, prior_precision: 
     return posterior_cov @ (score_cov + prior_precision) @ posterior_cov
 
 
-def _matching(own: Array, wanted: Array) -> Array:
-    """Return the map (VM⁻¹)^½ from covariance M to V, on the directions in which M varies."""
-    sd = np.sqrt(np.diag(own + wanted))
+def _rescaling(own: Array, other: Array, wanted: Callable[[Array], Array]) -> Array:
+    """Return a map that rescales each axis on which both covariances are diagonal.
+
+    `wanted` takes `own`'s share of the two variances on each axis, and gives what it should be.
+    No change of units or origin affects the result.
+    """
+    sd = np.sqrt(np.diag(own + other))
     sd = np.where(sd > 0, sd, 1.0)
-    sizes, axes = np.linalg.eigh((own + wanted) / np.outer(sd, sd))
+    sizes, axes = np.linalg.eigh((own + other) / np.outer(sd, sd))
     kept = sizes > 1e-13 * sizes.max()
     roots, axes = np.sqrt(sizes[kept]), axes[:, kept]
-    # In these coordinates M + V = I, so that one rotation makes both diagonal.
+    # In these coordinates the two add up to I, so that one rotation makes both diagonal.
     forward, back = axes / roots / sd[:, None], axes * roots * sd[:, None]
     shares, rotation = np.linalg.eigh(forward.T @ own @ forward)
-    ratios = np.maximum(1 - shares, 0.0) / np.where(shares > 1e-9, shares, np.inf)
+    ratios = np.maximum(wanted(shares), 0.0) / np.where(shares > 1e-9, shares, np.inf)
     return back @ rotation * np.sqrt(ratios) @ (forward @ rotation).T
+
+
+def matching(own: Array, wanted: Array) -> Array:
+    """Return the map (VM⁻¹)^½ from covariance M to V, on the directions in which M varies."""
+    return _rescaling(own, wanted, lambda shares: 1 - shares)
+
+
+def subtracting(own: Array, less: Array) -> Array:
+    """Return the map from the covariance `own` to `own` − `less`, without its negative part."""
+    return _rescaling(own, less, lambda shares: 2 * shares - 1)
+
+
+def rescaled(draws: Array, cov: Array) -> Array:
+    """Return draws (..., parameter) stretched about their mean, to have the covariance `cov`."""
+    centre = draws.reshape(-1, len(cov)).mean(axis=0)
+    return centre + (draws - centre) @ matching(draws_cov(draws), cov).T
 
 
 def with_diagonal_blocks(joint: Array, blocks: Sequence[Array]) -> Array:
@@ -58,7 +70,7 @@ def with_diagonal_blocks(joint: Array, blocks: Sequence[Array]) -> Array:
     """
     parts = [slice(k * len(block), (k + 1) * len(block)) for k, block in enumerate(blocks)]
     pairs = list(zip(parts, blocks, strict=True))
-    scaling = block_diag(*(_matching(joint[part, part], block) for part, block in pairs))
+    scaling = block_diag(*(matching(joint[part, part], block) for part, block in pairs))
     matched = scaling @ joint @ scaling.T
     for part, block in pairs:
         matched[part, part] = block

@@ -19,7 +19,7 @@ from ordqr.compressed import in_full
 from ordqr.design.data.labels import as_text
 from ordqr.design.formula.namespace import Importable
 from ordqr.design.formula.terms import Terms
-from ordqr.design.record import CompressedMatrix, Design, Matrix, RandomTerm
+from ordqr.design.record import CompressedMatrix, Design, Matrix, Outside, RandomTerm
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.notes import Note
 from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
@@ -28,7 +28,7 @@ from ordqr.results.estimate import Estimate
 RECORDS: dict[str, type] = {
     record.__name__: record
     for record in (
-        *(Design, Matrix, RandomTerm, Terms, Importable, Estimate, RunOptions, Note),
+        *(Design, Matrix, RandomTerm, Outside, Terms, Importable, Estimate, RunOptions, Note),
         *(NormalPrior, LassoPrior, SpikeSlabPrior, InverseGamma),
     )
 }
@@ -56,6 +56,7 @@ class Encoder:
 
     def __init__(self) -> None:
         self.arrays: list[np.ndarray] = []
+        self._numbers: dict[int, int] = {}
 
     def encode(self, value: Any) -> Any:
         """Return `value` in JSON's types."""
@@ -88,8 +89,11 @@ class Encoder:
             if isinstance(value, scalar):
                 return name, str(value)
         if isinstance(value, np.ndarray) and value.dtype.kind in "biufcmM":
-            self.arrays.append(value)
-            return "array", len(self.arrays) - 1
+            # Fits at several quantiles share their sampling design, and often their draws.
+            if id(value) not in self._numbers:
+                self._numbers[id(value)] = len(self.arrays)
+                self.arrays.append(value)
+            return "array", self._numbers[id(value)]
         kind, parts = self._parts(value)
         return kind, self.encode(parts)
 

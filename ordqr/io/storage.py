@@ -32,8 +32,11 @@ DOCUMENT = "results.json"
 def _used_columns_only(design: Design, settings: Settings) -> Design:
     used = {*design.responses, *(v for v in settings.values() if isinstance(v, str))}
     used |= {name for terms in design.formulas for name in terms.columns}
-    used |= {name for term in design.random for name in term.factor}
-    return replace(design, frame=design.frame.loc[:, design.frame.columns.isin(used)])
+    used |= {name for term in (*design.random, *design.absorbed) for name in term.factor}
+    if (outside := design.outside) is not None:
+        outside = replace(outside, frame=outside.frame.iloc[:, :0])
+    frame = design.frame.loc[:, design.frame.columns.isin(used)]
+    return replace(design, frame=frame, outside=outside)
 
 
 def _target(path: str | os.PathLike) -> Path:

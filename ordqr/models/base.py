@@ -30,6 +30,7 @@ from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import explains_keywords
 from ordqr.models.fit_checks.clusters import check_single_cluster_terms, single_cluster_columns
+from ordqr.models.fit_checks.common import check_fit
 from ordqr.models.options import Takes, Used, of_design, of_fit, of_keywords
 from ordqr.models.smoothing import SmoothPrior
 from ordqr.notes import Note, warn
@@ -39,9 +40,17 @@ from ordqr.results.estimate import Estimate, Settings
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.summary import label
 
-READING_KEYWORDS = ("missing", "weights", "freq_weights", "levels", "groups", "re_formula")
+READING_KEYWORDS = (
+    "missing",
+    "weights",
+    "freq_weights",
+    "subpop",
+    "levels",
+    "groups",
+    "re_formula",
+)
 # The keywords that may name a column, which then has a role and is no predictor.
-COLUMN_KEYWORDS = ("weights", "freq_weights", "groups", "time", "status")
+COLUMN_KEYWORDS = ("weights", "freq_weights", "subpop", "groups", "time", "status")
 FIT_FIRST = "This is the model. Call its fit(), and use the results that it returns."
 
 
@@ -255,18 +264,16 @@ class QuantileModel(Model, Generic[Fit]):
         # statsmodels spells it in capitals.
         cov_type = "hac" if isinstance(cov_type, str) and cov_type == "HAC" else cov_type
         cov_type = checks.choice("cov_type", cov_type, self._cov_types)
-        clusters, strata, lags = survey.read(self.design, cov_type, cov_kwds)
-        extra = dict(rest.pop("extra", {}))
-        if strata is not None:
-            extra["strata"] = strata
-        if cov_type == "hac":
-            extra["lags"] = (
-                default_lags(int(np.asarray(clusters).max()) + 1) if lags is None else lags
-            )
+        found = survey.read(self.design, cov_type, cov_kwds)._asdict()
+        clusters = found.pop("clusters")
+        if cov_type == "hac" and found["lags"] is None:
+            found["lags"] = default_lags(int(clusters.max()) + 1)
+        extra = rest.pop("extra", {}) | {k: v for k, v in found.items() if v is not None}
         work_arguments = arguments.work_arguments(*work)
         return RunOptions(method, cov_type, clusters, **work_arguments, **rest, extra=extra)
 
-    def _dependence(self, options: RunOptions) -> SamplingDesign:
+    def _sampling(self, options: RunOptions) -> SamplingDesign:
+        """Return the design in which the rows of `_influence_values` were sampled."""
         return SamplingDesign.of(options, self.design.counts)
 
     def _fit_with(
@@ -281,10 +288,12 @@ class QuantileModel(Model, Generic[Fit]):
         with one_blas_thread(), compile_notice(options.progress):
             estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
             estimates = estimate(tuple(np.atleast_1d(self.q).tolist()), options)
-            if self._checks_clusters and (
-                notes := check_single_cluster_terms(self.design, self._confined(options))
-            ):
-                estimates = [replace(each, notes=(*each.notes, *notes)) for each in estimates]
+            confined = self._confined(options) if self._checks_clusters else None
+            shared = [] if confined is None else check_single_cluster_terms(self.design, confined)
+            estimates = [
+                replace(each, notes=(*each.notes, *shared, *check_fit(self.design, each)))
+                for each in estimates
+            ]
             results = self._wrap(estimates, several)
             warn(results._notes())
         return results
@@ -293,7 +302,9 @@ class QuantileModel(Model, Generic[Fit]):
         """Mark the coefficients whose scores cancel within one of the fit's clusters, if any."""
         if options.cov_type != "cluster" or options.clusters is None:
             return np.zeros(len(self.design.names), bool)
-        return single_cluster_columns(self.design, options.clusters)
+        ways = options.extra.get("ways")
+        each = [options.clusters] if ways is None else ways[:, options.clusters]
+        return np.any([single_cluster_columns(self.design, way) for way in each], axis=0)
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
         fits = [self._results_class(self, estimate) for estimate in estimates]
@@ -319,7 +330,7 @@ class QuantileModel(Model, Generic[Fit]):
     def _units(self, estimate: Estimate) -> IntArray | None:
         """Return each row's group for the bootstrap, or None to resample rows."""
         clusters = estimate.options.clusters
-        return self.design.outer_groups if clusters is None else clusters
+        return self.design.default_clusters if clusters is None else clusters
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         """Return the bootstrap's way to refit: by default, `_refit` on each resampled design."""
@@ -342,17 +353,24 @@ class QuantileModel(Model, Generic[Fit]):
         """Return the coefficients for this model's design, a resample of the one in `estimate`."""
         return self._estimate(estimate.q, options).params
 
-    def _influence(self, estimate: Estimate) -> Array:
-        """Return each independent unit's effect on the coefficients, as (unit, coefficient)."""
+    def _influence_values(self, estimate: Estimate) -> Array:
+        """Return the first-order change in the coefficients from one observation of each row.
+
+        With random effects there is a row for each group.
+        """
         raise ValueError(
             f"{type(self).__name__} has no joint covariance across quantiles of its own. Call "
             "bootstrap() first."
         )
 
+    def _influence_cov(self, values: Array, estimate: Estimate) -> Array:
+        """Return the covariance of any quantities with these influence values on a fit."""
+        return self._sampling(estimate.options).cov(values)
+
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
         """Return the covariance of all the quantiles' coefficients, one quantile after another."""
-        influence = np.hstack([self._influence(estimate) for estimate in estimates])
-        return self._match_blocks(influence.T @ influence, estimates)
+        values = np.hstack([self._influence_values(estimate) for estimate in estimates])
+        return self._match_blocks(self._influence_cov(values, estimates[0]), estimates)
 
     def _match_blocks(self, joint: Array, estimates: Sequence[Estimate]) -> Array:
         return sandwich.with_diagonal_blocks(joint, [np.asarray(e.cov) for e in estimates])
@@ -373,8 +391,3 @@ class QuantileModel(Model, Generic[Fit]):
         root = np.sqrt(design.relative_weights)
         Z, basis = whiten_columns(design.X * root[:, None])
         return basis.to_user(design.y * root @ Z / len(Z))
-
-
-def cluster_df(options: RunOptions) -> float | None:
-    """Return the degrees of freedom that clusters, strata or lags allow; None without any."""
-    return SamplingDesign.of(options).df

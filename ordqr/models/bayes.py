@@ -17,7 +17,7 @@ from ordqr.keywords import Missing
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import tails, ties
 from ordqr.models.independent_rows import IndependentRowsModel
-from ordqr.models.options import SMOOTHS_WITH_PRIOR, Takes
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, SURVEY, Takes
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.results.bayes import BayesQuantRegResults
 from ordqr.results.estimate import Estimate, Extras
@@ -51,8 +51,8 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
     _results_class = BayesQuantRegResults
     _methods = ("auto", "gibbs", "mh")
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", "prior", "sigma", "strata"),
-        cov_types=("robust", "cluster", "hac", "posterior"),
+        ("weights", "freq_weights", "smooths", "prior", "sigma", *SURVEY),
+        cov_types=("robust", "cluster", "replicate", "hac", "posterior"),
         conflicts=(SMOOTHS_WITH_PRIOR,),
     )
 
@@ -120,7 +120,7 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
             basis.to_user(theta),
             basis.cov_to_user(cov),
             options,
-            self._dependence(options).df,
+            self._sampling(options).df,
             {"coef": basis.to_user(thetas), "sigma": sigmas * basis.unit},
             extras,
             tuple(
@@ -136,10 +136,10 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         self, Z: Array, residuals: Array, posterior_cov: Array, q: float, options: RunOptions
     ) -> Array:
         """Return J, from rows and residuals that were multiplied by their weights and counts."""
-        counts, dependence = self.design.counts, self._dependence(options)
+        counts, sampling = self.design.counts, self._sampling(options)
         rows = Z if counts is None else Z / counts[:, None]
-        if not dependence.is_independent:
-            return dependence.score_cov(rows, q - (residuals < 0))
+        if not sampling.is_independent:
+            return sampling.cov(rows, q - (residuals < 0))
         if not self._is_weighted:
             return q * (1 - q) * (rows.T @ Z)
         # Weights may be related to the errors, so each row has its own chance of lying below.

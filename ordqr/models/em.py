@@ -22,7 +22,7 @@ from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
 from ordqr.models.fit_checks.clusters import check_single_cluster_terms
 from ordqr.models.independent_rows import IndependentRowsModel
-from ordqr.models.options import Conflict, Takes
+from ordqr.models.options import SURVEY, Conflict, Takes
 from ordqr.notes import Note, warn
 from ordqr.priors import require_positive
 from ordqr.results.em import EMQuantRegResults
@@ -65,8 +65,8 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     _checks_clusters = False
     _methods = ("auto", "em")
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", "strata"),
-        cov_types=("robust", "iid", "cluster", "hac"),
+        ("weights", "freq_weights", "smooths", *SURVEY),
+        cov_types=("robust", "iid", "cluster", "replicate", "hac"),
         conflicts=(
             Conflict(
                 ('method="em"',),
@@ -170,15 +170,15 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         q: float,
     ) -> Estimate:
         fit, rows, basis = problem.solve(q), problem.rows, problem.basis
-        dependence, iid = self._dependence(options), options.cov_type == "iid"
+        sampling, iid = self._sampling(options), options.cov_type == "iid"
         bread = (
             density.common_bread(data, fit.residuals) if iid else density.local_bread(data, fit, q)
         )
-        cov: Array = bread @ density.total_score_cov(data, fit, q, dependence, iid) @ bread
+        cov: Array = bread @ density.total_score_cov(data, fit, q, sampling, iid) @ bread
         ample = data.n >= tail_df.LARGE_SAMPLE and data.least_df(q) > tail_df.AMPLE_DF
         params, notes = fit.coef, classical.check_solution(self.design, fit, q)
         cov = basis.cov_to_user((cov + cov.T) / 2)
-        if not dependence.is_independent:
+        if not sampling.is_independent:
             cancelled = density.cancelled(data, q, basis.matrix @ bread, np.diag(cov))
             cov[cancelled], cov[:, cancelled] = 0.0, 0.0
             notes += check_single_cluster_terms(self.design, cancelled | confined)
@@ -205,7 +205,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             params,
             cov,
             options,
-            dependence.df,
+            sampling.df,
             extras=extras,
             notes=tuple(notes),
         )

@@ -103,7 +103,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     _takes = Takes(
         (
             *("weights", "freq_weights", "categories", "cutpoints", "censoring", "random_effects"),
-            *("several_factors", "smooths", "prior", "scale_formula", "strata"),
+            *("several_factors", "smooths", "prior", "scale_formula", "subpop", "strata"),
         ),
         cov_types=("robust", "cluster", "hac"),
         conflicts=(

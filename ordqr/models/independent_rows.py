@@ -17,22 +17,16 @@ class IndependentRowsModel(QuantileModel[Fit]):
     the check loss's total score, Σ w·x·(q − 1[u<0]) with weights of mean 1.
     """
 
-    def _influence(self, estimate: Estimate) -> Array:
+    def _influence_values(self, estimate: Estimate) -> Array:
         design, q = self.design, estimate.q
         residuals = design.y - design.X @ estimate.params
         # A row that lies on the fit gets a score of zero, since its residual's sign is arbitrary.
         signs = (q - (residuals < 0)) * (np.abs(residuals) > 1e-9 * np.abs(residuals).mean())
-        rows = design.X @ estimate.extras["bread"].T
-        return self._dependence(estimate.options).root_of_rows(
-            rows, design.sampling_weights * signs
-        )
+        return (design.sampling_weights * signs)[:, None] * (design.X @ estimate.extras["bread"].T)
 
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
         design, first = self.design, estimates[0]
-        if (
-            first.extras.get("observed_scores")
-            or not self._dependence(first.options).is_independent
-        ):
+        if first.extras.get("observed_scores") or not self._sampling(first.options).is_independent:
             return super()._joint_cov(estimates)
         # The scores at q and r have covariance (min(q, r) − qr)·XᵀW²X (Koenker, 2005).
         rows = design.X * (design.sampling_weights * np.sqrt(design.frequencies))[:, None]

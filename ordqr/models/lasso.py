@@ -54,7 +54,7 @@ class LassoQuantReg(QuantileModel[Fit]):
 
     title = "Lasso quantile regression"
     _takes = Takes(
-        ("weights", "freq_weights"),
+        ("weights", "freq_weights", "subpop"),
         cov_types=("robust", "cluster"),
         required=("penalty",),
         advice={

@@ -9,7 +9,6 @@ import numpy as np
 
 from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
-from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
 from ordqr.engines.effects import population
 from ordqr.engines.effects.covariance import STRUCTURES, standardise_effects
@@ -17,16 +16,18 @@ from ordqr.engines.mcmc.chains import ChainOutput, RunOptions
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit
+from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import groups as group_checks
+from ordqr.models.fit_checks.clusters import of_whole_groups
 from ordqr.notes import Note
 from ordqr.priors import InverseGamma, check_priors
 from ordqr.results.estimate import Estimate, StoredDraws
 from ordqr.results.parts.effects import FittedEffects
 
 
-class Uncertainty(NamedTuple):
-    """A covariance, its degrees of freedom, and each cluster's influence (cluster, parameter)."""
+class Sandwich(NamedTuple):
+    """A covariance, its degrees of freedom, and influence values (group, parameter)."""
 
     cov: Array
     df: float | None
@@ -36,7 +37,7 @@ class Uncertainty(NamedTuple):
 class MixedBayesianModel(BayesianModel[Fit]):
     """A Bayesian model with random effects on one grouping factor.
 
-    Its estimates hold ``extras["influence"]``, each cluster's effect on the coefficients.
+    Its estimates hold ``extras["influence_values"]``, each group's effect on the coefficients.
     """
 
     def __init__(
@@ -106,24 +107,14 @@ class MixedBayesianModel(BayesianModel[Fit]):
         return self._fit_with(method, cov_type, cov_kwds, work, extra=extra, **lengths)
 
     def _fit(self, options: RunOptions) -> Fit:
-        self._clusters_of_groups(options.clusters)
+        self._sampling(options)
         return super()._fit(options)
 
-    def _clusters_of_groups(self, clusters: IntArray | None) -> IntArray:
-        """Return each group's cluster, given each row's."""
-        term = self._term
-        outer = np.arange(len(term.labels))
-        if clusters is not None:
-            outer[term.codes] = clusters
-            if (split := np.unique(term.codes[outer[term.codes] != clusters])).size:
-                raise ValueError(
-                    f"Clusters must be made of whole groups of {term.name!r}, but they split "
-                    f"{listed(term.labels[split], 4)}. Leave them out to cluster by {term.name!r}."
-                )
-        return outer
+    def _sampling(self, options: RunOptions) -> SamplingDesign:
+        return of_whole_groups(SamplingDesign.of(options), self._term)
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
-        self._clusters_of_groups(units)
+        of_whole_groups(SamplingDesign(units), self._term)
         return super()._refitter(estimate, units)
 
     @cached_property
@@ -171,20 +162,24 @@ class MixedBayesianModel(BayesianModel[Fit]):
 
     def _uncertainty(
         self, thetas: Array, scores: Array, prior_precision: Array, options: RunOptions
-    ) -> Uncertainty:
+    ) -> Sandwich:
         """Return the uncertainty of the draws `thetas`, given mean `scores` (parameter, group)."""
         posterior_cov = sandwich.draws_cov(thetas)
-        outer = self._clusters_of_groups(options.clusters)
-        dependence = replace(self._dependence(options), clusters=outer, counts=None)
-        root = dependence.root_of_rows(scores.T)
-        influence = root @ posterior_cov
+        sampling, influence = self._sampling(options), scores.T @ posterior_cov
         if options.cov_type == "posterior":
-            return Uncertainty(posterior_cov, None, influence)
-        cov = sandwich.posterior_sandwich(posterior_cov, root.T @ root, prior_precision)
-        return Uncertainty(cov, dependence.df, influence)
+            return Sandwich(posterior_cov, None, influence)
+        cov = sandwich.posterior_sandwich(posterior_cov, sampling.cov(scores.T), prior_precision)
+        return Sandwich(cov, sampling.df, influence)
 
-    def _influence(self, estimate: Estimate) -> Array:
-        return estimate.extras["influence"]
+    def _influence_values(self, estimate: Estimate) -> Array:
+        extras = estimate.extras
+        return extras["influence_values"] if "influence_values" in extras else extras["influence"]
+
+    def _influence_cov(self, values: Array, estimate: Estimate) -> Array:
+        # Files of format 1 hold a root of the covariance in place of the groups' values.
+        if "influence_values" not in estimate.extras:
+            return values.T @ values
+        return super()._influence_cov(values, estimate)
 
     def _report_effects(
         self, output: ChainOutput, to_user: Array, coef_matrix: Array

@@ -20,8 +20,8 @@ from ordqr.inference import fit_measures
 from ordqr.keywords import Missing, Structure
 from ordqr.models.fit_checks import groups as group_checks
 from ordqr.models.fit_checks import tails, ties
-from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
-from ordqr.models.options import SMOOTHS_WITH_PRIOR, Takes
+from ordqr.models.mixed_base import MixedBayesianModel, Sandwich
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, SURVEY, Takes
 from ordqr.priors import InverseGamma, Prior, check_priors
 from ordqr.replication import replicate_groups
 from ordqr.results.bayes import BayesResults
@@ -82,8 +82,8 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     _results_class = BayesResults
     _methods = tuple(SAMPLERS)
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", "prior", "sigma", "strata"),
-        cov_types=("robust", "cluster", "posterior"),
+        ("weights", "freq_weights", "smooths", "prior", "sigma", *SURVEY),
+        cov_types=("robust", "cluster", "replicate", "posterior"),
         required=("random_effects",),
         conflicts=(SMOOTHS_WITH_PRIOR,),
     )
@@ -172,7 +172,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
         return output
 
     def _report(
-        self, whitened: Whitened, output: ChainOutput, uncertainty: Uncertainty, options: RunOptions
+        self, whitened: Whitened, output: ChainOutput, uncertainty: Sandwich, options: RunOptions
     ) -> Estimate:
         """Put the chains' output into the user's units."""
         posterior, basis, to_user = whitened
@@ -188,7 +188,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
         residuals = design.y - design.X @ params - (term.Z * random[0]["values"][term.codes]).sum(1)
         extras: Extras = {
             "random": random,
-            "influence": uncertainty.influence @ basis.matrix.T,
+            "influence_values": uncertainty.influence @ basis.matrix.T,
             "dic": _conditional_dic(residuals, posterior.outcome, output.draws, basis.unit),
             "group_weights": self._copies is not None,
             "tail_df": options.cov_type != "posterior",

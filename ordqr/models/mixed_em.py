@@ -87,7 +87,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     _results_class = IterativeResults
     _methods = ("auto", "em")
     _takes = Takes(
-        ("weights", "freq_weights", "several_factors", "strata"),
+        ("weights", "freq_weights", "subpop", "several_factors", "strata"),
         cov_types=("robust", "cluster"),
         required=("random_effects",),
     )

@@ -20,8 +20,8 @@ from ordqr.engines.ordinal.posterior import error_sd
 from ordqr.inference import fit_measures
 from ordqr.keywords import Missing, OrdinalScale, Structure
 from ordqr.models.fit_checks import ordinal as ordinal_checks
-from ordqr.models.mixed_base import MixedBayesianModel, Uncertainty
-from ordqr.models.options import SMOOTHS_WITH_PRIOR, Conflict, Takes
+from ordqr.models.mixed_base import MixedBayesianModel, Sandwich
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, SURVEY, Conflict, Takes
 from ordqr.models.ordinal import ONE_LATENT_RESPONSE, SIGMA_ADVICE, OrdinalModel
 from ordqr.priors import InverseGamma, Prior
 from ordqr.replication import replicate_groups
@@ -61,8 +61,8 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
     _results_class = OrdinalResults
     _methods = ("auto", "gibbs")
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", "prior", "strata"),
-        cov_types=("robust", "cluster", "posterior"),
+        ("weights", "freq_weights", "smooths", "prior", *SURVEY),
+        cov_types=("robust", "cluster", "replicate", "posterior"),
         required=("categories", "random_effects"),
         conflicts=(
             SMOOTHS_WITH_PRIOR,
@@ -124,7 +124,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
             "random": random,
             "group_weights": self._copies is not None,
             "unit_cov": uncertainty.cov,
-            "unit_influence": uncertainty.influence,
+            "influence_values": uncertainty.influence,
         }
         notes += tuple(self._group_notes(q, options))
         draws |= {"_unit": unit, "_regressors": regressors}
@@ -137,7 +137,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         output: ChainOutput,
         to_unit: Array,
         options: RunOptions,
-    ) -> tuple[Array, Uncertainty]:
+    ) -> tuple[Array, Sandwich]:
         """Return the unit-scale vector's draws and uncertainty; it ends with the RMS of zᵀα.
 
         Ψ is in the sandwich because a change of the latent scale moves it with the coefficients.
@@ -159,7 +159,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         cov, df, influence = self._uncertainty(sampled, scores, precision, options)
         growth = np.einsum("ekj,kj->e", entries, gram @ roots.mean(axis=(0, 1))) / size.mean()
         jacobian = block_diag(to_unit, growth)
-        return unit, Uncertainty(jacobian @ cov @ jacobian.T, df, influence @ jacobian.T)
+        return unit, Sandwich(jacobian @ cov @ jacobian.T, df, influence @ jacobian.T)
 
     def _on_scale(self, estimate: Estimate) -> Estimate:
         estimate = super()._on_scale(estimate)
@@ -167,7 +167,8 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
         return replace(estimate, draws=estimate.draws | {"re_sd": sd})
 
     def _unit_influence(self, estimate: Estimate) -> Array:
-        return estimate.extras["unit_influence"]
+        values = estimate.extras.get("influence_values")
+        return estimate.extras["unit_influence"] if values is None else values
 
 
 def _regressors(draws: Draws) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ordqr.design.data.survey import is_two_way
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.keywords import OptionError
@@ -61,6 +62,13 @@ DATA_OPTIONS = {
         ("freq_weights",),
         lambda design: design.counts is not None and "freq_weights",
     ),
+    "subpop": Option(
+        "a subpopulation",
+        "`subpop=`",
+        "Keep those rows of the data instead.",
+        ("subpop",),
+        lambda design: design.outside is not None and "subpop",
+    ),
     "categories": Option(
         "levels or an ordinal response",
         "an ordinal response",
@@ -107,6 +115,14 @@ MODEL_OPTIONS = {
         "factors. So does ordqr.qrem, for a continuous response.",
         find=lambda design: len(design.random) > 1 and listed([t.name for t in design.random]),
     ),
+    "absorbed": Option(
+        "absorbed effects",
+        "`\\| id`",
+        "For random effects write (1 | {given}), and for a few fixed ones C({given}). ordqr.qrem "
+        "absorbs any number, for a continuous response without random effects or a penalty.",
+        find=lambda design: design.absorbed and design.absorbed[0].name,
+        how="absorbed effects, as in y ~ x | id",
+    ),
     "smooths": Option(
         "smooths",
         "`s(x)`",
@@ -141,21 +157,26 @@ MODEL_OPTIONS = {
         ("scale_formula", "exog_scale"),
     ),
 }
+COV_TYPES = ("robust", "iid", "cluster", "replicate", "hac", "posterior")
 FIT_OPTIONS = {
-    **{name: _cov_type(name) for name in ("robust", "iid", "cluster", "hac", "posterior")},
+    **{name: _cov_type(name) for name in COV_TYPES},
     "strata": Option(
-        "strata",
-        "strata",
+        "strata or fpc",
+        "strata, fpc",
         "Clusters alone, with labels that differ between strata, give intervals that err wide.",
-        ("strata",),
+        ("strata", "fpc"),
     ),
+    "two_way": Option("two-way clusters", "two-way", "Cluster by one of the two columns."),
 }
+#: What a model takes once it gives influence values, beside ``"cluster"`` and ``"replicate"``.
+SURVEY = ("subpop", "strata", "two_way")
 OPTIONS = DATA_OPTIONS | MODEL_OPTIONS | FIT_OPTIONS
 # Keywords that belong to arrays, or to formulas, and what the other form has in their place.
 OTHER_FORM = {
     "exog": "takes its columns from the formula, not from exog=.",
     "exog_re": "takes random effects from (1 + x | id) or re_formula=, not from exog_re=.",
     "exog_scale": "takes the scale's terms from scale_formula=, not from exog_scale=.",
+    "subpop": "takes subpop= only in from_formula, which keeps the rest of the sample.",
     "re_formula": "does not take re_formula, which needs a formula and a mixed model.",
     "scale_formula": "takes scale_formula= only in from_formula. With arrays, pass exog_scale=.",
 }
@@ -187,7 +208,9 @@ def of_design(design: Design) -> Used:
 def of_fit(method: Any, cov_type: Any, cov_kwds: Any) -> Used:
     """Return the options that the arguments of ``fit`` ask for, and the method."""
     used = of_keywords(cov_kwds, FIT_OPTIONS) if isinstance(cov_kwds, Mapping) else {}
-    if isinstance(cov_type, str) and cov_type.lower() in FIT_OPTIONS:
+    if isinstance(cov_kwds, Mapping) and is_two_way(cov_kwds.get("groups")):
+        used["two_way"] = "two-way clusters"
+    if isinstance(cov_type, str) and cov_type.lower() in COV_TYPES:
         used[cov_type.lower()] = f"cov_type={cov_type!r}"
     return used | {f'method="{method}"': f"method={method!r}"}
 

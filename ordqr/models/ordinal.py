@@ -23,7 +23,7 @@ from ordqr.keywords import Missing, OrdinalScale
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import ordinal as ordinal_checks
 from ordqr.models.fit_checks import tails
-from ordqr.models.options import SMOOTHS_WITH_PRIOR, Conflict, Takes, Used, of_keywords
+from ordqr.models.options import SMOOTHS_WITH_PRIOR, SURVEY, Conflict, Takes, Used, of_keywords
 from ordqr.notes import Note
 from ordqr.priors import NormalPrior, Prior, check_priors
 from ordqr.results.estimate import Estimate, Extras, StoredDraws
@@ -188,7 +188,7 @@ class OrdinalModel(BayesianModel[Fit]):
     def _unit_influence(self, estimate: Estimate) -> Array:
         raise NotImplementedError
 
-    def _influence(self, estimate: Estimate) -> Array:
+    def _influence_values(self, estimate: Estimate) -> Array:
         jacobian = self._scale.jacobian(estimate.draws["_unit"].mean(axis=(0, 1)))
         return self._unit_influence(estimate) @ jacobian.T
 
@@ -240,8 +240,8 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
     _results_class = OrdinalResults
     _methods = ("auto", "gibbs", "borps")
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", "prior", "strata"),
-        cov_types=("robust", "cluster", "hac", "posterior"),
+        ("weights", "freq_weights", "smooths", "prior", *SURVEY),
+        cov_types=("robust", "cluster", "replicate", "hac", "posterior"),
         required=("categories",),
         conflicts=(
             SMOOTHS_WITH_PRIOR,
@@ -287,7 +287,7 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
 
         cov = posterior_cov = sandwich.draws_cov(points)
         if options.cov_type != "posterior":
-            score_cov = _score_cov(posterior, point, self.design, self._dependence(options))
+            score_cov = _score_cov(posterior, point, self.design, self._sampling(options))
             prior_precision = priors.prior_precision(posterior.prior, points)
             cov = sandwich.posterior_sandwich(posterior_cov, score_cov, prior_precision)
 
@@ -298,37 +298,33 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
             "unit_cov": to_unit @ cov @ to_unit.T,
         }
         if not options.extra.get("replicate"):
-            fit = to_unit @ point, extras["unit_cov"], self._dependence(options).df
+            fit = to_unit @ point, extras["unit_cov"], self._sampling(options).df
             found = ordinal_checks.check_error_distribution(self.design, posterior, *fit)
             extras["other_errors"], notes = bool(found), (*notes, *found)
         unit: StoredDraws = {"_unit": points @ to_unit.T}
-        df = self._dependence(options).df
+        df = self._sampling(options).df
         return Estimate(q, to_unit @ point, None, options, df, unit, extras, notes)
 
     def _unit_influence(self, estimate: Estimate) -> Array:
         posterior = self._posterior(estimate.q, merge=False)
         points = estimate.draws["_unit"] @ posterior.from_unit.T
-        dependence = self._dependence(estimate.options)
-        root = _score_root(posterior, points.mean(axis=(0, 1)), self.design, dependence)
-        return root @ sandwich.draws_cov(points) @ posterior.to_unit.T
+        scores = _scores(posterior, points.mean(axis=(0, 1)), self.design)
+        return scores @ sandwich.draws_cov(points) @ posterior.to_unit.T
 
 
-def _score_root(
-    posterior: OrdinalPosterior, point: Array, design: Design, dependence: SamplingDesign
-) -> Array:
-    """Return a root of the sandwich's J, from the scores of the sampled units at `point`."""
-    units = dependence.units(design.sampling_weights)
-    scores = EdgeDerivatives(posterior.rows, point).cluster_scores(posterior.places, *units)
-    # At the posterior mean the clusters' scores do not quite add up to zero.
-    return dependence.root(scores if dependence.clusters is None else scores - scores.mean(axis=0))
+def _scores(posterior: OrdinalPosterior, point: Array, design: Design) -> Array:
+    """Return the weighted score at `point` of one observation of each row."""
+    weights, rows = design.sampling_weights, np.arange(len(design.y))
+    scores = EdgeDerivatives(posterior.rows, point).cluster_scores(posterior.places, weights, rows)
+    # At the posterior mean they do not quite add up to zero.
+    return scores - np.outer(weights, np.average(scores, 0, design.counts))
 
 
 def _score_cov(
-    posterior: OrdinalPosterior, point: Array, design: Design, dependence: SamplingDesign
+    posterior: OrdinalPosterior, point: Array, design: Design, sampling: SamplingDesign
 ) -> Array:
     """Return the sandwich's J."""
-    if dependence.is_independent:
+    if sampling.is_independent:
         squares = np.bincount(posterior.places, posterior.weights * design.sampling_weights)
         return EdgeDerivatives(posterior.rows, point).information(squares.astype(float))
-    root = _score_root(posterior, point, design, dependence)
-    return root.T @ root
+    return sampling.cov(_scores(posterior, point, design))

@@ -21,7 +21,6 @@ from ordqr.engines.numerics.parallel import map_tasks
 from ordqr.engines.numerics.quasi_newton import Maximum
 from ordqr.inference import fit_measures, sandwich
 from ordqr.keywords import KeywordError
-from ordqr.models.base import cluster_df
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import pattern as pattern_checks
 from ordqr.models.imputed import ImputedQuantReg
@@ -179,7 +178,7 @@ class PatternMixtureQuantReg(VisitsModel[Fit], BayesianModel[Fit], metaclass=ABC
         if options.cov_type == "iid":
             cov = bread @ np.linalg.solve(mode.cov, bread.T)
         else:
-            cov = sandwich.score_cov(problem.scores(mode.point) @ bread.T, options.clusters)
+            cov = self._sampling(options).cov(problem.scores(mode.point) @ bread.T)
         extras: Extras = {
             "theta": mode.point,
             "u": np.zeros(len(problem.loadings)),
@@ -196,7 +195,7 @@ class PatternMixtureQuantReg(VisitsModel[Fit], BayesianModel[Fit], metaclass=ABC
             *pattern_checks.check_against_qrem(self.design, params, q),
             *pattern_checks.check_maximum(fitted, mode.converged),
         )
-        estimate = Estimate(q, params, cov, options, cluster_df(options), {}, extras, notes)
+        estimate = Estimate(q, params, cov, options, self._sampling(options).df, {}, extras, notes)
         return self._sample(estimate, problem, mode) if options.method == "bayes" else estimate
 
     def _sample(self, estimate: Estimate, problem: PatternMixture, mode: Maximum) -> Estimate:
@@ -235,12 +234,11 @@ class PatternMixtureQuantReg(VisitsModel[Fit], BayesianModel[Fit], metaclass=ABC
             raise ValueError("The likelihood has no clear maximum.")
         return problem.coefficients(mode.point)
 
-    def _influence(self, estimate: Estimate) -> Array:
+    def _influence_values(self, estimate: Estimate) -> Array:
         if estimate.draws:
-            return super()._influence(estimate)
+            return super()._influence_values(estimate)
         scores = self._problem(estimate.q).scores(estimate.extras["theta"])
-        scores, clusters = scores @ estimate.extras["bread"].T, estimate.options.clusters
-        return scores if clusters is None else sandwich.cluster_sums(scores, clusters)
+        return scores @ estimate.extras["bread"].T
 
 
 PatternMixtureQuantReg.register(ImputedQuantReg)

@@ -18,7 +18,6 @@ from ordqr.engines.polya.posterior import LocationScale
 from ordqr.inference import convergence, fit_measures, sandwich
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing
-from ordqr.models.base import cluster_df
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.em import exact_fits
 from ordqr.models.fit_checks import polya as polya_checks
@@ -179,13 +178,15 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
             params = coef.mean(axis=(0, 1))
             cov, own = sandwich.draws_cov(coef), extras
             if options.cov_type != "posterior":
-                cov = sandwich.score_cov(influence, options.clusters)
+                cov = self._sampling(options).cov(influence)
                 own = extras | {"influence": influence}
             notes = coarse or polya_checks.check_share_below(self._arrays.y - self.exog @ params, q)
             notes = notes + tails.check_thin_tail(self.design, q)
             kept = StoredDraws(coef=coef) | draws | {"coef": coef}
             estimates.append(
-                Estimate(q, params, cov, options, cluster_df(options), kept, own, tuple(notes))
+                Estimate(
+                    q, params, cov, options, self._sampling(options).df, kept, own, tuple(notes)
+                )
             )
         notes = []
         if held := options.extra.get("concentration"):
@@ -207,7 +208,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
         if estimates[0].options.cov_type == "posterior":
             return sandwich.draws_cov(np.concatenate([e.draws["coef"] for e in estimates], axis=2))
         influence = np.hstack([estimate.extras["influence"] for estimate in estimates])
-        return sandwich.score_cov(influence, estimates[0].options.clusters)
+        return self._influence_cov(influence, estimates[0])
 
     def _replicate(
         self, estimate: Estimate, units: IntArray | None, counts: IntArray, rng: np.random.Generator

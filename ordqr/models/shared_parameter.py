@@ -19,7 +19,7 @@ from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing, Structure
 from ordqr.models.fit_checks.missingness import Scores, check_omitted_terms
-from ordqr.models.mixed_base import Uncertainty
+from ordqr.models.mixed_base import Sandwich
 from ordqr.models.mixed_bayes import MixedBayesQuantReg
 from ordqr.models.options import Takes, Used
 from ordqr.priors import InverseGamma, Prior
@@ -142,7 +142,7 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
         joint = self._uncertainty(
             np.dstack([thetas, coefs.reshape(flat)]), scores, precision, options
         )
-        uncertainty = Uncertainty(joint.cov[:p, :p], joint.df, joint.influence[:, :p])
+        uncertainty = Sandwich(joint.cov[:p, :p], joint.df, joint.influence[:, :p])
         estimate = self._report(whitened, output, uncertainty, options)
         draws = estimate.draws | {"dropout": (coefs @ matrix.T).reshape(flat)}
         notes = check_omitted_terms(self.design, _all_scores(output.means, scores), estimate.params)

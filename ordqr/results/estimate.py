@@ -75,6 +75,7 @@ class Extras(TypedDict, total=False):
     bootstrap: BootstrapRecord
     bread: Array
     influence: Array
+    influence_values: Array
     tail_df: bool
     observed_scores: bool
     group_weights: bool

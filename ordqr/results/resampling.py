@@ -31,7 +31,7 @@ def _plan(fit: "QuantileResults", groups: Any) -> SamplingDesign:
     if own.strata is None:
         return SamplingDesign(design.clusters(groups))
     strata = own.strata if own.clusters is None else own.strata[own.clusters]
-    return SamplingDesign(*survey.stratified(design, design.clusters(groups), strata))
+    return SamplingDesign(**survey.clustered(design, groups, strata)._asdict())
 
 
 def _failure_text(failures: Counter[str], reps: int) -> str:

@@ -17,7 +17,7 @@ def test_the_stratified_scatter_is_the_textbook_sum():
     scores = np.random.default_rng(0).normal(size=(16, 2)) + STRATA[:, None]
     expected = sum((h == STRATA).sum() * np.cov(scores[h == STRATA].T) for h in range(4))
     plan = SamplingDesign(np.arange(16), STRATA)
-    np.testing.assert_allclose(plan.score_cov(scores), expected)
+    np.testing.assert_allclose(plan.cov(scores), expected)
     assert plan.df == 12
 
 
@@ -46,7 +46,7 @@ def test_a_stratified_cluster_sample_agrees_with_the_survey_package():
 @pytest.mark.parametrize("lags", [0, 1, 7])
 def test_newey_west_matches_statsmodels(lags):
     scores = np.random.default_rng(2).normal(size=(50, 3)).cumsum(axis=0)
-    found = SamplingDesign(np.arange(50), lags=lags).score_cov(scores)
+    found = SamplingDesign(np.arange(50), lags=lags).cov(scores)
     np.testing.assert_allclose(found, S_hac_simple(scores, lags))
 
 
@@ -113,7 +113,7 @@ def test_strata_remove_the_variance_between_them_and_lags_add_that_along_a_serie
         ("hac", {"maxlags": -1}, "whole number"),
         ("hac", {"maxlags": 500}, "twice maxlags"),
         ("hac", {"time": "g"}, "is text"),
-        ("hac", {"lags": 3}, "cov_kwds takes"),
+        ("hac", {"lags": 3}, "It takes .groups."),
     ],
 )
 def test_a_design_that_cannot_be_used_is_refused(cov_type, cov_kwds, message):

@@ -232,9 +232,8 @@ def test_a_miscoded_response_is_warned_of(data):
 def test_clusters_must_be_made_of_whole_groups(data, fit):
     model = ordqr.bqr(FORMULA, data.assign(site=data.id // 2, row=data.index % 2))
     res = model.fit(cov_type="cluster", cov_kwds={"groups": "site"}, **SHORT)
-    summed = fit._estimate.extras["influence"].reshape(15, 2, 3).sum(axis=1)
-    # The 30 groups' own correction gives way to that of the 15 sites.
-    np.testing.assert_allclose(res.cov_params(), 29 / 30 * 15 / 14 * summed.T @ summed)
+    summed = fit._estimate.extras["influence_values"].reshape(15, 2, 3).sum(axis=1)
+    np.testing.assert_allclose(res.cov_params(), 15 / 14 * summed.T @ summed)
     assert res.df_resid_inference == 14
     with pytest.raises(ValueError, match="whole groups of 'id'"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "row"})

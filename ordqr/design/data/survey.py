@@ -6,22 +6,38 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import IntArray
+from ordqr._typing import Array, IntArray
 from ordqr.design import checks
-from ordqr.design.data.frame import plain
+from ordqr.design.data import replicate_weights
+from ordqr.design.data.frame import as_numbers, is_missing, plain
 from ordqr.design.data.groups import group_codes
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
 
-KEYS = {"cluster": ("groups", "strata"), "hac": ("maxlags", "time")}
+KEYS = {
+    "cluster": ("groups", "strata", "fpc", "lonely"),
+    "replicate": ("weights", "method", "rho", "scale"),
+    "hac": ("maxlags", "time"),
+}
 
 
 class Sampling(NamedTuple):
-    """Each row's cluster or period, the stratum of each cluster or else row, and a series' lags."""
+    """The fields of a `SamplingDesign`, which describes them."""
 
     clusters: IntArray | None = None
     strata: IntArray | None = None
     lags: int | None = None
+    absent: Array | None = None
+    unsampled: Array | None = None
+    ways: IntArray | None = None
+    replicates: Array | None = None
+
+
+def is_two_way(groups: Any) -> bool:
+    """Tell whether `groups` holds several columns, and not one id for each row."""
+    if isinstance(groups, list | tuple):
+        return len(groups) == 2 and all(isinstance(g, str) or np.ndim(g) == 1 for g in groups)
+    return np.ndim(groups) == 2 and np.shape(groups)[1] == 2
 
 
 def read(design: Design, cov_type: str, cov_kwds: Any) -> Sampling:
@@ -29,10 +45,8 @@ def read(design: Design, cov_type: str, cov_kwds: Any) -> Sampling:
     cov_kwds = {} if cov_kwds is None else cov_kwds
     homes = {key: name for name, keys in KEYS.items() for key in keys}
     if not isinstance(cov_kwds, Mapping) or set(cov_kwds) - set(homes):
-        raise ValueError(
-            "cov_kwds takes 'groups' and 'strata' for cov_type='cluster', as in cov_kwds="
-            "{'groups': 'id'}, or 'maxlags' and 'time' for cov_type='hac'."
-        )
+        takes = "; ".join(f"{listed(keys)} for cov_type={name!r}" for name, keys in KEYS.items())
+        raise ValueError(f"cov_kwds is a dict, such as {{'groups': 'id'}}. It takes {takes}.")
     for key in cov_kwds:
         if homes[key] != cov_type:
             raise ValueError(
@@ -41,35 +55,138 @@ def read(design: Design, cov_type: str, cov_kwds: Any) -> Sampling:
             )
     if cov_type == "hac":
         return _series(design, cov_kwds.get("time"), cov_kwds.get("maxlags"))
-    if cov_type != "cluster":
-        return Sampling()
-    groups, strata = cov_kwds.get("groups"), cov_kwds.get("strata")
-    clusters = design.outer_groups if groups is None else design.clusters(groups)
-    if strata is not None:
-        codes, labels = group_codes([design.complete(strata, "strata")])
-        return stratified(design, clusters, codes, labels)
-    if clusters is None:
-        raise ValueError("cov_type='cluster' needs the clusters: cov_kwds={'groups': 'id'}.")
-    return Sampling(clusters)
+    if cov_type == "replicate":
+        return Sampling(replicates=replicate_weights.read(design, **cov_kwds))
+    return clustered(design, **cov_kwds) if cov_type == "cluster" else Sampling()
 
 
-def stratified(
-    design: Design, clusters: IntArray | None, strata: IntArray, labels: pd.Index | None = None
+def clustered(
+    design: Design, groups: Any = None, strata: Any = None, fpc: Any = None, lonely: str = "fail"
 ) -> Sampling:
-    """Renumber the clusters, so that one label in two strata means two clusters."""
-    if clusters is not None:
-        size = int(clusters.max()) + 1
-        keys, clusters = np.unique(strata.astype(np.int64) * size + clusters, return_inverse=True)
-        strata = keys // size
-    lonely = np.flatnonzero(np.bincount(strata, design.counts if clusters is None else None) < 2)
-    if lonely.size:
-        which = "" if labels is None else f" ({listed(labels[lonely], 4)})"
-        raise ValueError(
-            f"There is only one {'row' if clusters is None else 'cluster'} in {lonely.size:,} of "
-            f"the strata{which}, so the variance within them cannot be estimated. Merge each with "
-            "a similar stratum, keeping its clusters' labels distinct."
+    """Read clusters, strata and the sizes of their populations."""
+    checks.choice("lonely", lonely, ("fail", "adjust", "certainty"))
+    if is_two_way(groups):
+        if strata is not None or fpc is not None:
+            raise ValueError(
+                "Two-way clusters take neither strata nor fpc. For a survey with several stages, "
+                "give the first stage's clusters alone."
+            )
+        return _two_way(
+            design, groups if isinstance(groups, list | tuple) else np.transpose(groups)
         )
-    return Sampling(clusters, strata)
+    if isinstance(groups, list | tuple) and 0 < len(groups) < min(len(design.y), 6):
+        if len(groups) > 1:
+            raise ValueError(f"groups takes one column or two, not {len(groups)}.")
+        groups = groups[0]
+    factor = design.default_cluster if groups is None else (groups,)
+    if not factor and strata is None and fpc is None:
+        raise ValueError("cov_type='cluster' needs the clusters: cov_kwds={'groups': 'id'}.")
+    if strata is None and fpc is None:
+        clusters = design.default_clusters if groups is None else design.clusters(groups)
+        if design.outside is None:
+            return Sampling(clusters)
+    return _stratified(design, factor, strata, fpc, lonely)
+
+
+def _two_way(design: Design, groups: Any) -> Sampling:
+    pair = np.array([design.clusters(each) for each in groups])
+    ways, cells = np.unique(pair, axis=1, return_inverse=True)
+    for way, other in (pair, pair[::-1]):
+        if other.max() + 1 == ways.shape[1]:
+            # One way is nested in the other, and the formula leaves the larger clusters alone.
+            return Sampling(way)
+    return Sampling(cells.ravel(), ways=ways)
+
+
+def _whole_sample(design: Design, values: Any, argument: str) -> pd.Series:
+    """Return a column for the fitted rows, then for the rest of a subpopulation's sample."""
+    fitted = design.complete(values, argument)
+    if (outside := design.outside) is None:
+        return fitted
+    if isinstance(values, str) and values in outside.frame:
+        rest = outside.frame[values]
+    elif np.ndim(values) == 1 and len(values) == design.n_input:
+        by_label = isinstance(values, pd.Series) and values.index.is_unique
+        by_label = by_label and outside.frame.index.isin(values.index).all()
+        rest = values.loc[outside.frame.index] if by_label else np.asarray(values)[outside.rows]
+    else:
+        raise ValueError(
+            f"With subpop=, {argument} is needed for the whole sample. Name a column of the data, "
+            f"or give all {design.n_input:,} values."
+        )
+    whole = pd.concat([fitted, pd.Series(rest, name=fitted.name)], ignore_index=True)
+    if missing := int(is_missing(whole).sum()):
+        raise ValueError(
+            f"The column {fitted.name!r}, given as {argument}, is missing in "
+            f"{counted(missing, 'row')} outside the subpopulation. Fill it in, or drop those rows "
+            "if they are no part of the sample."
+        )
+    return whole
+
+
+def _stratified(design: Design, factor: tuple, strata: Any, fpc: Any, lonely: str) -> Sampling:
+    """Read a design over the whole sample. One label in two strata means two clusters."""
+    n, counts = len(design.y), design.frequencies
+    if (outside := design.outside) is not None:
+        counts = np.r_[counts, outside.counts]
+    labels: pd.Index | None = None
+    codes: IntArray = np.zeros(len(counts), np.int64)
+    if strata is not None:
+        codes, labels = group_codes([_whole_sample(design, strata, "strata")])
+    clusters, of_units, sizes = None, codes[:n], np.bincount(codes, counts).astype(float)
+    present = np.bincount(of_units, counts[:n], len(sizes))
+    if factor:
+        ids = group_codes([_whole_sample(design, each, "groups") for each in factor])[0]
+        width = int(ids.max()) + 1
+        keys = codes.astype(np.int64) * width + ids
+        fitted, clusters = np.unique(keys[:n], return_inverse=True)
+        of_units, sizes = fitted // width, np.bincount(np.unique(keys) // width).astype(float)
+        present = np.bincount(of_units, minlength=len(sizes))
+    unsampled: Array = np.ones(len(sizes))
+    if fpc is not None:
+        unsampled = _unsampled(_whole_sample(design, fpc, "fpc"), codes, sizes)
+    used = present > 0
+    if (alone := used & (sizes < 2) & (unsampled > 0)).any() and lonely == "fail":
+        which = "" if labels is None else f" ({listed(labels[alone], 4)})"
+        raise ValueError(
+            f"There is only one {'cluster' if factor else 'row'} in {alone.sum():,} of the "
+            f"strata{which}, so the variance within them cannot be estimated. Merge each with a "
+            "similar stratum, keeping its clusters' labels distinct. Or add 'lonely': 'adjust' to "
+            "cov_kwds, which errs wide, or 'lonely': 'certainty' if they were sure to be sampled."
+        )
+    unsampled[alone] *= lonely == "adjust"
+    if not unsampled[used].any():
+        raise ValueError(
+            "By fpc and lonely, every stratum was sampled whole, so there is no sampling error. "
+            "fpc is the number of clusters in the population of each stratum."
+        )
+    absent = (sizes - present).astype(float)[used]
+    return Sampling(
+        clusters,
+        (np.cumsum(used) - 1)[of_units],
+        absent=absent if absent.any() else None,
+        unsampled=unsampled[used] if (unsampled < 1).any() else None,
+    )
+
+
+def _unsampled(column: pd.Series, strata: IntArray, sizes: Array) -> Array:
+    """Return 1 − n/N for each stratum, from a column of N or, as in R's survey, of n/N."""
+    values = as_numbers(column, str(column.name))
+    each = values[np.unique(strata, return_index=True)[1]]
+    if not np.allclose(each[strata], values, 1e-6, 0):
+        raise ValueError(
+            f"fpc, {column.name!r}, varies within a stratum. It is the number of clusters in the "
+            "stratum's population, or without clusters the number of rows."
+        )
+    if 0 < each.min() <= each.max() <= 1:
+        return 1 - each
+    if (small := each < sizes * (1 - 1e-6)).any():
+        raise ValueError(
+            f"fpc, {column.name!r}, gives a population of {each[small][0]:g} to a stratum from "
+            f"which {sizes[small][0]:g} were sampled. Give every stratum's population, or every "
+            "stratum's sampling fraction."
+        )
+    return np.maximum(1 - sizes / each, 0.0)
 
 
 def _series(design: Design, time: Any, maxlags: Any) -> Sampling:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array
+from ordqr._typing import Array, BoolArray
 from ordqr.design import checks
-from ordqr.design.data.frame import as_numbers, column_or_values
-from ordqr.design.messages import counted
+from ordqr.design.data.frame import as_numbers, column_or_values, is_missing, plain
+from ordqr.design.messages import counted, listed
 from ordqr.notes import Note
 
 # A weight counts as zero below ROUNDING times the largest, or below TINY (SAS's zero is 5e-79).
@@ -57,3 +57,22 @@ def look_like_counts(weights: Array | None, counts: Array | None) -> list[Note]:
         "ratios matter. If they count repeated rows, pass them as freq_weights= instead."
     )
     return [] if (weights % 1).any() else [Note(text, "whole_weights", is_remark=True)]
+
+
+def read_subpop(frame: pd.DataFrame, subpop: Any) -> BoolArray:
+    """Mark the rows of a subpopulation. A row whose value is missing is outside it."""
+    if subpop is None:
+        return np.ones(len(frame), bool)
+    column = column_or_values(frame, subpop, "subpop")
+    known = ~is_missing(column)
+    values = plain(column[known])
+    if not values.isin([0, 1]).all():
+        raise ValueError(
+            f"subpop must be True or False, or 1 or 0, but it has {listed(values.unique(), 4)}. "
+            "Pass a condition, such as subpop=data.age >= 65."
+        )
+    inside = np.zeros(len(frame), bool)
+    inside[known] = values.to_numpy(bool)
+    if not inside.any():
+        raise ValueError("subpop is true for no row, so there is nothing to fit.")
+    return inside

@@ -116,6 +116,7 @@ def expand_dot(text: Any, data: Any, reserved: Iterable[Any]) -> Any:
     columns = list(dict.fromkeys(frame.columns))
     used = _mentioned(parsed.response, columns) | {n for n in reserved if isinstance(n, str)}
     used |= {name for bar in parsed.bars for name in bar.factor}
+    used |= {name for factor in parsed.absorbed for name in factor}
     right = syntax.split(text, "~")[1]
     for dot in reversed(list(DOT.finditer(syntax.without_strings(right)))):
         before, after = _scope(right, dot.start())

@@ -25,11 +25,12 @@ class Bar(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """A formula cut into the response, the fixed part and the bars."""
+    """A formula cut into the response, the fixed part, the bars and the absorbed factors."""
 
     response: str
     fixed: str
     bars: tuple[Bar, ...]
+    absorbed: tuple[tuple[str, ...], ...] = ()
 
 
 def without_strings(text: str) -> str:
@@ -138,6 +139,20 @@ def one_sided(text: Any, argument: str) -> str:
     return right
 
 
+def _split_absorbed(right: str) -> tuple[str, tuple[tuple[str, ...], ...]]:
+    """Cut ``x | id + year`` at its bar. ``a:b``, or fixest's ``a^b``, is one factor."""
+    terms, *rest = split(right, "|")
+    if not rest:
+        return right, ()
+    factors = [split(factor.replace("^", ":"), ":") for factor in split(rest[0], "+")]
+    if len(rest) > 1 or not terms or not all(name for factor in factors for name in factor):
+        raise ValueError(
+            f"Cannot read {right!r}. Write absorbed effects as y ~ x | id + year, and random "
+            "effects in parentheses, as y ~ x + (1 | id)."
+        )
+    return terms, tuple(dict.fromkeys(tuple(map(column_name, factor)) for factor in factors))
+
+
 def parse(text: Any) -> Formula:
     """Cut a two-sided formula up."""
     if not isinstance(text, str):
@@ -149,7 +164,8 @@ def parse(text: Any) -> Formula:
     if len(sides) != 2 or not all(sides):
         raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
     fixed, bars = [], []
-    for term in split(sides[1], "+"):
+    right, absorbed = _split_absorbed(sides[1])
+    for term in split(right, "+"):
         head, *removed = split(term, "-")
         for part in filter(_is_bar, removed):
             refuse_stray_bar(part[1:-1])
@@ -159,4 +175,5 @@ def parse(text: Any) -> Formula:
                 fixed.append(" - ".join(["", *removed]))
         else:
             fixed.append(term)
-    return Formula(sides[0], " + ".join(fixed).replace("+  -", "-").strip() or "1", tuple(bars))
+    right = " + ".join(fixed).replace("+  -", "-").strip() or "1"
+    return Formula(sides[0], right, tuple(bars), absorbed)

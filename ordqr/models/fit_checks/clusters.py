@@ -6,7 +6,8 @@ from scipy import sparse
 from ordqr._typing import BoolArray, IntArray
 from ordqr.compressed import in_full
 from ordqr.design.messages import listed
-from ordqr.design.record import Design
+from ordqr.design.record import Design, RandomTerm
+from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.notes import Note
 
 
@@ -36,3 +37,20 @@ def check_single_cluster_terms(design: Design, marked: BoolArray) -> list[Note]:
         "single one. If those coefficients matter, merge the levels or use smaller clusters."
     )
     return [Note(text, "single_cluster", terms=tuple(names))]
+
+
+def of_whole_groups(sampling: SamplingDesign, term: RandomTerm) -> SamplingDesign:
+    """Return the design in which a random term's groups were sampled, or refuse one that splits."""
+    if (found := sampling.of_groups(term.codes)) is not None:
+        return found
+    if sampling.clusters is None:
+        raise ValueError(
+            f"Replicate weights must move the rows of each group of {term.name!r} together, but "
+            "these do not. Use the survey's weights for whole groups, or drop the random effects."
+        )
+    home = sampling.clusters[np.unique(term.codes, return_index=True)[1]]
+    split = np.unique(term.codes[home[term.codes] != sampling.clusters])
+    raise ValueError(
+        f"Clusters must be made of whole groups of {term.name!r}, but they split "
+        f"{listed(term.labels[split], 4)}. Leave them out to cluster by {term.name!r}."
+    )

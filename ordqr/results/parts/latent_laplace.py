@@ -68,7 +68,7 @@ class LatentLaplace(Distribution):
             return replicates_cov(np.hstack([e.extras["unit_replicates"][:, 1] for e in estimates]))
         influence = np.hstack([self.model._unit_influence(estimate) for estimate in estimates])
         blocks = [estimate.extras["unit_cov"] for estimate in estimates]
-        return with_diagonal_blocks(influence.T @ influence, blocks)
+        return with_diagonal_blocks(self.model._influence_cov(influence, estimates[0]), blocks)
 
     def _latent(self, newdata: Any, level: str, with_errors: bool) -> Evaluator:
         """Return the evaluator of the latent quantile on the unit scale."""
