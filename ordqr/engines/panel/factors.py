@@ -1,0 +1,170 @@
+"""Weighted least squares on the dummies D of some factors, which are never formed.
+
+The largest factor's block of DᵀWD is diagonal. Eliminating it leaves a Schur complement with a row
+for each level of the other factors, so a solve is exact and its cost is linear in the rows.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_factor, cho_solve, lapack
+
+from ordqr._typing import Array, IntArray
+
+# A level is redundant if the others explain all but this share of its dummy's sum of squares.
+REDUNDANT = 1e-11
+# The table of two factors' levels is held in full from this share of filled cells on.
+FILLED = 0.1
+
+
+class Factors:
+    """Factors whose effects lie end to end in one vector.
+
+    Parameters
+    ----------
+    codes : sequence of ndarray
+        For each factor, each row's level. They run from 0 without a gap.
+
+    Attributes
+    ----------
+    parts : list of slice
+        Where each factor's effects are in the vector.
+    largest : int
+        Which factor has the most levels.
+    rank : int
+        The number of effects that the data can tell apart.
+    """
+
+    def __init__(self, codes: Sequence[IntArray]) -> None:
+        self.codes = [np.ascontiguousarray(each, np.int64) for each in codes]
+        sizes = [int(each.max()) + 1 for each in self.codes]
+        ends = np.cumsum(sizes).tolist()
+        self.parts = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+        self.size, self.largest = ends[-1], int(np.argmax(sizes))
+        others = [k for k in range(len(sizes)) if k != self.largest]
+        self._tables = {
+            (j, k): _Table(self.codes[j], self.codes[k])
+            for place, k in enumerate(others)
+            for j in [self.largest, *others[:place]]
+        }
+        self._others, self._kept = others, np.empty(0, np.int64)
+        self.free = np.empty(0, np.int64)
+        if others:
+            places = np.r_[tuple(self.parts[k] for k in others)]
+            ones = np.ones(len(self.codes[0]))
+            counts = self.totals(ones)
+            root = np.sqrt(counts[places])
+            scaled = self._complement(ones, counts)[1] / np.outer(root, root)
+            _, order, rank, _ = lapack.dpstrf(scaled, tol=REDUNDANT)
+            self._kept = np.sort(order[: rank if scaled.max() > REDUNDANT else 0] - 1)
+            self.free = places[self._kept]
+        self.rank = sizes[self.largest] + self.free.size
+
+    def totals(self, values: Array) -> Array:
+        """Return Dᵀ·values, for values (row,) or (row, column)."""
+        if values.ndim == 2:
+            return np.array([self.totals(column) for column in values.T]).T
+        return np.concatenate([np.bincount(codes, values) for codes in self.codes])
+
+    def fitted(self, effects: Array) -> Array:
+        """Return D·effects, for effects (level,) or (level, column)."""
+        if effects.ndim == 2:
+            return np.array([self.fitted(column) for column in effects.T]).T
+        total = effects[self.parts[0]].take(self.codes[0])
+        for part, codes in zip(self.parts[1:], self.codes[1:], strict=True):
+            total += effects[part].take(codes)
+        return total
+
+    def weighted(self, weights: Array) -> "Projection":
+        """Return least squares on the factors, with these positive weights."""
+        return Projection(self, weights)
+
+    def _complement(self, weights: Array, totals: Array) -> tuple[Any, Array]:
+        """Return the block of DᵀWD between the largest factor and the rest, and the complement."""
+        blocks = [self._tables[self.largest, k].sums(weights) for k in self._others]
+        is_sparse = any(map(sparse.issparse, blocks))
+        if is_sparse:
+            cross = sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
+        else:
+            cross = np.hstack(blocks)
+        scaled = cross * totals[self.parts[self.largest], None] ** -0.5
+        complement = -_in_full(scaled.T @ scaled)
+        own = [totals[self.parts[k]] for k in self._others]
+        complement[np.diag_indices_from(complement)] += np.concatenate(own)
+        ends = np.cumsum([len(each) for each in own])
+        spans = {k: slice(e - len(v), e) for k, v, e in zip(self._others, own, ends, strict=True)}
+        for (j, k), table in self._tables.items():
+            if j != self.largest:
+                block = _in_full(table.sums(weights))
+                complement[spans[j], spans[k]] += block
+                complement[spans[k], spans[j]] += block.T
+        return cross, complement
+
+
+class _Table:
+    """The cells in which the levels of two factors meet."""
+
+    def __init__(self, down: IntArray, across: IntArray) -> None:
+        self.shape = height, width = int(down.max()) + 1, int(across.max()) + 1
+        self.cells, self.filled = down * width + across, None
+        if down.size < FILLED * height * width:
+            keys, self.cells = np.unique(self.cells, return_inverse=True)
+            self.filled = keys % width, np.searchsorted(keys, np.arange(height + 1) * width)
+
+    def sums(self, weights: Array) -> Any:
+        """Return each cell's total weight, as a sparse array if most cells are empty."""
+        if self.filled is None:
+            return np.bincount(self.cells, weights, np.prod(self.shape)).reshape(self.shape)
+        return sparse.csr_array((np.bincount(self.cells, weights), *self.filled), self.shape)
+
+
+def _in_full(matrix: Any) -> Array:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+def ridged_factor(gram: Array, sizes: Array) -> Any:
+    """Return `cho_factor` of a Gram matrix whose rounding errors are in proportion to `sizes`."""
+    for ridge in (1e-15, 1e-13, 1e-11):
+        try:
+            return cho_factor(gram + np.diag(ridge * sizes), overwrite_a=True, check_finite=False)
+        except np.linalg.LinAlgError:
+            continue
+    raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+
+
+class Projection:
+    """Least squares on some `Factors` under one set of weights. Redundant levels get no effect."""
+
+    def __init__(self, factors: Factors, weights: Array) -> None:
+        self.factors, self.weights, self.totals = factors, weights, factors.totals(weights)
+        if factors.free.size:
+            cross, complement = factors._complement(weights, self.totals)
+            kept = factors._kept
+            self._cross = cross[:, kept]
+            self._factor = ridged_factor(complement[np.ix_(kept, kept)], self.totals[factors.free])
+
+    def solve(self, totals: Array) -> Array:
+        """Return effects a such that DᵀWDa = `totals`, which are (level,) or (level, column)."""
+        part, free = self.factors.parts[self.factors.largest], self.factors.free
+        sizes, effects = self.totals[part], np.zeros_like(totals)
+        effects[part] = (totals[part].T / sizes).T
+        if free.size:
+            rest = totals[free] - self._cross.T @ effects[part]
+            effects[free] = cho_solve(self._factor, rest, check_finite=False)
+            effects[part] -= ((self._cross @ effects[free]).T / sizes).T
+        return effects
+
+    def effects(self, values: Array) -> Array:
+        """Return the effects that best fit `values`, which are (row,) or (row, column)."""
+        return self.solve(self.factors.totals((values.T * self.weights).T))
+
+    def demean(self, values: Array) -> Array:
+        """Return the residuals of `values` from their `effects`."""
+        return values - self.factors.fitted(self.effects(values))
+
+    def centred(self, effects: Array) -> Array:
+        """Return effects that have a weighted mean of zero over the rows, in each factor."""
+        parts = [(effects[part], self.totals[part]) for part in self.factors.parts]
+        return np.concatenate([own - sizes @ own / sizes.sum() for own, sizes in parts])
