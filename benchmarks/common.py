@@ -115,10 +115,11 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
 
 
-def report(name: str, title: str, *parts: str | pd.DataFrame) -> None:
+def report(name: str, title: str, *parts: str | pd.DataFrame, arguments: bool = True) -> None:
     """Print paragraphs and tables, and write them to docs/benchmarks/`name`.md."""
     spec = sys.modules["__main__"].__spec__
-    command = " ".join(["python -m", spec.name if spec else f"benchmarks.{name}", *sys.argv[1:]])
+    given = sys.argv[1:] if arguments else []
+    command = " ".join(["python -m", spec.name if spec else f"benchmarks.{name}", *given])
     body = [part if isinstance(part, str) else markdown(part) for part in parts]
     text = "\n\n".join([f"# {title}", *body, f"`{command}` on {_hardware()}."]) + "\n"
     print(text)
