@@ -1,10 +1,12 @@
 """The fitted quantiles in order, and where observed responses lie among them."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
+from scipy.stats import norm
 
 from ordqr._typing import Array
 from ordqr.design.data.frame import as_frame, as_numbers, get_column, has_column
@@ -13,6 +15,14 @@ from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted
 from ordqr.design.record import Design
 from ordqr.notes import Note, warn
+
+if TYPE_CHECKING:
+    from ordqr.results.process import QuantileProcessResults
+
+# A tail's length is estimated as if this many more rows had shown a normal one.
+PRIOR_ROWS = 10
+# In that estimate a row counts as at most this many normal scores beyond the outermost curve.
+FURTHEST = 5.0
 
 
 def check_order(parts: list[Any], rearrange: bool) -> None:
@@ -48,23 +58,81 @@ def observed(design: Design, newdata: Any) -> Array:
     return terms.new(frame)[:, 0]
 
 
-def centiles(y: Array, curves: Array, quantiles: tuple[float, ...]) -> Array:
-    """Interpolate each y among its row of sorted `curves`, linearly in the normal score.
+def _beyond(y: Array, curves: Array, scores: Array) -> Array:
+    """Return how far y lies below the lowest curve and above the highest, in units of spread.
 
-    The outer two curves may all but touch by chance. So beyond them, the spread is taken as at
-    least half of that between the outermost curve and the middle one.
+    The outer two curves may all but touch by chance. So the spread, the change in y for a unit of
+    the normal score, is the mean of that across all the curves and across the half on that side.
     """
+
+    def spread(low: int, high: int) -> Array:
+        return (curves[:, high] - curves[:, low]) / (scores[high] - scores[low])
+
+    halves = np.array([spread(0, len(scores) // 2), spread((len(scores) - 1) // 2, -1)])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.array([curves[:, 0] - y, y - curves[:, -1]]) * 2 / (halves + spread(0, -1))
+
+
+def tail_lengths(y: Array, curves: Array, quantiles: Sequence[float], weights: Array) -> Array:
+    """Return how far the rows beyond each outer curve lie from it, over what normal ones would."""
+    scores = ndtri(quantiles)
+    ends, beyond = np.array([-scores[0], scores[-1]]), _beyond(y, curves, scores)
+    normal = norm.pdf(ends) / norm.sf(ends) - ends
+    # A row that lies on the curve is in neither tail, and nor is one whose curves all meet.
+    held = weights * ((beyond > 1e-9) & np.isfinite(beyond))
+    total = np.sum(held * np.nan_to_num(beyond).clip(0, FURTHEST), axis=1) / normal
+    return (total + PRIOR_ROWS) / (held.sum(axis=1) + PRIOR_ROWS)
+
+
+def normal_scores(
+    y: Array, curves: Array, quantiles: Sequence[float], tails: Array | Sequence[float] = (1, 1)
+) -> Array:
+    """Interpolate each y among its row of sorted `curves`, and extend them by `tail_lengths`."""
     scores, rows = ndtri(quantiles), np.arange(len(y))
-    upper = np.clip((curves < y[:, None]).sum(axis=1), 1, len(scores) - 1)
+    # A response that several curves pass through, as a count can be, lies midway among them.
+    first, last = (curves < y[:, None]).sum(axis=1), (curves <= y[:, None]).sum(axis=1) - 1
+    upper = np.clip(first, 1, len(scores) - 1)
     low, high = curves[rows, upper - 1], curves[rows, upper]
     with np.errstate(divide="ignore", invalid="ignore"):
-        share = np.where((y == low) & (y == high), 0.5, (y - low) / (high - low))
-        found = scores[upper - 1] + share * (scores[upper] - scores[upper - 1])
-        for end, middle, side in ((0, len(scores) // 2, -1), (-1, (len(scores) - 1) // 2, 1)):
-            spread = 0.5 * abs(
-                (curves[:, end] - curves[:, middle]) / (scores[end] - scores[middle])
-            )
-            beyond = side * (y - curves[:, end])
-            furthest = side * scores[end] + beyond / spread
-            found = np.where(beyond > 0, side * np.minimum(side * found, furthest), found)
-    return 100 * ndtr(found)
+        found = scores[upper - 1] + (y - low) / (high - low) * np.diff(scores)[upper - 1]
+    found = np.where(last >= first, (scores[first % len(scores)] + scores[last]) / 2, found)
+    below, above = _beyond(y, curves, scores)
+    found = np.where(below > 0, scores[0] - below / tails[0], found)
+    found = np.where(above > 0, scores[-1] + above / tails[1], found)
+    # Where all the curves meet, there is no spread to measure a distance in.
+    return np.where(np.isfinite(found), found, np.nan)
+
+
+def centiles(y: Array, curves: Array, quantiles: Sequence[float]) -> Array:
+    """Return `normal_scores` as centiles."""
+    return 100 * ndtr(normal_scores(y, curves, quantiles))
+
+
+def zscores(process: "QuantileProcessResults", newdata: Any, options: dict[str, Any]) -> pd.Series:
+    """Return the normal score of each row's response among a model's fitted quantiles."""
+    design = process.model.design
+    if len(process) < 2 or design.levels is not None or design.y.ndim > 1:
+        raise ValueError(
+            "centile() and zscore() need two or more quantiles of one continuous response."
+        )
+    curves, y = process.predict(newdata, rearrange=True, **options), observed(design, newdata)
+    found = process._normal_scores(y, curves.to_numpy(), options)
+    if lost := int(np.sum(np.isnan(found) & ~np.isnan(y + curves.to_numpy().sum(axis=1)))):
+        text = (
+            f"In {counted(lost, 'row')} the fitted quantiles have no positive spread, so the "
+            "result is missing there."
+        )
+        warn([Note(text, "negative_spread")])
+    return pd.Series(found, curves.index, name="zscore")
+
+
+def among_curves(
+    process: "QuantileProcessResults", y: Array, curves: Array, options: dict[str, Any]
+) -> Array:
+    """Return `normal_scores`, with the tails that the fitted rows show unless they are censored."""
+    design, tails = process.model.design, np.ones(2)
+    is_beyond = (y < curves[:, 0]) | (y > curves[:, -1])
+    if is_beyond.any() and "censoring" not in design.extra:
+        fitted = process.predict(None, rearrange=True, **options).to_numpy()
+        tails = tail_lengths(observed(design, None), fitted, process.q, design.relative_weights)
+    return normal_scores(y, curves, process.q, tails)
