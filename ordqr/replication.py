@@ -20,3 +20,10 @@ def replicate_groups(codes: IntArray, copies: IntArray) -> tuple[IntArray, IntAr
     """Return the rows of the sample that has group k `copies[k]` times, and their new codes."""
     rows, copy = repeat_rows(copies[codes])
     return rows, split_groups(codes[rows], copy)
+
+
+def is_within(inner: IntArray, outer: IntArray) -> bool:
+    """Tell whether every group of `inner` lies in one group of `outer`."""
+    home = np.empty(inner.max() + 1, outer.dtype)
+    home[inner] = outer
+    return bool((home[inner] == outer).all())

@@ -34,7 +34,7 @@ def compared(name: str, setting: Setting) -> dict[str, Any]:
         cpu(lambda q=q: model(setting, q).fit(**ONE))[0] for q in (0.5, [0.1, 0.25, 0.5, 0.75, 0.9])
     )
     problem = model(setting)._problem()
-    seconds, output = cpu(lambda: problem.sample((0.5,), RunOptions(draws=2000, **ONE), False))
+    seconds, output = cpu(lambda: problem.sample((0.5,), RunOptions(draws=2000, **ONE), None))
     positions = np.moveaxis(output.draws["position"], 2, 0).copy()
     if setting.groups:
         positions[-1] = np.abs(positions[-1])

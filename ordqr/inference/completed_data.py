@@ -1,13 +1,64 @@
-"""Draws of a coefficient from its fits to many completed data sets, and their sandwich."""
+"""The uncertainty of a coefficient that is the mean of its fits to many completed data sets."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ordqr._typing import Array
 from ordqr.engines.mcmc.priors import CoefPrior, draw_coefficients, draw_variances
 from ordqr.engines.numerics.parallel import checkpoint
+from ordqr.inference.sandwich import draws_cov
 
 # Terms of the Brownian bridge's sine series.
 WAVES = 60
+
+
+class Influence(NamedTuple):
+    """The parts of the influence values on the coefficients θ (Robins and Wang, 2000).
+
+    A unit moves θ through its own completed rows, and through the working model's parameters φ,
+    which complete everyone's. `parameters` and `prior_root` are the same at every quantile.
+
+    Attributes
+    ----------
+    signs, bread : ndarray
+        Each row's mean q − 1[u < 0], and what turns the total score into a change of θ.
+    slopes : ndarray
+        The derivatives of θ in φ.
+    parameters : ndarray
+        The units' influence values on φ.
+    prior_root : ndarray
+        A root of the part of φ's covariance that is left to its prior.
+    rest : ndarray
+        The part of θ's covariance that is left to the user's prior, or is not linear in φ.
+    """
+
+    signs: Array
+    bread: Array
+    slopes: Array
+    parameters: Array
+    prior_root: Array
+    rest: Array
+
+
+def regression(draws: Array, on: Array) -> tuple[Array, Array]:
+    """Return the slopes (value, parameter) of draws (chain, draw, value), and the residuals."""
+    y, X = (each.reshape(-1, each.shape[-1]) for each in (draws, on))
+    y, X = y - y.mean(axis=0), X - X.mean(axis=0)
+    slopes = np.linalg.lstsq(X, y, rcond=1e-10)[0]
+    return slopes.T, y - X @ slopes
+
+
+def nonlinear_cov(estimates: Array, own: Array, parameters: Array) -> Array:
+    """Return the covariance of the part of θ's mean given φ that is not linear in φ.
+
+    θ's residuals on φ also hold the noise of completion, which the mean over the draws removes.
+    The working model's `own` coefficients share only the rest.
+    """
+    first, second = (regression(each, parameters)[1] for each in (estimates, own))
+    cross = first.T @ second / len(first)
+    root = symmetric_root((cross + cross.T) / 2)
+    return root @ root
 
 
 def score_noise(rng: np.random.Generator, shape: tuple[int, ...], quantiles: Array) -> Array:
@@ -59,7 +110,7 @@ def with_prior(
     estimates: Array,
     covs: tuple[Array, Array],
     noise: Array,
-) -> Array:
+) -> tuple[Array, Array, Array]:
     """Draw θ from `prior` times a normal likelihood around each of `estimates` (chain, draw, p).
 
     `covs` are an estimate's covariance, and what that would be for independent rows. With few
@@ -68,11 +119,15 @@ def with_prior(
 
     A shrinkage prior is normal given its variances. Those are sampled, and θ is then made from the
     standard `noise`, which ties the quantiles together.
+
+    Returns the draws, their mean derivative in the estimates, and the prior's part of their
+    covariance.
     """
     cov, information = covs[0], np.linalg.inv(covs[1])
     information /= np.trace(information @ cov) / len(cov)
     excess, draws = information @ cov @ information - information, np.empty_like(estimates)
-    theta = estimates[0, 0].copy()
+    theta, centres = estimates[0, 0].copy(), np.empty_like(estimates)
+    gain, left = np.zeros((2, *cov.shape))
     for at in np.ndindex(estimates.shape[:2]):
         precision, shift = information + prior.precision, information @ estimates[at] + prior.shift
         if prior.offset.size:
@@ -83,6 +138,10 @@ def with_prior(
             scaled = prior.rows.T / draw_variances(rng, prior, theta)
             precision, shift = precision + scaled @ prior.rows, shift - scaled @ prior.offset
         spread = np.linalg.inv(precision)
-        draws[at] = spread @ shift + symmetric_root(spread + spread @ excess @ spread) @ noise[at]
+        centres[at] = spread @ shift
+        draws[at] = centres[at] + symmetric_root(spread + spread @ excess @ spread) @ noise[at]
+        gain += spread @ information
+        left += spread @ (precision - information) @ spread
         checkpoint()
-    return draws
+    gain, left = (each * len(cov) / estimates.size for each in (gain, left))
+    return draws, gain, left + draws_cov(centres - estimates @ gain.T)

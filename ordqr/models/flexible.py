@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 
+from ordqr import config
 from ordqr._typing import Array, BoolArray, Fit, IntArray
 from ordqr.design import build, checks
 from ordqr.design.record import Design, Matrix
@@ -17,13 +18,18 @@ from ordqr.engines.flexible.problem import Data, Problem
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit
+from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.keywords import Missing, OrdinalScale, Structure
 from ordqr.models import flexible_report
 from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.em import exact_fits, exact_model
 from ordqr.models.fit_checks import flexible as flexible_checks
+from ordqr.models.fit_checks.clusters import of_whole_groups
+from ordqr.models.fit_checks.groups import check_single_group_terms
+from ordqr.models.flexible_influence import ScaledInfluence, joint_cov
 from ordqr.models.options import (
     SMOOTHS_WITH_PRIOR,
+    SURVEY,
     Conflict,
     Takes,
     Used,
@@ -32,7 +38,9 @@ from ordqr.models.options import (
     of_keywords,
 )
 from ordqr.models.ordinal import checked_scale
+from ordqr.notes import Note
 from ordqr.priors import InverseGamma, Prior, check_priors
+from ordqr.replication import is_within
 from ordqr.results.estimate import Estimate
 from ordqr.results.flexible import FlexibleProcessResults, FlexibleResults
 
@@ -46,7 +54,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     A working model, y* = xᵀβ + Σzᵀα + (1 + wᵀγ)·error, is sampled once for all quantiles. Each of
     its draws fills in what was not seen: the value within a category, a censored time, a group's
     effects. The estimate is the mean exact quantile regression on the data so completed, and its
-    intervals combine the variation between draws with each fit's sandwich.
+    intervals come from each row's or group's influence on it, which needs no correct model.
 
     Parameters
     ----------
@@ -96,16 +104,14 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     """
 
     _results_class = FlexibleResults
-    # Only complete data take clusters, and those get the checks of `qrem`.
-    _checks_clusters = False
     _process_class = FlexibleProcessResults
     _response = "detect"
     _takes = Takes(
         (
             *("weights", "freq_weights", "categories", "cutpoints", "censoring", "random_effects"),
-            *("several_factors", "smooths", "prior", "scale_formula", "subpop", "strata"),
+            *("several_factors", "smooths", "prior", "scale_formula", *SURVEY),
         ),
-        cov_types=("robust", "cluster", "hac"),
+        cov_types=("robust", "cluster", "replicate", "hac"),
         conflicts=(
             SMOOTHS_WITH_PRIOR,
             Conflict(
@@ -122,11 +128,10 @@ class FlexibleQuantReg(BayesianModel[Fit]):
                 "scale_formula=.",
             ),
             Conflict(
-                ("cluster", "hac"),
-                ("categories", "cutpoints", "censoring", "random_effects"),
-                "{first} would be too narrow here, since what is unobserved is filled in as if "
-                "the rows were independent. Give the clusters a random effect, as in (1 | site), "
-                "or call bootstrap(groups='site') on the fit.",
+                ("hac",),
+                ("random_effects",),
+                "{first} is for one series. With random effects, the default intervals already "
+                "allow for serial correlation within each group.",
             ),
         ),
         advice={
@@ -303,8 +308,8 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         draws : int, optional
             Kept draws per chain; 1,000 by default.
         cov_type, cov_kwds
-            ``"robust"``; or, where nothing is unobserved, the kinds of `EMQuantReg.fit` that allow
-            for dependent rows. Elsewhere give clusters a random effect, or bootstrap them.
+            ``"robust"``, ``"cluster"``, ``"replicate"`` or ``"hac"``, as for `EMQuantReg.fit`. With
+            random effects, robust intervals treat the outermost groups as clusters.
         keep_effects : bool
             Keep the chains' own draws of the random effects.
 
@@ -317,7 +322,8 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         effects = sum(len(term.labels) * term.Z.shape[1] for term in self.design.random)
         if keep_effects and not effects:
             raise ValueError("keep_effects needs random effects: add (1 | id) or groups=.")
-        fit_in_memory = lengths["draws"] * chains * effects <= MOST_KEPT_EFFECTS
+        most = min(MOST_KEPT_EFFECTS, 1e9 * config.max_draws_gb / 16)
+        fit_in_memory = lengths["draws"] * chains * effects <= most
         keep = bool(keep_effects) or (len(self.design.random) > 1 and fit_in_memory)
         work, extra = (seed, n_jobs, progress), {"keep_effects": keep}
         return self._fit_with(method, cov_type, cov_kwds, work, extra=extra, **lengths)
@@ -333,16 +339,74 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         return self._estimate_all((q,), options)[0]
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:
-        problem = self._problem()
-        output = problem.sample(quantiles, options, options.extra.get("keep_effects", False))
+        problem, units = self._problem(), self._groups(options)
+        if not self.design.random and not self._arrays.is_complete:
+            units = np.arange(len(self.design.y))
+        self._sampling(options)
+        is_scored = not options.extra.get("replicate")
+        output = problem.sample(quantiles, options, units if is_scored else None)
         estimates = flexible_report.estimates(self.design, problem, output, quantiles, options)
-        return [self._on_scale(estimate) for estimate in estimates]
+        notes = self._group_notes(options) if is_scored else []
+        return [self._on_scale(replace(e, notes=(*e.notes, *notes))) for e in estimates]
+
+    def _groups(self, options: RunOptions) -> IntArray | None:
+        """Return the outermost groups, or else the clusters, if those hold all the other groups."""
+        for units in (self.design.outer_groups, options.clusters) if self.design.random else ():
+            if units is not None and all(is_within(t.codes, units) for t in self.design.random):
+                return units
+        return None
+
+    def _sampling(self, options: RunOptions) -> SamplingDesign:
+        sampling = super()._sampling(options)
+        if not self.design.random:
+            return sampling
+        if not sampling.is_independent:
+            for term in self.design.random:
+                of_whole_groups(sampling, term)
+        units = self._groups(options)
+        if units is None and not sampling.is_independent:
+            raise ValueError("Crossed factors have no independent groups for replicate weights.")
+        return sampling if units is None else cast(SamplingDesign, sampling.of_groups(units))
+
+    def _group_notes(self, options: RunOptions) -> list[Note]:
+        if not self.design.random:
+            return []
+        if self._groups(options) is not None:
+            outer = min(self.design.random, key=lambda term: len(term.labels))
+            return check_single_group_terms(self.design, outer)
+        text = (
+            "Crossed factors leave no independent groups, so the intervals trust the working "
+            "model: they assume that the errors are independent and no random slope is left out."
+        )
+        return [Note(text, "crossed_factors", is_remark=True)]
+
+    def _confined(self, options: RunOptions) -> BoolArray:
+        # Complete data get this check from `qrem`.
+        return super()._confined(options) & (not self._arrays.is_complete)
+
+    @property
+    def _working_scale(self) -> Any:
+        return self.scale if self._is_latent else None
+
+    def _scaled_influence(self, estimate: Estimate) -> ScaledInfluence:
+        stretch = flexible_report.stretches(estimate.draws, self._working_scale)[..., None]
+        return ScaledInfluence(self.design, estimate, self._groups(estimate.options), stretch)
 
     def _on_scale(self, estimate: Estimate) -> Estimate:
         """Fill in all that depends on the scale, from the estimate's working draws."""
-        return flexible_report.on_scale(
-            estimate, self.design, self.scale if self._is_latent else None
-        )
+        estimate = flexible_report.on_scale(estimate, self.design, self._working_scale)
+        if "completion" not in estimate.extras:
+            return estimate
+        level = flexible_report.origin_of(self._working_scale) * self._intercept.combination
+        sampling = self._sampling(estimate.options)
+        return self._scaled_influence(estimate).applied(sampling, level, self._is_latent)
+
+    def _influence_values(self, estimate: Estimate) -> Array:
+        if "bread" in estimate.extras:
+            return exact_model(self.design)._influence_values(estimate)
+        if "completion" not in estimate.extras:
+            return super()._influence_values(estimate)
+        return self._scaled_influence(estimate).values
 
     def _on_prior_scale(self, estimate: Estimate) -> tuple[Array, Array]:
         draws = estimate.draws["_working_coef"]
@@ -356,13 +420,15 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     def _joint_cov(self, estimates: Sequence[Estimate]) -> Array:
         if "bread" in estimates[0].extras:
             return exact_model(self.design)._joint_cov(estimates)
-        return sandwich.draws_cov(np.dstack([e.draws["coef"] for e in estimates]))
+        if "completion" not in estimates[0].extras:
+            return sandwich.draws_cov(np.dstack([e.draws["coef"] for e in estimates]))
+        influences = [self._scaled_influence(estimate) for estimate in estimates]
+        joint = joint_cov(influences, self._sampling(estimates[0].options))
+        return self._match_blocks(joint, estimates)
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         for term in self.design.random:
-            if units is not None and len(set(zip(term.codes, units, strict=True))) > len(
-                term.labels
-            ):
+            if units is not None and not is_within(term.codes, units):
                 raise ValueError(
                     f"The groups of '{term.name}' cross the units that would be resampled, so "
                     "those are not independent and the bootstrap's intervals would be too narrow. "
@@ -377,7 +443,12 @@ class FlexibleQuantReg(BayesianModel[Fit]):
             fits = exact_fits(self.design, quantiles, options)
         else:
             short = replace(
-                options, chains=1, draws=self._refit_draws, warmup=150, thin=1, extra={}
+                options,
+                chains=1,
+                draws=self._refit_draws,
+                warmup=150,
+                thin=1,
+                extra={"replicate": True},
             )
             fits = self._estimate_all(quantiles, short)
         return np.concatenate([fit.params for fit in fits])

@@ -14,6 +14,8 @@ from ordqr.design.record import Design
 from ordqr.engines.errors.learned import LearnedError
 from ordqr.engines.flexible.completion import by_term
 from ordqr.engines.flexible.problem import Problem
+from ordqr.engines.flexible.scores import mean_scores
+from ordqr.engines.flexible.terms import ROOT
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions
 from ordqr.inference import completed_data, sandwich
@@ -23,24 +25,42 @@ from ordqr.models.fit_checks import tails
 from ordqr.results.estimate import Estimate, Extras, StoredDraws, pooled
 
 
-def _within_covs(
+def _completed_fits(
     design: Design,
     problem: Problem,
     output: ChainOutput,
     quantiles: tuple[float, ...],
     options: RunOptions,
-) -> Array:
-    """Return each quantile's robust covariance, averaged over a few completed data sets."""
+) -> tuple[Array, Array]:
+    """Return each quantile's robust covariance and bread, averaged over a few completed sets."""
     sizes, basis = np.diff(problem.second.starts), problem.basis
     rows = replace(design, random=(), extra={}).take(np.repeat(problem.order, sizes))
     if rows.counts is not None:
         rows = replace(rows, counts=rows.counts / np.repeat(sizes, sizes))
-    covs = [
-        [fit.cov for fit in exact_fits(replace(rows, y=basis.unit * y), quantiles, options)]
-        for chain in output.each[:4]
-        for y in chain["completed"]
-    ]
-    return np.array(covs).mean(axis=0)
+    plain = replace(independent(options), cov_type="robust")
+    sets = [replace(rows, y=basis.unit * y) for each in output.each[:4] for y in each["completed"]]
+    fits = [exact_fits(each, quantiles, plain) for each in sets]
+    covs = np.array([[fit.cov for fit in each] for each in fits])
+    return covs.mean(axis=0), np.mean([[f.extras["bread"] for f in each] for each in fits], axis=0)
+
+
+def _parameter_influence(problem: Problem, output: ChainOutput) -> tuple[Array, Array]:
+    """Return `Influence.parameters` and `Influence.prior_root`."""
+    positions, scores = output.draws["position"], mean_scores(output.means)
+    counts = np.ones(len(scores)) if problem.terms else problem.data.counts
+    # At the posterior mean the scores add up to the prior's gradient, and not to zero.
+    scores = scores / counts[:, None] - scores.sum(axis=0) / counts.sum()
+    cov = sandwich.draws_cov(positions)
+    return scores @ cov, completed_data.symmetric_root(problem.prior_precision(positions)) @ cov
+
+
+def _spread_positions(problem: Problem, positions: Array) -> Array:
+    """Return the positions as `_working_draws` has spread them."""
+    form, spread = problem.target.form, _with_design_effect(problem, positions).copy()
+    if problem.terms:
+        kept = slice(form.p + form.k, problem.target.terms.layout[0, ROOT])
+        spread[..., kept] = positions[..., kept]
+    return spread
 
 
 def _working_draws(problem: Problem, output: ChainOutput) -> StoredDraws:
@@ -146,23 +166,44 @@ def estimates(
             Estimate(q, np.empty(0), None, options, notes=tuple(tails.check_thin_tail(design, q)))
             for q in quantiles
         ]
-        covs = simple = _within_covs(design, problem, output, quantiles, options)
+        covs, breads = _completed_fits(design, problem, output, quantiles, options)
+        simple = covs
         pairs = np.moveaxis(output.draws["theta"], 2, 0).copy()
         if not np.isfinite(pairs).all():
             raise ValueError("The completed data could not be fitted. Check for miscoded values.")
         if form.cuts:
             pairs[..., 0] -= output.draws["scales"][..., 1:2]
+    positions, is_scored = output.draws["position"], "signs" in output.means
+    if is_scored:
+        on_parameters = _parameter_influence(problem, output)
+        signs = output.means["signs"][:, np.argsort(problem.order)]
+        shared["_position"] = _spread_positions(problem, positions)
     noises, found = completed_data.score_noise(options.rng(5), shape, np.array(quantiles)), []
     for k, (base, pair, noise) in enumerate(zip(bases, pairs, noises, strict=True)):
         cov, extras = inverse @ covs[k] @ inverse.T, Extras()
         theta = _with_design_effect(problem, pair[:, :, 0])
+        gain: Array = np.eye(form.p)
+        rest: Array = np.zeros((form.p, form.p))
         if problem.prior.kind == priors.FLAT:
             root = completed_data.noise_root(pair[:, :, 0], pair[:, :, 1], cov)
-            sample, extras = theta + noise @ root, base.extras
+            sample, extras = theta + noise @ root, base.extras.copy()
         else:
             both = cov, inverse @ simple[k] @ inverse.T
-            sample = completed_data.with_prior(options.rng(6), problem.prior, theta, both, noise)
+            sample, gain, rest = completed_data.with_prior(
+                options.rng(6), problem.prior, theta, both, noise
+            )
             extras["tail_df"] = base.extras.get("tail_df", False)
+        if is_scored:
+            estimated, own, to_user = pair[:, :, 0], pair[:, :, 1], basis.matrix @ gain
+            rest = rest + gain @ completed_data.nonlinear_cov(estimated, own, positions) @ gain.T
+            extras["completion"] = completed_data.Influence(
+                signs[k],
+                to_user @ inverse @ breads[k],
+                to_user @ completed_data.regression(estimated, positions)[0],
+                *on_parameters,
+                basis.cov_to_user(rest),
+            )._asdict()
+            extras["tail_df"] = not form.cuts
         if problem.prior.kind == priors.SPIKE_SLAB:
             extras["inclusion"] = priors.inclusion_probabilities(problem.prior, basis, sample)
         if design.random:
@@ -182,13 +223,15 @@ def stretches(draws: StoredDraws, scale: Any) -> Array:
     return (1.0 if scale == "span" else scale[1] - scale[0]) / cutpoints[..., -1]
 
 
+def origin_of(scale: Any) -> float:
+    """Return where `scale` puts the first cutpoint."""
+    return scale[0] if isinstance(scale, tuple) else 0.0
+
+
 def on_scale(estimate: Estimate, design: Design, scale: Any) -> Estimate:
     """Return `estimate` with its coefficients, shown draws and effects on `scale`."""
     working, extras = estimate.draws, estimate.extras.copy()
-    stretch, origin = (
-        stretches(working, scale)[..., None],
-        scale[0] if isinstance(scale, tuple) else 0.0,
-    )
+    stretch, origin = stretches(working, scale)[..., None], origin_of(scale)
     level = origin * design.fixed.intercept.combination
     shown: StoredDraws = {
         "coef": level + stretch * working["_working_coef"],

@@ -22,7 +22,7 @@ from ordqr.models.fit_checks import groups as group_checks
 from ordqr.models.fit_checks import tails, ties
 from ordqr.models.options import Takes
 from ordqr.notes import Note
-from ordqr.replication import repeat_rows, split_groups
+from ordqr.replication import is_within, repeat_rows, split_groups
 from ordqr.results.em import IterativeResults
 from ordqr.results.estimate import Estimate, Extras
 
@@ -201,11 +201,11 @@ class MixedEMQuantReg(QuantileModel[Fit]):
 
     def _resampled_factors(self, units: Any) -> list[IntArray]:
         """Return `units`, and the codes of every factor that lies within none of those before."""
-        factors, holds_some = [units], any(_within(t.codes, units) for t in self.design.random)
+        factors, holds_some = [units], any(is_within(t.codes, units) for t in self.design.random)
         for term in sorted(self.design.random, key=lambda term: len(term.labels)):
-            if any(_within(term.codes, outer) for outer in factors):
+            if any(is_within(term.codes, outer) for outer in factors):
                 continue
-            if _within(units, term.codes) or not holds_some:
+            if is_within(units, term.codes) or not holds_some:
                 raise ValueError(
                     f"The clusters to resample split the groups of {term.name!r}, whose rows are "
                     "not independent. Use clusters that hold whole groups."
@@ -215,7 +215,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         arrays, factors = self._arrays(), self._resampled_factors(units)
-        nesting = [[_within(term.codes, outer) for outer in factors] for term in arrays.terms]
+        nesting = [[is_within(term.codes, outer) for outer in factors] for term in arrays.terms]
         names = [self.design.names, *(term.effects.names for term in self.design.random)]
         resampler = _Resampler(arrays, names, factors, nesting)
         return Refit(
@@ -268,13 +268,6 @@ class _Resampler(NamedTuple):
         return fit.coef
 
 
-def _within(inner: IntArray, outer: IntArray) -> bool:
-    """Tell whether every group of `inner` lies in one group of `outer`."""
-    home = np.empty(inner.max() + 1, outer.dtype)
-    home[inner] = outer
-    return bool((home[inner] == outer).all())
-
-
 def _refuse_unidentified(design: Design) -> None:
     for term in design.random:
         if (effects := len(term.labels) * term.Z.shape[1]) >= design.nobs:
@@ -283,7 +276,7 @@ def _refuse_unidentified(design: Design) -> None:
                 "cannot be told from the error. Use fewer random slopes."
             )
     for a, b in combinations(design.random, 2):
-        same = len(a.labels) == len(b.labels) and _within(a.codes, b.codes)
+        same = len(a.labels) == len(b.labels) and is_within(a.codes, b.codes)
         if same and set(a.effects.names) & set(b.effects.names):
             raise ValueError(
                 f"{a.name!r} and {b.name!r} make the same groups, so their variances cannot be "

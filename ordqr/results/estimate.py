@@ -54,6 +54,7 @@ class StoredDraws(TypedDict, total=False):
     _working_cutpoints: Array
     _working_re_sd: Array
     _working_effects: Array
+    _position: Array
     _theta: Array
     _u: Array
 
@@ -76,6 +77,7 @@ class Extras(TypedDict, total=False):
     bread: Array
     influence: Array
     influence_values: Array
+    completion: dict[str, Array]
     tail_df: bool
     observed_scores: bool
     group_weights: bool

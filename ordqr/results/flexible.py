@@ -29,9 +29,9 @@ PARTLY_EXTRAPOLATED, MOSTLY_EXTRAPOLATED = 0.5, 0.75
 class FlexibleResults(BayesResults):
     """A fit of `FlexibleQuantReg` at one quantile.
 
-    ``draws["coef"]`` holds each completed data set's estimate, with its sampling noise. The other
-    draws, the cutpoints, the probabilities and the random effects belong to the working model, and
-    are the same at every quantile. ``"sigma"`` is half the distance between the error's 16th and
+    ``draws["coef"]`` holds each completed data set's estimate, spread as `cov_type` says. The
+    other draws, cutpoints, probabilities and random effects belong to the working model, and are
+    the same at every quantile. ``"sigma"`` is half the distance between the error's 16th and
     84th percentiles, which for a normal error is its SD; ``"skewness"`` is how far their midpoint
     is above the median, over ``"sigma"``; and ``"gamma"`` is the spread's change for a unit of each
     column, as a share of the spread at the mean.
@@ -44,7 +44,8 @@ class FlexibleResults(BayesResults):
 
     @property
     def _sample(self) -> Array | None:
-        if self.cov_type == "bootstrap" or self.model._arrays.is_complete:
+        is_symmetric = "completion" in self._estimate.extras and not self.model._is_latent
+        if self.cov_type == "bootstrap" or self.model._arrays.is_complete or is_symmetric:
             return super()._sample
         return pooled(self._estimate.draws["coef"])
 
@@ -52,16 +53,15 @@ class FlexibleResults(BayesResults):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values: twice the share of the draws beyond zero, which `conf_int` matches.
 
-        Where there are under ten such draws, it is a normal tail on the sampler's own scale.
+        Where there are under ten such draws, it is a t tail on the sampler's own scale.
         """
         if self.cov_type == "bootstrap" or self._sample is None:
             return super().pvalues
         sample, draws = self._sample, self._estimate.draws
         beyond = np.minimum((sample <= 0).sum(axis=0), (sample >= 0).sum(axis=0))
         steady = sample * pooled(draws["_working_spread"] / draws["sigma"])[:, None]
-        tail = np.minimum(
-            stats.norm.sf(np.abs(steady.mean(axis=0)) / steady.std(axis=0)), 10 / len(sample)
-        )
+        statistic = np.abs(steady.mean(axis=0)) / steady.std(axis=0)
+        tail = np.minimum(stats.t.sf(statistic, self._coefficients.df), 10 / len(sample))
         return self._series(np.minimum(2 * np.where(beyond < 10, tail, beyond / len(sample)), 1.0))
 
     @property

@@ -15,14 +15,17 @@ from ordqr.engines.flexible import sampler
 from ordqr.engines.flexible.posterior import WorkingDensity, set_state
 from ordqr.engines.flexible.rows import EXACT, LOWER, TILE_ROWS, UPPER, has_end, standardise
 from ordqr.engines.flexible.sampler import Start, WorkingChain
+from ordqr.engines.flexible.scores import UnitScores, make_roots_positive
 from ordqr.engines.flexible.terms import GROUPS, SIZE, Shifts
-from ordqr.engines.mcmc.chains import Draws
+from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.engines.mcmc.hamiltonian import Metric
 from ordqr.engines.numerics.jit import fast_kernel, kernel
 from ordqr.engines.numerics.linalg import dot
 
 # How many completed data sets each chain keeps, for their sandwich covariances.
 KEPT_SETS = 3
+# About how many draws, over all chains, give the units' scores and the residuals' signs.
+SCORED_DRAWS = 256
 # Hamiltonian steps that take weighted groups' effects to their unweighted distribution.
 UNWEIGHTING_SWEEPS = 4
 
@@ -167,7 +170,9 @@ class CompletingChain(WorkingChain):
     Its draws are ``"position"``, without the effects; ``"theta"``, as `complete_and_solve` fills
     it; ``"scales"``; and, if asked, ``"effects"``. Its summaries are the ``"completed"`` responses,
     and the means ``"effects"``, ``"products"`` (of each group's effects) and ``"with_theta"``.
-    `whole` is the model's target before its equal rows were merged.
+    With `units`, each row's independent unit, they also have the mean ``"signs"`` (quantile, row)
+    of the check loss, and the moments of `UnitScores`. `whole` is the model's target before its
+    equal rows were merged.
     """
 
     def __init__(
@@ -175,8 +180,8 @@ class CompletingChain(WorkingChain):
         model: tuple[WorkingDensity, Shifts | None, Start],
         whole: WorkingDensity,
         data: Completion,
-        draws: int,
-        keep_effects: bool,
+        run: RunOptions,
+        units: IntArray | None,
         rng: np.random.Generator,
     ) -> None:
         super().__init__(*model, rng)
@@ -185,11 +190,24 @@ class CompletingChain(WorkingChain):
         self.data = data._replace(rows=rows._replace(y=rows.y.copy(), weights=rows.weights.copy()))
         self.guesses = np.zeros((data.quantiles.size, self.target.form.p + 1))
         self.guesses[:, -1] = 0.3
-        self.keep_effects, self.spacing, self.kept = keep_effects, math.ceil(draws / KEPT_SETS), 0
+        self.keep_effects, self.kept, self.scored = run.extra.get("keep_effects", False), 0, 0
+        self.spacing = math.ceil(run.draws / max(SCORED_DRAWS // run.chains, KEPT_SETS))
+        self.set_spacing = self.spacing * math.ceil(run.draws / KEPT_SETS / self.spacing)
         self.completed: list[Array] = []
         self.totals: Draws = {"effects": np.zeros(size)}
         self.plain = unweighted(self.target)
         self.plain_tuning = np.array([0.0, 0.0, sampler.PATH_LENGTH])
+        scored = self.whole if self.plain is None else self.plain
+        factors = whole.rows.weights / scored.rows.weights
+        self.scores = None if units is None else UnitScores(scored, units, factors)
+        self.score_totals: Draws = {}
+
+    def advance(self, draws: int, thin: int) -> Draws:
+        """Take draws × thin steps. Warm-up shows the runner how much memory kept effects take."""
+        found = super().advance(draws, thin)
+        if self.warming and self.keep_effects:
+            found["effects"] = np.zeros((draws, self.target.effects.size))
+        return found
 
     def _unweight(self, plain: WorkingDensity, positions: Array) -> Array:
         """Redraw the effects as if each group had a weight of 1.
@@ -209,20 +227,33 @@ class CompletingChain(WorkingChain):
         target, count = self.whole, len(positions)
         if self.plain is not None:
             positions = self._unweight(self.plain, positions)
+        make_roots_positive(target.terms, positions)
         thetas = np.empty((count, self.data.quantiles.size, 2, target.form.p))
         scales = np.empty((count, target.scales.size))
         effects = np.empty((count, target.effects.size))
-        # Keep a completed data set every `spacing` draws, counted from the start of the run.
+        # Look at the completed data every `spacing` draws, counted from the start of the run.
         stops = [*range(-self.kept % self.spacing + 1, count, self.spacing), count]
         for start, stop in zip([0, *stops], stops, strict=False):
             parts = (each[start:stop] for each in (positions, thetas, scales, effects))
             complete_and_solve(self.rng, target, self.data, self.guesses, *parts)
-            if (self.kept + stop - 1) % self.spacing == 0:
+            if (self.kept + stop - 1) % self.set_spacing == 0:
                 self.completed.append(self.data.rows.y.copy())
+            if (self.kept + stop - 1) % self.spacing == 0 and self.scores is not None:
+                found = self.scores.moments(positions[stop - 1])
+                _add(self.score_totals, found | {"signs": self._signs(thetas[stop - 1, :, 0])})
+                self.scored += 1
         self.kept += count
         self._add_totals(effects, thetas[:, :, 0].reshape(count, -1))
         kept = {"position": positions[:, : self.dense].copy(), "theta": thetas, "scales": scales}
         return kept | {"effects": effects} if self.keep_effects else kept
+
+    def _signs(self, thetas: Array) -> Array:
+        """Return q − 1[u < 0] for the completed rows, averaged within each first-stage row."""
+        rows = self.data.rows
+        residuals = rows.y - thetas @ rows.columns
+        signs = (self.data.quantiles[:, None] - (residuals < 0)) * (np.abs(residuals) > 1e-9)
+        totals = np.add.reduceat(signs * rows.weights, self.data.starts[:-1], axis=1)
+        return totals / self.whole.rows.weights
 
     def _add_totals(self, effects: Array, thetas: Array) -> None:
         products = [
@@ -234,12 +265,17 @@ class CompletingChain(WorkingChain):
             "products": np.concatenate([np.empty(0), *products]),
             "with_theta": effects.T @ thetas,
         }
-        self.totals = {name: self.totals.get(name, 0.0) + value for name, value in sums.items()}
+        _add(self.totals, sums)
 
     def summaries(self) -> Draws:
         """Return the means over the kept draws, and a few completed data sets."""
         means = {name: total / self.kept for name, total in self.totals.items()}
+        means |= {name: total / self.scored for name, total in self.score_totals.items()}
         return means | {"completed": np.array(self.completed)}
+
+
+def _add(totals: Draws, more: Draws) -> None:
+    totals |= {name: totals.get(name, 0.0) + value for name, value in more.items()}
 
 
 def by_term(layout: IntArray, effects: Array) -> list[Array]:

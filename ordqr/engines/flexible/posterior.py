@@ -64,7 +64,8 @@ class WorkingDensity(NamedTuple):
     columns : ndarray
         x, of which the first is ones, and then w, along the rows.
     work : ndarray
-        Each row's location and 1/scale, two derivatives, and the derivative of the log spread.
+        Each row's location and 1/scale, two derivatives, the derivative of the log spread, and the
+        weighted log likelihood.
     scales : ndarray
         σ, the cutpoints, and g at the knots.
     """
@@ -91,7 +92,7 @@ def merge_equal_rows(target: WorkingDensity) -> WorkingDensity:
     kept, runs = order[starts], np.column_stack([np.searchsorted(starts, runs[:, :2]), runs[:, 2]])
     rows = Observations(bounds.take(kept, axis=1), np.add.reduceat(weights[order], starts), runs)
     return target._replace(
-        columns=columns.take(kept, axis=1), rows=rows, work=np.zeros((5, kept.size))
+        columns=columns.take(kept, axis=1), rows=rows, work=np.zeros((len(target.work), kept.size))
     )
 
 

@@ -24,7 +24,7 @@ from ordqr.engines.flexible.sampler import log_posterior
 from ordqr.engines.flexible.start import GaussianFit, Term, find_start, gaussian_fit, group_products
 from ordqr.engines.flexible.terms import ROOT, Shifts, Terms
 from ordqr.engines.mcmc.chains import ChainOutput, RunOptions, run_chains
-from ordqr.engines.mcmc.priors import NORMAL, CoefPrior, coef_prior
+from ordqr.engines.mcmc.priors import NORMAL, CoefPrior, coef_prior, prior_precision
 from ordqr.engines.numerics import counted
 from ordqr.engines.numerics.basis import Basis, ExactFit, fits_exactly
 from ordqr.intercept import find_intercept
@@ -156,7 +156,7 @@ class Problem:
             Observations(np.ascontiguousarray(bounds[self.order].T), weights, self._runs),
             terms,
             self._with_default(prior),
-            np.zeros((5, n)),
+            np.zeros((6, n)),
             np.zeros(terms.weights.size),
             np.zeros(1 + form.cuts + learned.KNOTS.size),
             np.zeros((5, learned.SEGMENTS)),
@@ -288,7 +288,7 @@ class Problem:
         return Shifts(np.ascontiguousarray(thetas), np.ascontiguousarray(effects), *nested)
 
     def sample(
-        self, quantiles: tuple[float, ...], run: RunOptions, keep_effects: bool
+        self, quantiles: tuple[float, ...], run: RunOptions, units: IntArray | None
     ) -> ChainOutput:
         """Run both stages; see `CompletingChain`. Complete data need no second stage."""
         fit, position = self._rough_start
@@ -308,8 +308,19 @@ class Problem:
         self.second = completion.completion(
             self.target, self.data.counts[self.order], () if self.data.is_complete else quantiles
         )
-        parts = (merged, shifts, start), self.target, self.second, run.draws, keep_effects
-        return run_chains(partial(completion.CompletingChain, *parts), run)
+        parts = (merged, shifts, start), self.target, self.second, run
+        units = None if units is None else units[self.order]
+        return run_chains(partial(completion.CompletingChain, *parts, units), run)
+
+    def prior_precision(self, positions: Array) -> Array:
+        """Return the curvature of the log prior in these parameters. That of a scale is slight."""
+        form, size = self.target.form, positions.shape[-1]
+        precision, first = np.zeros((size, size)), form.p + form.k
+        precision[: form.p, : form.p] = prior_precision(self.target.prior, positions[..., : form.p])
+        gamma, shapes = np.arange(form.p, first), first + max(form.cuts - 1, int(not form.cuts))
+        shape = np.arange(shapes, shapes + form.shapes)
+        precision[gamma, gamma], precision[shape, shape] = form.gamma_sd**-2, 1.0
+        return precision
 
     def covariances(self, positions: Array) -> list[Array]:
         """Return each term's Ψ in the user's units, for positions along the last axis."""

@@ -72,11 +72,12 @@ def floored_spread(linear: Array) -> Array:
 
 
 @fast_kernel
-def _exact_terms(weights: Array, precision: Array, tile: Array) -> float:
+def _exact_terms(weights: Array, precision: Array, tile: Array, values: Array) -> float:
     total = 0.0
     for i in range(weights.size):
         z = tile[Z * TILE + i]
-        total += weights[i] * (log(precision[i]) - 0.5 * z * z - tile[LOG_SLOPE * TILE + i])
+        values[i] = weights[i] * (log(precision[i]) - 0.5 * z * z - tile[LOG_SLOPE * TILE + i])
+        total += values[i]
         tile[BY_Z * TILE + i] = -weights[i] * z
     return total
 
@@ -88,14 +89,15 @@ def _fill_tails(count: int, tile: Array) -> None:
 
 
 @fast_kernel
-def _interval_terms(weights: Array, tiles: Array) -> float:
+def _interval_terms(weights: Array, tiles: Array, values: Array) -> float:
     total, up = 0.0, TILE_ROWS * TILE
     for i in range(weights.size):
         below, above = tiles[TAIL * TILE + i], tiles[up + TAIL * TILE + i]
         # Differences of tails lose no digits where both ends are on one side.
         mass = below - above if tiles[Z * TILE + i] > 0.0 else 1.0 - below - above
         mass = max(above - below if tiles[up + Z * TILE + i] < 0.0 else mass, 1e-200)
-        total += weights[i] * log(mass)
+        values[i] = weights[i] * log(mass)
+        total += values[i]
         ratio = weights[i] / mass
         tiles[BY_Z * TILE + i] *= -ratio
         tiles[up + BY_Z * TILE + i] *= ratio
@@ -137,8 +139,8 @@ def log_likelihood(
 ) -> float:
     """Return Σ w·log likelihood, given each row's η and 1/s in the first two rows of `work`.
 
-    The next two get the derivatives in η and log s. Those in the `table` are added to `on_table`,
-    and those in each run's two ends are written to `on_ends` (run, 2).
+    The next two get the derivatives in η and log s, and the last each row's term. The derivatives
+    in the `table` are added to `on_table`, and those in each run's ends fill `on_ends` (run, 2).
     """
     tiles, segments = np.empty(2 * TILE_ROWS * TILE), np.empty((2, TILE), np.uint64)
     total = 0.0
@@ -163,9 +165,9 @@ def log_likelihood(
                         tile[Z * TILE + i], tile[TAIL * TILE + i] = end - 0.5, 0.0
                         tile[BY_Z * TILE + i] = 0.0
             if kind == EXACT:
-                total += _exact_terms(weights, precision, tiles)
+                total += _exact_terms(weights, precision, tiles, work[5, start:])
             else:
-                total += _interval_terms(weights, tiles)
+                total += _interval_terms(weights, tiles, work[5, start:])
             for i in range(eta.size):
                 on_eta[i], on_spread[i] = 0.0, -exact * weights[i]
             for end in range(2):

@@ -72,7 +72,9 @@ def _joint_cov(fits: Sequence["QuantileResults"]) -> Array:
 
 def joint(fits: Sequence["QuantileResults"]) -> Uncertainty:
     """Return the uncertainty of the coefficients of one model's fits, one fit after another."""
-    lined_up = fits[0].cov_type == "bootstrap" or fits[0]._shares_draws
+    # Draws that were rescaled one quantile at a time have lost their joint spread.
+    is_rescaled = "completion" in fits[0]._estimate.extras
+    lined_up = fits[0].cov_type == "bootstrap" or (fits[0]._shares_draws and not is_rescaled)
     parts = [fit._uncertainty for fit in fits]
     return JointUncertainty(parts, partial(_joint_cov, fits), lined_up)
 

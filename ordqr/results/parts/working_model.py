@@ -14,6 +14,8 @@ from scipy import sparse
 from ordqr._typing import Array
 from ordqr.engines.errors.learned import LearnedError
 from ordqr.engines.flexible.rows import floored_spread
+from ordqr.inference.completed_data import Influence
+from ordqr.inference.sandwich import rescaled
 from ordqr.inference.uncertainty import Uncertainty
 from ordqr.inference.working_model import RowDistributions
 from ordqr.notes import Note, warn
@@ -51,6 +53,21 @@ class WorkingModel(Distribution):
     def joint_cov(self, fits: Sequence["QuantileResults"]) -> Any:
         """Return the covariance across fits, which all have the same draws."""
         return sparse.kron(np.ones((len(fits),) * 2), self.uncertainty.cov, format="csr")
+
+    @cached_property
+    def _rescaling(self) -> tuple[Array, Array]:
+        """What regresses deviations on the parameters, and how the design moves their draws."""
+        parts = Influence(**self.extras["completion"])
+        cov = self.model._influence_cov(parts.parameters, self.fit._estimate)
+        draws = pooled(self.draws["_position"])[self._for_prediction]
+        moved = rescaled(draws, cov + parts.prior_root.T @ parts.prior_root) - draws
+        return np.linalg.pinv(draws - draws.mean(axis=0), 1e-10).T, moved.T
+
+    def _under_design(self, deviations: Array) -> Array:
+        """Give deviations (..., draw) over the posterior the sampling design's spread."""
+        if "completion" not in self.extras or not deviations.size:
+            return deviations
+        return deviations + deviations @ self._rescaling[0] @ self._rescaling[1]
 
     def error(self, part: slice) -> LearnedError:
         """Return the error's shape in these draws."""
@@ -154,7 +171,8 @@ class WorkingModel(Distribution):
         def evaluate(rows: slice) -> Block:
             draws = np.moveaxis(function(distributions(rows)), 0, -1)
             mean = draws.mean(axis=-1)
-            return Block(mean, (draws - mean[..., None]) / np.sqrt(draws.shape[-1] - 1))
+            deviations = self._under_design(draws - mean[..., None])
+            return Block(mean, deviations / np.sqrt(draws.shape[-1] - 1))
 
         return evaluate
 
@@ -167,8 +185,8 @@ class WorkingModel(Distribution):
         cutpoints = self._cutpoint_draws[self._for_prediction]
         if with_errors and self.fit.cov_type == "bootstrap":
             text = (
-                "The intervals of probabilities come from the working model, not the bootstrap, so "
-                "they allow for clusters only if those have a random effect, as in (1 | site)."
+                "The intervals of probabilities follow the fit's own cov_type, not the bootstrap. "
+                "For clusters, fit with cov_type='cluster'."
             )
             warn([Note(text, "not_bootstrapped")])
 
@@ -191,7 +209,7 @@ class WorkingModel(Distribution):
         X, latent = self.fit._rows(newdata)[0], self.fit._effects.predict(newdata, level).to_numpy()
         part, means = self._for_prediction if with_errors else slice(0), self.cutpoints
         coef = pooled(self.draws["coef"])[part] - self.fit._estimate.params
-        cuts = self._cutpoint_draws[part] - means
+        cuts = self._under_design((self._cutpoint_draws[part] - means).T).T
         return lambda rows: Block(
             latent[rows, None] - means, ((X[rows] @ coef.T)[:, None] - cuts.T) / np.sqrt(len(coef))
         )
