@@ -73,6 +73,9 @@ class BootstrapRecord(TypedDict):
 class Extras(TypedDict, total=False):
     """Whatever else a results class needs. Each model has some of these."""
 
+    absorbed: Array
+    scores: Array
+    densities: Array
     bootstrap: BootstrapRecord
     bread: Array
     influence: Array

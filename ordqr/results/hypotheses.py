@@ -35,7 +35,7 @@ def _require_errors(fit: "QuantileResults") -> None:
 
 def _as_statsmodels(fit: "QuantileResults", df: Any) -> Any:
     """Return statsmodels' own results on a fit's numbers, with these degrees of freedom."""
-    results = LikelihoodModelResults(fit.model, fit._estimate.params, use_t=fit.use_t)
+    results = LikelihoodModelResults(fit.model, fit.params.to_numpy(), use_t=fit.use_t)
     results.cov_params_default = fit.cov_params_default
     results.df_resid = fit.df_resid_inference if np.isinf(df).all() else df
     return results

@@ -58,7 +58,9 @@ def concerning(fits: Sequence["QuantileResults"], found: Estimates | None) -> tu
     """
     names = np.array(fits[0].model.param_names)
     if found is not None:
-        names = names[abs(found.loadings).sum(axis=0).reshape(len(fits), -1).any(axis=0)]
+        loaded = abs(found.loadings).sum(axis=0).reshape(len(fits), -1).any(axis=0)
+        # With absorbed effects, the estimate has entries that are not among the coefficients.
+        names = names[fits[0]._coefficients.loadings @ loaded > 0]
     used = set(names)
     notes = [note for note in merged_notes(fits) if note.warns]
     return tuple(note for note in notes if not note.terms or used & set(note.terms))
