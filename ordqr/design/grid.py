@@ -1,6 +1,8 @@
 """The fitted rows as they would be with some predictors set to chosen values."""
 
 from collections.abc import Iterable, Mapping
+from itertools import islice, product
+from math import prod
 from numbers import Real
 from typing import Any
 
@@ -8,9 +10,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import is_hashable
 
-from ordqr._typing import Array
+from ordqr._typing import Array, IntArray
 from ordqr.design.data.disguises import FEW_LEVELS
-from ordqr.design.data.frame import has_column, is_factor
+from ordqr.design.data.frame import has_column, is_factor, plain
+from ordqr.design.data.groups import group_codes
 from ordqr.design.data.labels import positions
 from ordqr.design.formula.shorthand import quote_names
 from ordqr.design.messages import listed, suggestion
@@ -124,18 +127,54 @@ class Predictors:
         shares = pd.Series(self.weights).groupby(self.rows[name], observed=True).sum()
         return shares.round(12).idxmax()
 
-    def distinct(self, ignoring: Iterable[str] = ()) -> tuple[pd.DataFrame, Array]:
+    def among(self, members: IntArray) -> tuple[pd.DataFrame, Array]:
+        """Return these rows, and each one's share of an average over them."""
+        if len(members) == len(self.rows):
+            return self.rows, self.weights
+        weights = self.weights[members]
+        return self.rows.iloc[members].reset_index(drop=True), weights / weights.sum()
+
+    def distinct(
+        self, ignoring: Iterable[str] = (), members: IntArray | None = None
+    ) -> tuple[pd.DataFrame, Array]:
         """Return one of each set of rows that differ only in `ignoring`, and the sets' weights."""
-        ignored = set(ignoring)
-        codes = np.zeros(len(self.rows), np.int64)
-        for name in (name for name in self.rows if name not in ignored):
-            own, values = pd.factorize(self.rows[name], use_na_sentinel=False)
+        rows, weights = (self.rows, self.weights) if members is None else self.among(members)
+        ignored, codes = set(ignoring), np.zeros(len(rows), np.int64)
+        for name in (name for name in rows if name not in ignored):
+            own, values = pd.factorize(rows[name], use_na_sentinel=False)
             codes, found = pd.factorize(codes * len(values) + own)
             if len(found) == len(codes):
-                return self.rows, self.weights
+                return rows, weights
         first = np.unique(codes, return_index=True)[1]
-        totals = np.bincount(codes, self.weights).astype(float)
-        return self.rows.iloc[first].reset_index(drop=True), totals
+        totals = np.bincount(codes, weights).astype(float)
+        return rows.iloc[first].reset_index(drop=True), totals
+
+    def subgroups(self, over: Any) -> tuple[dict[str, list[Any]], list[IntArray]]:
+        """Return the levels of the columns `over`, and the rows in each of their combinations."""
+        levels: dict[str, list[Any]] = {}
+        codes = np.zeros(len(self.rows), np.int64)
+        for name in as_list(over):
+            if not isinstance(name, str) or name in levels:
+                raise ValueError("over takes the names of columns, each once, as in over='sex'.")
+            is_predictor = name in self.names and self.rows[name].notna().all()
+            column = self.rows[name] if is_predictor else self.design.complete(name, "over")
+            own, labels = group_codes([column])
+            if plain(column).dtype.kind == "f" and len(labels) > FEW_LEVELS and (labels % 1).any():
+                raise ValueError(
+                    f"{name!r} is a number with many values, so it gives no subgroups for over=. "
+                    "Add a column of bands to the data, with pandas.cut, and fit again."
+                )
+            levels[name], codes = labels.tolist(), codes * len(labels) + own
+        found, sizes = np.unique(codes, return_counts=True)
+        if len(found) < prod(map(len, levels.values())):
+            first = int(np.sum(found == np.arange(len(found))))
+            empty = next(islice(product(*levels.values()), first, None))
+            where = " and ".join(f"{n} = {listed([v])}" for n, v in zip(levels, empty, strict=True))
+            raise ValueError(
+                f"No fitted row has {where}, so there is nothing to average over. Give over= one "
+                "column that names the combinations which occur."
+            )
+        return levels, np.split(codes.argsort(kind="stable"), np.cumsum(sizes)[:-1])
 
     def assign(self, rows: pd.DataFrame, values: Mapping[str, Any]) -> pd.DataFrame:
         """Return `rows` with each named column at one value, or at one value for each row."""

@@ -14,11 +14,11 @@ from ordqr.design import checks
 from ordqr.inference import fit_measures
 from ordqr.inference.uncertainty import Estimates, Uncertainty
 from ordqr.io import storage
-from ordqr.notes import Note
-from ordqr.results import error_check, hypotheses, report, resampling
+from ordqr.notes import Note, warn
+from ordqr.results import error_check, hypotheses, prediction, report, resampling
 from ordqr.results.absent import Absent
 from ordqr.results.estimate import Estimate, pooled
-from ordqr.results.margins import adjusted
+from ordqr.results.margins import adjusted, population
 from ordqr.results.margins.effects import MarginalEffects, marginal_effects
 from ordqr.results.margins.table import Margins
 from ordqr.results.parts import uncertainty
@@ -30,7 +30,7 @@ from ordqr.results.plots import curves, residuals
 from ordqr.results.plots.effects import caterpillars
 from ordqr.results.prediction import Prediction
 from ordqr.results.protocols import Model
-from ordqr.results.quantity import LEVELS, Quantity, Transform, design_rows
+from ordqr.results.quantity import LEVELS, PROBABILITIES, Quantity, Transform, design_rows
 from ordqr.results.summary import Blocks, Facts, QuantileSummary, Summarised, interval_labels
 
 if TYPE_CHECKING:
@@ -99,6 +99,11 @@ class QuantileResults(Summarised, Results):
     @cached_property
     def _distribution(self) -> Distribution:
         return self._distribution_class(self)
+
+    @cached_property
+    def _process(self) -> population.Process:
+        """The same model at a grid of quantiles, for the quantile of the population."""
+        return population.Process.of(self)
 
     @property
     def _fits(self) -> list[Self]:
@@ -347,57 +352,95 @@ class QuantileResults(Summarised, Results):
         df = self._uncertainty.each_df(X) if self.use_t else None
         return Prediction(X, index, self._estimate.params, self._uncertainty.cov, df, self._sample)
 
-    def predict(self, newdata: Any = None, which: str | None = None, level: str = "group") -> Any:
+    def _quantity(
+        self,
+        which: str | None,
+        level: str,
+        transform: Transform | None,
+        choices: tuple[str, ...],
+        levels: tuple[str, ...] = LEVELS,
+    ) -> Quantity:
+        """Check what is to be predicted. For categories, the first of `choices` is the default."""
+        which = self._response.checked_which(which, choices[0], choices)
+        if which != "latent" and transform is not None:
+            raise ValueError(
+                "transform is for quantiles, not probabilities or categories. Leave it out, or "
+                "pass which='latent'."
+            )
+        quantity = Quantity(which, self._effects.checked_level(level, levels), transform)
+        warn(self._effects.doubts(quantity))
+        return quantity
+
+    def predict(
+        self,
+        newdata: Any = None,
+        which: str | None = None,
+        level: str = "group",
+        *,
+        transform: Transform | None = None,
+    ) -> Any:
         """Predict for each row of `newdata`, or for the fitted rows.
 
         Parameters
         ----------
         newdata : DataFrame, optional
             A row with a missing value gets a missing prediction.
-        which : {"category", "latent", "prob"}, optional
+        which : {"category", "latent", "prob", "cumprob"}, optional
             For an ordinal response: its q-th quantile, as an ordered Categorical, which is the
-            default; that of the latent response; or a column of probabilities for each category.
-            Under the asymmetric Laplace distribution, the probabilities are best near the quantile.
+            default; that of the latent response; a column of probabilities for each category; or
+            those of each category or a lower one. Under the asymmetric Laplace distribution, the
+            probabilities are best near the quantile.
         level : {"group", "population", "marginal"}
             With random effects, ``"group"`` uses those of each row's group. For a new group, and
             under ``"population"``, the category and the quantile are those of a typical group,
             whose effects are zero, and the probabilities are averaged over all groups. For the
             quantile over all groups use ``"marginal"``, which needs ``errors="learned"`` or
             ``"normal"``.
+        transform : callable, optional
+            An increasing function for each quantile. ``np.exp`` gives the quantiles of y from a
+            model of ``np.log(y)``.
         """
         if which in LEVELS:
             # The second argument of a continuous fit with random effects may be its level.
             which, level = None, str(which)
-        which = self._response.checked_which(which, "category", ("category", "latent", "prob"))
-        return self._response.predict(newdata, Quantity(which, self._effects.checked_level(level)))
+        quantity = self._quantity(which, level, transform, ("category", "latent", *PROBABILITIES))
+        return prediction.predictions(self, newdata, quantity)
 
     def get_prediction(
-        self, newdata: Any = None, level: str = "group", *, which: str | None = None
+        self,
+        newdata: Any = None,
+        level: str = "group",
+        *,
+        which: str | None = None,
+        transform: Transform | None = None,
     ) -> Any:
         """Return predictions with standard errors; see their ``summary_frame()``.
 
         Parameters
         ----------
-        newdata, level
-            As for `predict`. At the group level the intervals are Wald ones that include the
-            uncertainty of a known group's effects, and for a new group the variation between
-            groups.
-        which : {"latent", "prob"}, optional
+        newdata : DataFrame, optional
+            The default is the fitted rows.
+        level : {"group", "population", "marginal"}
+            With random effects: the quantile of each row's own group, of a typical group, or over
+            all groups. At the group level the intervals are Wald ones that include the uncertainty
+            of a known group's effects, and for a new group the variation between groups.
+        which : {"latent", "prob", "cumprob"}, optional
             For an ordinal response: the latent quantile, which is the default, or the probability
-            of each category, whose interval is symmetric in the log odds.
+            of each category, or of it or a lower one. A probability's interval is symmetric in the
+            log odds.
+        transform : callable, optional
+            An increasing function, such as ``np.exp``, for each quantile and the ends of its
+            interval. The standard errors follow by the delta method.
         """
-        which = self._response.checked_which(which, "latent", ("latent", "prob"))
-        quantity = Quantity(which, self._effects.checked_level(level))
-        return self._response.prediction(newdata, quantity)
+        quantity = self._quantity(which, level, transform, ("latent", *PROBABILITIES))
+        return prediction.with_errors(self, newdata, quantity)
 
     def _averaged(
         self, which: str | None, level: str, transform: Transform | None, default: str = "latent"
     ) -> Quantity:
         """Check the arguments of a table or plot, which is never for a known group."""
-        which = self._response.checked_which(which, default, ("latent", "prob"))
-        if which != "latent" and transform is not None:
-            raise ValueError("transform is for quantiles, not probabilities. Leave it out.")
-        return Quantity(which, self._effects.checked_level(level, LEVELS[1:]), transform)
+        choices = tuple(dict.fromkeys([default, "latent", *PROBABILITIES]))
+        return self._quantity(which, level, transform, choices, LEVELS[1:])
 
     def margins(
         self,
@@ -407,11 +450,13 @@ class QuantileResults(Summarised, Results):
         *,
         which: str | None = None,
         level: str = "population",
+        over: str | Sequence[str] | None = None,
+        unconditional: bool = False,
     ) -> Margins:
         """Return adjusted quantiles: the average prediction with some predictors set for all rows.
 
         An average of the rows' conditional quantiles is not the quantile of the population, which
-        also spans the differences between rows.
+        also spans the differences between rows. ``unconditional=True`` gives that one.
 
         Parameters
         ----------
@@ -423,12 +468,23 @@ class QuantileResults(Summarised, Results):
         transform : callable, optional
             An increasing function for each row's quantile, before the average. ``np.exp`` gives
             the quantiles of y from a model of ``np.log(y)``.
-        which : {"latent", "prob"}, optional
+        which : {"latent", "prob", "cumprob"}, optional
             For an ordinal response: the latent quantile, which is the default, or the probability
-            of each category.
+            of each category, or of it or a lower one.
         level : {"population", "marginal"}
             With random effects: a typical group's quantile, or that over all groups, which needs
             ``errors="learned"`` or ``"normal"``. Probabilities are averaged over the groups.
+        over : str or list of str, optional
+            Any columns of the data. Each of their subgroups is averaged over its own rows alone.
+            A column that is also set is named like ``over_arm`` in the table; its treated rows
+            give the effect on the treated.
+        unconditional : bool
+            Give the quantile of all the rows' responses together, were every row given these
+            values (Chernozhukov, Fernández-Val and Melly, 2013). The model is refitted at about
+            100 quantiles, and must hold at all of them. The intervals follow the fit's sampling
+            design, and count the rows' predictors as sampled too. It is for a continuous response
+            in `qrem` or `bqr`, censored or not, without random or absorbed effects, a penalty or a
+            prior.
 
         Returns
         -------
@@ -436,11 +492,17 @@ class QuantileResults(Summarised, Results):
             It has ``summary()``, ``summary_frame()``, ``contrast()`` and ``plot()``. The rows'
             weights count in the average, and their predictors are taken as fixed.
 
+        References
+        ----------
+        Chernozhukov, V., Fernández-Val, I. and Melly, B. (2013). Inference on counterfactual
+        distributions. Econometrica 81, 2205–2268.
+
         Examples
         --------
         >>> res.margins("arm", at={"week": [0, 8]}).contrast("arm")  # doctest: +SKIP
         """
-        return adjusted.margins([self], by, at, self._averaged(which, level, transform))
+        quantity = self._averaged(which, level, transform)
+        return adjusted.margins([self], by, at, quantity, over, unconditional)
 
     def get_margeff(
         self,

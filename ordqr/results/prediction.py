@@ -1,29 +1,118 @@
 """Predictions with their uncertainty, as tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array
+from ordqr._typing import Array, BoolArray
 from ordqr.design import checks
 from ordqr.inference.uncertainty import Estimates, Uncertainty
+from ordqr.results.quantity import Quantity, Transform, transformed, with_slope
 
 if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
     from ordqr.results.process import QuantileProcessResults
 
 
-def _table(found: Estimates, index: pd.Index, alpha: float, probability: bool) -> pd.DataFrame:
-    ends = found.interval(checks.significance(alpha), probability)
-    names = ["predicted", "se", "ci_lower", "ci_upper"]
-    return pd.DataFrame(np.column_stack([found.values, found.se, *ends]), index, names)
+# The steps in which a transform is followed from an estimate to each end of its interval.
+STEPS = 32
+
+
+def _transformed_ends(transform: Transform, values: Array, ends: Array) -> Array:
+    """Return the image of each interval. The function may turn within it, as a square does at 0."""
+    low = high = transformed(transform, values)
+    for share in np.arange(1, STEPS + 1) / STEPS:
+        left, right = transformed(transform, share * ends + (1 - share) * values)
+        low, high = np.minimum(low, left), np.maximum(high, right)
+    return np.array([low, high])
+
+
+class _Predicted:
+    """What every kind of prediction offers."""
+
+    @property
+    def predicted(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def se(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def predicted_mean(self) -> Any:
+        """statsmodels' name for `predicted`. These are not means."""
+        return self.predicted
+
+    @property
+    def se_mean(self) -> Any:
+        """statsmodels' name for `se`."""
+        return self.se
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _AtOneQuantile(_Predicted):
+    """Estimates on the model's scale, shown through `transform`; and the rows to mark."""
+
+    transform: Transform | None = None
+    extrapolated: BoolArray | None = None
+
+    @property
+    def _estimates(self) -> Estimates:
+        raise NotImplementedError
+
+    @property
+    def _index(self) -> pd.Index:
+        """The label of each of the estimates."""
+        raise NotImplementedError
+
+    @property
+    def _is_probability(self) -> bool:
+        return False
+
+    @cached_property
+    def _shown(self) -> tuple[Array, Array]:
+        """The estimates and their standard errors, on the scale of `transform`."""
+        found = self._estimates
+        if self.transform is None:
+            return found.values, found.se
+        values, slope = with_slope(self.transform, found.values)
+        return values, slope * found.se
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, by row and any category.
+
+        Where the data give only bounds, as under censoring, the last column is ``extrapolated``.
+        It marks the quantiles that rest on the model of the error more than on the data.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
+        ends = self._estimates.interval(checks.significance(alpha), self._is_probability)
+        if self.transform is not None:
+            ends = _transformed_ends(self.transform, self._estimates.values, ends)
+        names = ["predicted", "se", "ci_lower", "ci_upper"]
+        table = pd.DataFrame(np.column_stack([*self._shown, *ends]), self._index, names)
+        return table if self.extrapolated is None else table.assign(extrapolated=self.extrapolated)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the lower and upper ends of the intervals, as columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
+        return self.summary_frame(alpha).iloc[:, 2:4].set_axis([0, 1], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
-class Prediction:
+class Prediction(_AtOneQuantile):
     """Linear combinations X·β + offset, with intervals of the same kind as the coefficients'.
 
     The intervals are for the quantile itself, not for a new observation. `df` holds the degrees
@@ -48,60 +137,94 @@ class Prediction:
         return Estimates(self.X @ self.params + self.offset, self.X, uncertainty, self.variance)
 
     @property
+    def _index(self) -> pd.Index:
+        return self.index
+
+    @property
     def predicted(self) -> pd.Series:
         """The estimates."""
-        return pd.Series(self._estimates.values, self.index, name="predicted", copy=True)
+        return pd.Series(self._shown[0], self.index, name="predicted", copy=True)
 
     @property
     def se(self) -> pd.Series:
         """Their standard errors."""
-        return pd.Series(self._estimates.se, self.index, name="se", copy=True)
+        return pd.Series(self._shown[1], self.index, name="se", copy=True)
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values for each being zero, from its ratio to `se`."""
+        """Two-sided p-values for each being zero, before any transform."""
         return pd.Series(self._estimates.pvalues, self.index, name="p_value")
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the columns ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``."""
-        return _table(self._estimates, self.index, alpha, False)
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower and upper ends of 1 − `alpha` intervals, as columns 0 and 1."""
-        return self.summary_frame(alpha).iloc[:, 2:4].set_axis([0, 1], axis=1)
-
 
 @dataclass(frozen=True, eq=False)
-class NonlinearPrediction:
+class NonlinearPrediction(_AtOneQuantile):
     """Predicted probabilities, or quantiles that are not linear in the coefficients.
 
-    Attributes
-    ----------
-    predicted, se : Series or DataFrame
-        The estimates and their standard errors. Probabilities have a column for each category,
-        and intervals that are symmetric in the log odds.
+    Probabilities have a column for each category, and intervals that are symmetric in the log odds.
     """
 
-    predicted: Any
-    se: Any
+    _values: Any
+    _errors: Any
     _df: float
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, by row and any category."""
-        values, se = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
-        index, is_table = self.predicted.index, self.predicted.ndim == 2
-        if is_table:
-            rows, levels = index.repeat(self.predicted.shape[1]), self.predicted.columns
-            outer = [rows.get_level_values(k) for k in range(rows.nlevels)]
-            inner = levels[np.tile(np.arange(len(levels)), len(index))]
-            index = pd.MultiIndex.from_arrays([*outer, inner])
-        return _table(Estimates.of_errors(values, se, self._df), index, alpha, is_table)
+    @cached_property
+    def _estimates(self) -> Estimates:
+        values, se = self._values.to_numpy().ravel(), self._errors.to_numpy().ravel()
+        return Estimates.of_errors(values, se, self._df)
 
-    conf_int = Prediction.conf_int
+    @property
+    def _is_probability(self) -> bool:
+        return self._values.ndim == 2
+
+    @property
+    def _index(self) -> pd.Index:
+        index = self._values.index
+        if not self._is_probability:
+            return index
+        levels = self._values.columns
+        rows, inner = index.repeat(len(levels)), levels[np.tile(np.arange(len(levels)), len(index))]
+        return pd.MultiIndex.from_arrays([*map(rows.get_level_values, range(rows.nlevels)), inner])
+
+    @property
+    def predicted(self) -> Any:
+        """The estimates, as a Series or a DataFrame."""
+        return like(self._values, self._shown[0])
+
+    @property
+    def se(self) -> Any:
+        """Their standard errors."""
+        return like(self._errors, self._shown[1])
+
+
+def like(table: Any, values: Array) -> Any:
+    """Return a Series or DataFrame with the labels of `table`, and these values."""
+    table = table.astype(float).copy()
+    table.iloc[:] = values.reshape(table.shape)
+    return table
+
+
+def predictions(fit: "QuantileResults", newdata: Any, quantity: Quantity) -> Any:
+    """Return what `QuantileResults.predict` does."""
+    found = fit._response.predict(newdata, quantity._replace(transform=None))
+    if quantity.transform is None:
+        return found
+    return like(found, with_slope(quantity.transform, found.to_numpy(float))[0])
+
+
+def with_errors(fit: "QuantileResults", newdata: Any, quantity: Quantity, **options: Any) -> Any:
+    """Return what `QuantileResults.get_prediction` does. `options` are for the fit's response."""
+    found = fit._response.prediction(newdata, quantity._replace(transform=None), **options)
+    if quantity.which != "latent":
+        return found
+    values = found._estimates.values
+    if quantity.transform is not None:
+        # Refuse an unsuitable function now, and not when the table is first read.
+        with_slope(quantity.transform, values)
+    return replace(found, transform=quantity.transform)
 
 
 @dataclass(frozen=True, eq=False)
-class ProcessPrediction:
+class ProcessPrediction(_Predicted):
     """Predictions at several quantiles. ``prediction[0.25]`` is that of one fit."""
 
     _process: "QuantileProcessResults"
@@ -121,9 +244,21 @@ class ProcessPrediction:
         return self._process._gather([part.se for part in self._parts])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the intervals as columns 0 and 1, indexed by quantile and row."""
+        """Return the intervals as columns 0 and 1, indexed by quantile and row.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return self._process._gather([part.conf_int(alpha) for part in self._parts], axis=0)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, by quantile and row."""
+        """Return the table of each fit's `Prediction.summary_frame`, by quantile and row.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return self._process._gather([part.summary_frame(alpha) for part in self._parts], axis=0)

@@ -23,7 +23,7 @@ from ordqr.results.plots import coefficients as coefficient_plots
 from ordqr.results.plots import curves, residuals
 from ordqr.results.prediction import ProcessPrediction
 from ordqr.results.protocols import Model
-from ordqr.results.quantity import Transform
+from ordqr.results.quantity import PROBABILITIES, Quantity, Transform
 from ordqr.results.summary import QuantileSummary, Summarised
 
 if TYPE_CHECKING:
@@ -215,7 +215,7 @@ class QuantileProcessResults(Summarised):
             Passed to each fit's ``predict``, such as ``which=`` or ``level=``.
         """
         parts = [fit.predict(newdata, **options) for fit in self._fits]
-        if options.get("which") != "prob":
+        if options.get("which") not in PROBABILITIES:
             centiles.check_order(parts, rearrange)
         return self._gather(parts)
 
@@ -244,9 +244,15 @@ class QuantileProcessResults(Summarised):
         design = self.model.design
         if len(self) < 2 or design.levels is not None or design.y.ndim > 1:
             raise ValueError("centile() needs two or more quantiles of one continuous response.")
+        if options.get("transform") is not None:
+            raise ValueError("A centile is the same on every scale. Leave transform out.")
         curves = self.predict(newdata, rearrange=True, **options)
         found = centiles.centiles(centiles.observed(design, newdata), curves.to_numpy(), self.q)
         return pd.Series(found, curves.index, name="centile")
+
+    def _averaged(self, *arguments: Any) -> Quantity:
+        """Check the arguments of a table or plot at every quantile, each of which may warn."""
+        return [fit._averaged(*arguments) for fit in self][-1]
 
     def margins(
         self,
@@ -256,14 +262,16 @@ class QuantileProcessResults(Summarised):
         *,
         which: str | None = None,
         level: str = "population",
+        over: str | Sequence[str] | None = None,
+        unconditional: bool = False,
     ) -> Margins:
         """Return the adjusted quantiles at every q; see `QuantileResults.margins`.
 
         The table's ``contrast("q")`` gives differences between quantiles, from the fits' joint
         covariance.
         """
-        quantity = self._fits[0]._averaged(which, level, transform)
-        return adjusted.margins(self._fits, by, at, quantity)
+        quantity = self._averaged(which, level, transform)
+        return adjusted.margins(self._fits, by, at, quantity, over, unconditional)
 
     def get_margeff(
         self,
@@ -275,7 +283,7 @@ class QuantileProcessResults(Summarised):
         level: str = "population",
     ) -> MarginalEffects:
         """Return the average marginal effects at every q; see `QuantileResults.get_margeff`."""
-        quantity = self._fits[0]._averaged(which, level, transform, "prob")
+        quantity = self._averaged(which, level, transform, "prob")
         return marginal_effects(self._fits, True, dummy, at, quantity)
 
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -345,6 +353,7 @@ class QuantileProcessResults(Summarised):
         """
         return coefficient_plots.against_q(self, names, alpha, fig, other, labels)
 
+    @each_warning_once()
     def plot_fit(
         self,
         name: str | None = None,
@@ -362,6 +371,7 @@ class QuantileProcessResults(Summarised):
         Five or more curves have no bands, and are labelled at their ends as on a growth chart.
         Each level of `by` has a panel.
         """
+        self._averaged(None, level, transform)
         options = {"by": by, "at": at, "bands": bands, "transform": transform, "level": level}
         return curves.quantiles(self._fits, name, ax, alpha, **options)  # type: ignore[arg-type]
 
@@ -378,7 +388,8 @@ class QuantileProcessResults(Summarised):
     ) -> "Figure":
         """Draw an ordinal response's category probabilities, with a panel for each quantile."""
         options = {"by": by, "at": at, "bands": bands, "level": level}
-        return curves.probabilities(self._fits, name, ax, alpha, **options)  # type: ignore[arg-type]
+        fits = self._fits[:1] if self._fits[0]._shares_draws else self._fits
+        return curves.probabilities(fits, name, ax, alpha, **options)  # type: ignore[arg-type]
 
     def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
         """Write the results to a file for `ordqr.load`; see `QuantileResults.save`."""

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,12 @@ from ordqr.design.data.frame import row_index
 from ordqr.design.record import Design
 from ordqr.inference.uncertainty import BLOCK, Estimates, Uncertainty
 
+if TYPE_CHECKING:
+    from ordqr.results.base import QuantileResults
+
 Transform = Callable[[Array], Any]
 LEVELS = ("group", "population", "marginal")
+PROBABILITIES = ("prob", "cumprob")
 INVERSES = {"exp": "log", "expm1": "log1p", "exp2": "log2", "square": "sqrt", "expit": "logit"}
 
 
@@ -39,7 +43,11 @@ def design_rows(design: Design, newdata: Any) -> tuple[Array, pd.Index]:
 
 
 class Block(NamedTuple):
-    """Some rows' values (row, ...), their loadings (row, ..., parameter), and any own variance."""
+    """Some rows' values (row, ...), their loadings (row, ..., parameter), and any own variance.
+
+    A `variance` with one more axis than the values holds deviations, whose squares add up to it.
+    Those can be summed over categories.
+    """
 
     values: Array
     loadings: Array
@@ -48,6 +56,23 @@ class Block(NamedTuple):
 
 #: Works out a slice of some rows. The parameters are those of the fit's `Distribution`.
 Evaluator = Callable[[slice], Block]
+
+
+def probabilities_of(
+    fit: "QuantileResults", newdata: Any, quantity: Quantity, with_errors: bool = True
+) -> Evaluator:
+    """Return the evaluator of each category's probability, or of that of it and all below it."""
+    evaluate = fit._distribution.probabilities(newdata, quantity.level, with_errors)
+
+    def cumulative(part: slice) -> Block:
+        block: Any = evaluate(part)
+        values, *errors = (each.cumsum(axis=1) if np.ndim(each) else each for each in block)
+        # The last is exactly 1, and has no error.
+        for each in filter(np.ndim, errors):
+            each[:, -1] *= 0.0
+        return Block(values / values[:, -1:], *errors)
+
+    return cumulative if quantity.which == "cumprob" else evaluate
 
 
 def blocks(evaluate: Evaluator, count: int) -> Iterator[tuple[slice, Block]]:
@@ -72,7 +97,9 @@ def values_and_errors(
     values, errors = [], []
     for _, block in blocks(evaluate, count):
         loadings = block.loadings.reshape(block.values.size, uncertainty.size)
-        found = Estimates(block.values.ravel(), loadings, uncertainty, np.ravel(block.variance))
+        own = block.variance
+        own = np.square(own).sum(axis=-1) if np.ndim(own) > block.values.ndim else own
+        found = Estimates(block.values.ravel(), loadings, uncertainty, np.ravel(own))
         values.append(block.values)
         errors.append(found.se.reshape(block.values.shape))
     return np.concatenate(values), np.concatenate(errors)
@@ -91,11 +118,15 @@ def transformed(transform: Transform, values: Any) -> Array:
 
 
 def with_slope(transform: Transform, values: Array) -> tuple[Array, Array]:
-    """Return an increasing function of fitted quantiles, and its derivative there."""
+    """Return an increasing function of fitted quantiles, and its derivative there.
+
+    A missing quantile stays missing.
+    """
+    known = ~np.isnan(values)
     # A smaller step leaves rounding error, which a marginal effect differences once more.
-    step = 2e-5 * np.maximum(np.abs(values), 1e-3 * np.abs(values).max() or 1.0)
+    step = 2e-5 * np.maximum(np.abs(values), 1e-3 * np.abs(values[known]).max(initial=0.0) or 1.0)
     low, result, high = (transformed(transform, values + s) for s in (-step, 0.0, step))
-    if not (finite := np.isfinite(low + result + high)).all():
+    if not (finite := np.isfinite(low + result + high) | ~known).all():
         raise ValueError(
             f"transform is not finite at the fitted quantile {values[~finite][0]:.4g}. It should "
             "undo the formula's transformation of the response, as np.exp undoes np.log."
@@ -105,7 +136,7 @@ def with_slope(transform: Transform, values: Array) -> tuple[Array, Array]:
             f"transform decreases at the fitted quantile {values[falls][0]:.4g}. Only an "
             "increasing function turns a quantile into the same quantile on another scale."
         )
-    return result, (high - low) / (2 * step)
+    return np.where(known, result, np.nan), (high - low) / (2 * step)
 
 
 def transformed_name(name: str, transform: Transform | None) -> str:

@@ -13,6 +13,8 @@ from scipy import stats
 import ordqr
 from benchmarks.studies import margins as comparison
 from ordqr.results.margins import sums
+from ordqr.results.parts.distribution import Distribution
+from ordqr.results.quantity import Block
 
 pytestmark = pytest.mark.filterwarnings("ignore::ordqr.ModelWarning")
 NUMBERS = ["estimate", "se", "ci_lower", "ci_upper"]
@@ -102,10 +104,15 @@ def test_the_effects_sds_have_intervals_at_every_quantile():
 
 
 def test_a_model_that_has_marginal_quantiles_gets_that_level_everywhere():
+    class OneHigher(Distribution):
+        uncertainty = property(lambda self: self.fit._uncertainty)
+
+        def marginal(self, newdata):
+            X = self.fit._rows(newdata)[0]
+            return lambda part: Block(X[part] @ self.fit._estimate.params + 1, X[part])
+
     class Shifted(type(fitted("mixed_bayes")[0.6])):
-        def _marginal_quantiles(self, newdata):
-            X, root = self._rows(newdata)[0], np.linalg.cholesky(self.cov_params_default)
-            return lambda part: (X[part] @ self._estimate.params + 1, X[part] @ root)
+        _distribution_class = OneHigher
 
     plain = fitted("mixed_bayes")[0.6]
     res = Shifted(plain.model, plain._estimate)

@@ -1,8 +1,6 @@
 """Adjusted quantiles: the average prediction with some predictors set in every row."""
 
 from collections.abc import Sequence
-from itertools import product
-from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,16 +9,18 @@ from scipy import sparse
 from ordqr.design.grid import Predictors, as_list, as_settings, find_level
 from ordqr.design.messages import listed
 from ordqr.graphics.canvas import short
+from ordqr.inference.uncertainty import Estimates
 from ordqr.notes import each_warning_once
-from ordqr.results.margins.sums import stacked, sums
+from ordqr.results.margins import population
+from ordqr.results.margins.sums import Cells, is_repeated, stacked, sums, table_warnings
 from ordqr.results.margins.table import RESERVED, Margins, every_combination
 from ordqr.results.quantity import Quantity
-from ordqr.results.report import concerning
 
 if TYPE_CHECKING:
     from ordqr.results.base import QuantileResults
 
 MOST_CELLS = 10_000
+KINDS = {"latent": "quantiles", "prob": "probabilities", "cumprob": "cumulative probabilities"}
 
 
 def _settings(
@@ -41,18 +41,20 @@ def _settings(
                 f"{name!r} is a number with many values. Choose some, as in "
                 f"at={{{name!r}: {example}}}."
             )
-    if (cells := prod(map(len, settings.values()))) > MOST_CELLS:
-        raise ValueError(f"by and at give {cells:,} combinations. Use {MOST_CELLS:,} or fewer.")
     return settings
 
 
 def _average_lines(
-    predictors: Predictors, settings: dict[str, list[Any]], quantity: Quantity
+    predictors: Predictors, settings: dict[str, list[Any]], quantity: Quantity, unconditional: bool
 ) -> list[str]:
     """Say what was averaged over, and which values lie outside the data."""
-    lines = []
-    if free := [name for name in predictors.names if name not in settings]:
-        weighted = "weighted " if np.ptp(predictors.weights) else ""
+    lines, weighted = [], "weighted " if np.ptp(predictors.weights) else ""
+    free = [name for name in predictors.names if name not in settings]
+    if unconditional:
+        lines.append(f"The quantile of all the {weighted}rows together")
+        lines[0] += f", were each given these values of {listed(settings)}." if settings else "."
+        lines[0] += f" They keep their own values of {listed(free)}." if free else ""
+    elif free:
         lines.append(f"Averaged over the {weighted}rows' own values of {listed(free)}.")
         if quantity.which == "latent":
             lines[0] += " An average of conditional quantiles is not the population's quantile."
@@ -67,37 +69,73 @@ def _average_lines(
     return lines
 
 
+def _averages(
+    fits: Sequence["QuantileResults"], predictors: Predictors, cells: Cells, quantity: Quantity
+) -> Estimates:
+    """Return the average predictions, running over (fit, cell, outcome)."""
+    totals = []
+    for members in cells.subgroups:
+        rows, weights = predictors.distinct(cells.settings, members)
+        for values in cells.combinations():
+            totals.append(sums(fits, predictors.assign(rows, values), weights, quantity))
+    return stacked(fits, totals, quantity)
+
+
 @each_warning_once()
-def margins(fits: Sequence["QuantileResults"], by: Any, at: Any, quantity: Quantity) -> Margins:
+def margins(
+    fits: Sequence["QuantileResults"],
+    by: Any,
+    at: Any,
+    quantity: Quantity,
+    over: Any = None,
+    unconditional: bool = False,
+) -> Margins:
     """Return the table of `QuantileResults.margins` for one model's fits."""
     fit, at = fits[0], as_settings(at)
+    if not isinstance(unconditional, bool | np.bool_):
+        raise ValueError(f"unconditional must be True or False, not {unconditional!r}.")
+    if unconditional:
+        population.check_offered(fit)
     predictors, outcomes = Predictors(fit.model.design), fit._response.outcomes(quantity)
     outcome = "category" if quantity.which != "latent" else "visit"
     is_visit = outcomes is not None and outcome == "visit" and "visit" not in predictors.names
     settings = _settings(predictors, by, at, ["visit"] if is_visit else [])
-    rows, weights = predictors.distinct(settings)
-    cells = (dict(zip(settings, values, strict=True)) for values in product(*settings.values()))
-    totals = [sums(fits, predictors.assign(rows, cell), weights, quantity) for cell in cells]
-    source = stacked(fits, totals, quantity)
+    within, subgroups = predictors.subgroups(over)
+    if (cells := Cells(subgroups, settings)).count > MOST_CELLS:
+        given = "by, at and over" if within else "by and at"
+        raise ValueError(f"{given} give {cells.count:,} combinations. Use {MOST_CELLS:,} or fewer.")
+    lines = _average_lines(predictors, settings, quantity, unconditional)
+    if unconditional:
+        source, cov_type, more = population.quantiles(fits, predictors, cells, quantity.transform)
+    else:
+        source, cov_type = _averages(fits, predictors, cells, quantity), fit.cov_type
+        more = fit._effects.table_lines(quantity)
 
+    # A column that is both set and split by, as for the effect on the treated, appears twice.
+    named = {f"over_{name}" if name in settings else name: v for name, v in within.items()}
+    if within:
+        lines.append(f"Each value of {listed(named)} uses only the rows that have it in the data.")
     last = {} if outcomes is None else {outcome: outcomes.tolist()}
-    taken = (*RESERVED, *last)
-    values = {f"{name}_" if name in taken else name: v for name, v in settings.items()}
-    values = {"q": [each.q for each in fits], **values, **last}
+    values = {"q": [each.q for each in fits]}
+    for name, levels in [*named.items(), *settings.items()]:
+        values[f"{name}_" if name in (*RESERVED, *last, *values) else name] = levels
+    values |= last
     places = np.arange(len(source)).reshape([len(each) for each in values.values()])
     if is_visit and "visit" in at:
         if not (chosen := [find_level("visit", v, last["visit"]) for v in as_list(at["visit"])]):
             raise ValueError("at gives no value for 'visit'.")
         values["visit"] = list(dict.fromkeys(chosen))
         places = places[..., [last["visit"].index(visit) for visit in values["visit"]]]
-    lines = [*_average_lines(predictors, settings, quantity), *fit._effects.table_lines(quantity)]
+    kind = "population quantiles" if unconditional else f"adjusted {KINDS[quantity.which]}"
     return Margins(
         source,
         every_combination(values),
         sparse.eye_array(len(source), format="csr")[places.ravel()],
         fit._response.name(quantity),
-        tuple(lines),
-        fit.cov_type,
+        (*lines, *more),
+        cov_type,
         quantity.which != "latent",
-        _warnings=concerning(fits, source if quantity.is_linear else None),
+        _warnings=table_warnings(fits, None if unconditional else source, quantity),
+        _kind=kind,
+        _is_repeated=is_repeated(fits, quantity),
     )

@@ -1,7 +1,7 @@
 """Average marginal effects, on a quantile or on the probabilities of ordered categories."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -16,10 +16,9 @@ from ordqr.design.grid import Predictors, as_settings
 from ordqr.graphics.canvas import short
 from ordqr.inference.uncertainty import Estimates
 from ordqr.notes import Note, each_warning_once, warn
-from ordqr.results.margins.sums import stacked, sums
-from ordqr.results.margins.table import for_printing, interval_note, labelled_table
+from ordqr.results.margins.sums import is_repeated, stacked, sums, table_warnings
+from ordqr.results.margins.table import REPEATED, for_printing, interval_note, labelled_table
 from ordqr.results.quantity import Quantity
-from ordqr.results.report import concerning
 from ordqr.results.summary import QuantileSummary, Summarised, disagreement, printed
 
 if TYPE_CHECKING:
@@ -132,12 +131,16 @@ def marginal_effects(
         lines.append(f"Held at {', '.join(f'{n} = {short(v)}' for n, v in held.items())}.")
     lines += fit._effects.table_lines(quantity)
     on = f"quantile of {fit._response.name(quantity)}"
-    on = on if quantity.which == "latent" else "probability of each category"
+    if quantity.which != "latent":
+        on = f"{'cumulative ' if quantity.which == 'cumprob' else ''}probability of each category"
+    if is_repeated(fits, quantity):
+        lines.append(REPEATED)
     title, warnings = (
         f"Average marginal effects on the {on}",
-        concerning(fits, found if quantity.is_linear else None),
+        table_warnings(fits, found, quantity),
     )
-    return MarginalEffects.of(found, axes, title, tuple(lines), fit.cov_type, warnings)
+    table = MarginalEffects.of(found, axes, title, tuple(lines), fit.cov_type, warnings)
+    return replace(table, _is_repeated=is_repeated(fits, quantity))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -162,6 +165,8 @@ class MarginalEffects(Summarised):
     _axes: Any = None
     _estimates: Any = None
     _warnings: tuple[Note, ...] = ()
+    # Whether every q has the same numbers, which are then printed once.
+    _is_repeated: bool = False
 
     @classmethod
     def of(
@@ -198,7 +203,13 @@ class MarginalEffects(Summarised):
         return pd.MultiIndex.from_product(self.margeff.axes), Estimates.of_errors(values, se, df)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the effects with Wald tests and intervals, one to a row."""
+        """Return the effects with Wald tests and intervals, one to a row.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         index, found = self._long
         columns = [
             found.values,
@@ -211,16 +222,31 @@ class MarginalEffects(Summarised):
         return pd.DataFrame(np.column_stack(columns), index, names)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the lower and upper ends of 1 − `alpha` intervals, as columns 0 and 1."""
+        """Return the lower and upper ends of the intervals, as columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         index, found = self._long
         return pd.DataFrame(found.interval(checks.significance(alpha)).T, index)
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
-        """Return the table for printing."""
+        """Return the table for printing.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         index, found = self._long
         numbers = for_printing(found, alpha, found.interval(checks.significance(alpha)), True)
         numbers = numbers.rename(columns={"estimate": "effect"})
         labels = pd.DataFrame(index.tolist(), columns=[name or "" for name in index.names])
+        if self._is_repeated:
+            first = labels.q == labels.q[0]
+            labels, numbers = labels[first].drop(columns="q"), numbers[first]
         table = labelled_table(labels, numbers, self._title)
         lines = [self._caption, *disagreement(numbers, alpha), *printed(self._warnings)]
         return QuantileSummary([table], lines)

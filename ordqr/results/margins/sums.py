@@ -1,23 +1,65 @@
 """Weighted sums of predictions over rows, with their uncertainty."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
+from math import prod
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array
+from ordqr._typing import Array, IntArray
 from ordqr.inference.uncertainty import BLOCK, Estimates, JointUncertainty
+from ordqr.notes import Note
 from ordqr.results.parts import uncertainty
-from ordqr.results.quantity import Quantity, Transform, blocks, transformed, with_slope
+from ordqr.results.quantity import (
+    Quantity,
+    Transform,
+    blocks,
+    probabilities_of,
+    transformed,
+    with_slope,
+)
+from ordqr.results.report import concerning
 
 if TYPE_CHECKING:
     from ordqr.results.base import QuantileResults
 
 # Beyond this many rows times draws, a transformed average is taken as linear in the draws.
 MOST_TRANSFORMED = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cells of a table: each subgroup of the rows, at each combination of the set values."""
+
+    subgroups: list[IntArray]
+    settings: dict[str, list[Any]]
+
+    @property
+    def count(self) -> int:
+        """The number of cells."""
+        return len(self.subgroups) * prod(map(len, self.settings.values()))
+
+    def combinations(self) -> Iterator[dict[str, Any]]:
+        """Yield a value for each of the set predictors, the last varying fastest."""
+        for values in product(*self.settings.values()):
+            yield dict(zip(self.settings, values, strict=True))
+
+
+def is_repeated(fits: Sequence["QuantileResults"], quantity: Quantity) -> bool:
+    """Tell whether several fits give the same numbers, as probabilities from one chain are."""
+    return len(fits) > 1 and fits[0]._shares_draws and quantity.which != "latent"
+
+
+def table_warnings(
+    fits: Sequence["QuantileResults"], found: Estimates | None, quantity: Quantity
+) -> tuple[Note, ...]:
+    """Return the warnings that bear on a table. `found` is None unless `stacked` gave it."""
+    doubts = (note for fit in fits for note in fit._effects.doubts(quantity))
+    return (*concerning(fits, found if quantity.is_linear else None), *doubts)
 
 
 def _linear_sums(
@@ -51,7 +93,7 @@ def _nonlinear_sums(
     if quantity.which == "latent":
         evaluate = distribution.marginal(rows)
     else:
-        evaluate = distribution.probabilities(rows, quantity.level)
+        evaluate = probabilities_of(fit, rows, quantity)
     total: Any = 0.0
     gradient: Any = 0.0
     for part, (values, loadings, _) in blocks(evaluate, len(weights)):

@@ -1,6 +1,7 @@
 """A table of adjusted quantiles or probabilities, and the contrasts between its rows."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -11,12 +12,13 @@ import pandas as pd
 from scipy import sparse
 from statsmodels.stats.multitest import multipletests
 
+from ordqr._typing import Array, BoolArray
 from ordqr.design import checks
 from ordqr.design.grid import as_list, find_level, suggestion
 from ordqr.graphics import margins as margin_plots
 from ordqr.graphics.canvas import short
 from ordqr.inference.uncertainty import Estimates
-from ordqr.notes import Note
+from ordqr.notes import Note, warn
 from ordqr.results.summary import (
     QuantileSummary,
     Summarised,
@@ -32,8 +34,14 @@ if TYPE_CHECKING:
 
 ADJUSTMENTS = {"holm": "Holm's", "bonferroni": "Bonferroni's"}
 OTHER_DRAWS = "the fit's draws"
+REPEATED = "The probabilities come from one model for all quantiles, so they hold at every q."
 # A variable with one of these names gains an underscore in the table.
-RESERVED = ("q", "estimate", "se", "ci_lower", "ci_upper", "statistic", "p_value", "p_adjusted")
+RESERVED = (
+    *("q", "estimate", "se", "ci_lower", "ci_upper"),
+    *("statistic", "p_value", "p_adjusted", "extrapolated"),
+)
+# The most rows of a contrast, and the most numbers that their loadings or draws may take.
+MOST_CONTRASTS, MOST_NUMBERS = 200_000, 30_000_000
 
 
 def for_printing(estimates: Estimates, alpha: float, ends: Any, tests: bool) -> pd.DataFrame:
@@ -79,8 +87,20 @@ def _combined(source: Estimates, matrix: Any) -> Estimates:
     is_small = np.abs(found.values) <= 1e-11 * (abs(matrix) @ np.abs(source.values))
     if not is_small.any():
         return found
-    is_fixed = is_small & (found.se < 1e-6 * (abs(matrix) @ source.se))
+    is_fixed = is_small & (found.se <= 1e-6 * (abs(matrix) @ source.se))
     return source.combine(sparse.diags_array(1.0 - is_fixed) @ matrix)
+
+
+def _mapped(found: Estimates, function: Callable[[Array], Array], slopes: Array) -> Estimates:
+    """Return a function of each estimate and of its draws, given the function's slopes."""
+    sample = function(np.concatenate(list(found._samples()))) if found.has_percentiles else None
+    loadings = sparse.diags_array(slopes) @ found.loadings
+    return replace(found, values=function(found.values), loadings=loadings, sample=sample)
+
+
+def _log(values: Array) -> Array:
+    """Return the logarithm. A draw below zero counts as all but zero, and so stays in its tail."""
+    return np.log(np.maximum(values, 1e-100))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,6 +118,16 @@ class Margins(Summarised):
     _contrasted: tuple[str, ...] = ()
     _adjust: str | None = None
     _warnings: tuple[Note, ...] = ()
+    _kind: str = "adjusted quantiles"
+    # Whether each of the contrasts was a ratio. After one, the source holds logarithms.
+    _ratios: tuple[bool, ...] = ()
+    _extrapolated: BoolArray | None = None
+    # Whether every q has the same numbers, which are then printed and drawn once.
+    _is_repeated: bool = False
+
+    @property
+    def _is_ratio(self) -> bool:
+        return self._ratios[-1:] == (True,)
 
     @cached_property
     def _estimates(self) -> Estimates:
@@ -113,21 +143,47 @@ class Margins(Summarised):
 
         The columns are ``q``, the variables, ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``.
         Contrasts also have a Wald ``statistic``, its ``p_value`` and, if asked, ``p_adjusted``.
+        Where the data give only bounds, as under censoring, the last column is ``extrapolated``.
+        It marks the estimates that rest on the model of the error more than on the data.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
         """
-        found = self._estimates
-        lower, upper = found.interval(
-            checks.significance(alpha), self._is_probability and not self._contrasted
-        )
-        table = self._labels.assign(
-            estimate=found.values, se=found.se, ci_lower=lower, ci_upper=upper
-        )
+        found, is_probability = self._estimates, self._is_probability and not self._contrasted
+        values, se = found.values, found.se
+        ends = found.interval(checks.significance(alpha), is_probability)
+        if self._is_ratio:
+            with np.errstate(over="ignore"):
+                values, se, ends = np.exp(values), np.exp(values) * se, np.exp(ends)
+        table = self._labels.assign(estimate=values, se=se, ci_lower=ends[0], ci_upper=ends[1])
         if self._contrasted:
             table = table.assign(statistic=found.statistic, p_value=found.pvalues)
         if self._adjust is not None:
-            tested = table.p_value.dropna()
+            # A test that every q repeats counts once.
+            tested = table.p_value[: self._distinct].dropna()
             adjusted = multipletests(tested, method=self._adjust)[1] if len(tested) else []
-            table["p_adjusted"] = pd.Series(adjusted, tested.index, float)
+            once = pd.Series(adjusted, tested.index, float).reindex(range(self._distinct))
+            table["p_adjusted"] = np.resize(once, len(table))
+        if self._extrapolated is not None:
+            table["extrapolated"] = self._extrapolated
         return table
+
+    @property
+    def _distinct(self) -> int:
+        """How many of the first rows differ: all of them, or those of the first q."""
+        return len(self._labels) // (self._labels.q.nunique() if self._is_repeated else 1)
+
+    def _once(self) -> "Margins":
+        """Return the table that is shown of numbers which every q repeats."""
+        return replace(
+            self,
+            _labels=self._labels[: self._distinct].drop(columns="q"),
+            _matrix=self._matrix[: self._distinct],
+            _notes=(*self._notes, REPEATED),
+            _is_repeated=False,
+        )
 
     def _variable(self, name: Any) -> str:
         if not isinstance(name, str) or name not in self._labels:
@@ -136,7 +192,12 @@ class Margins(Summarised):
         return name
 
     def contrast(
-        self, name: str | Sequence[str], reference: Any = None, *, adjust: str | None = None
+        self,
+        name: str | Sequence[str],
+        reference: Any = None,
+        *,
+        adjust: str | None = None,
+        ratio: bool = False,
     ) -> "Margins":
         """Return the differences between a variable's values, at each value of the others.
 
@@ -150,6 +211,9 @@ class Margins(Summarised):
             default is every pair, the later value less the earlier.
         adjust : {"holm", "bonferroni"}, optional
             Add p-values that allow for all the tests in the table. The intervals do not change.
+        ratio : bool
+            Divide, in place of subtracting. The estimates must be positive. The test is that the
+            ratio is 1, and it and the interval are worked out on the log scale.
         """
         if adjust is not None:
             checks.choice("adjust", adjust, list(ADJUSTMENTS))
@@ -161,49 +225,109 @@ class Margins(Summarised):
             reference = {names[0]: reference}
         if unused := [key for key in reference if key not in names]:
             raise ValueError(f"reference names {unused[0]!r}, which is not being contrasted.")
-        table = self
+        if not isinstance(ratio, bool | np.bool_):
+            raise ValueError(f"ratio must be True or False, not {ratio!r}.")
+        table = self if ratio == self._is_ratio else self._rescaled()
         for each in names:
-            table = table._differences(each, reference.get(each))
+            table = table._differences(each, reference.get(each), bool(ratio))
         return replace(table, _adjust=adjust)
 
-    def _differences(self, name: str, reference: Any) -> "Margins":
+    def _rescaled(self) -> "Margins":
+        """Return the same rows with their logarithms as the source, or for ratios with those."""
+        found, notes, doubts = self._estimates, self._notes, []
+        if self._is_ratio:
+            source = _mapped(found, np.exp, np.exp(found.values))
+        elif (found.values <= 0).any():
+            raise ValueError(
+                f"A ratio needs positive estimates, but one is {found.values.min():.4g}. Leave out "
+                "ratio=True, or for a logged response give margins() transform=np.exp."
+            )
+        else:
+            source = _mapped(found, _log, 1 / found.values)
+            if (found.interval(0.05, self._is_probability and not self._contrasted)[0] <= 0).any():
+                text = (
+                    "Some of the estimates in these ratios may be zero or negative, by their 95% "
+                    "intervals, so the ratios' intervals cannot be trusted. Report differences."
+                )
+                doubts.append(Note(text, "unstable_ratio"))
+            if re.match(r"(\w+\.)*log\w*\(", self._quantity):
+                notes += ("These divide logarithms. transform=np.exp in margins() undoes np.log.",)
+        warn(doubts)
+        matrix, warnings = sparse.eye_array(len(source), format="csr"), (*self._warnings, *doubts)
+        return replace(self, _source=source, _matrix=matrix, _notes=notes, _warnings=warnings)
+
+    def _check_size(self, name: str, count: int) -> None:
+        """Refuse all the pairs of `count` values before they take gigabytes."""
+        source, rows = self._source, len(self._labels) * (count - 1) // 2
+        loadings = source.loadings
+        width = 2 * (loadings.nnz if sparse.issparse(loadings) else loadings.size) / len(source)
+        width = max(width, 1 if source.sample is None else source.sample.shape[1])
+        if rows > max(min(MOST_CONTRASTS, MOST_NUMBERS / width), len(self._labels)):
+            raise ValueError(
+                f"Every pair of the {count:,} values of {name!r} would make a table of {rows:,} "
+                "rows, which is too large. Compare each with one value, by reference=, or give "
+                "fewer values in at=."
+            )
+
+    def _differences(self, name: str, reference: Any, ratio: bool) -> "Margins":
         # The rows are every combination of the variables' values, the last varying fastest.
         values = {key: column.drop_duplicates().tolist() for key, column in self._labels.items()}
         levels = values[name]
         if len(levels) < 2:
             advice = "Fit several, as in q=[0.1, 0.9]" if name == "q" else "Give several in at="
             raise ValueError(f"{name!r} has one value here, so it has no contrast. {advice}.")
-        pairs = list(combinations(range(len(levels)), 2))
-        if reference is not None:
+        if reference is None:
+            self._check_size(name, len(levels))
+            pairs = list(combinations(range(len(levels)), 2))
+        else:
             base = levels.index(find_level(name, reference, levels))
             pairs = [(base, k) for k in range(len(levels)) if k != base]
         words = [short(level) for level in levels]
         words = words if len(set(words)) == len(words) else [repr(level) for level in levels]
-        words = [f"({word})" if " - " in word or word[:1] == "-" else word for word in words]
+        words = [f"({word})" if re.search("^-| [-/] ", word) else word for word in words]
         axis, shape = list(values).index(name), [len(each) for each in values.values()]
         places = np.arange(len(self._labels)).reshape(shape)
         low, high = (places.take(side, axis).ravel() for side in np.transpose(pairs))
-        values[name] = [f"{words[b]} - {words[a]}" for a, b in pairs]
+        values[name] = [f"{words[b]} {'/' if ratio else '-'} {words[a]}" for a, b in pairs]
+        marks = self._extrapolated
         return replace(
             self,
             _labels=every_combination(values),
             _matrix=self._matrix[high] - self._matrix[low],
             _contrasted=(*self._contrasted, name),
+            _ratios=(*self._ratios, ratio),
+            _extrapolated=None if marks is None else marks[high] | marks[low],
+            _is_repeated=self._is_repeated and name != "q",
         )
 
     @property
     def _title(self) -> str:
-        kind = "probabilities" if self._is_probability else "quantiles"
-        steps = "Differences of " * (len(self._contrasted) - 1)
-        start = f"{steps}differences in adjusted" if self._contrasted else "adjusted"
-        return f"{start.capitalize()} {kind} of {self._quantity}"
+        steps = [
+            "ratios of" if ratio else "differences of" if k else "differences in"
+            for k, ratio in enumerate(self._ratios)
+        ]
+        return f"{' '.join([*steps[::-1], self._kind]).capitalize()} of {self._quantity}"
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
-        """Return the table for printing, with notes on what its numbers mean."""
+        """Return the table for printing, with notes on what its numbers mean.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
+        if self._is_repeated:
+            return self._once().summary(alpha)
         frame, found = self.summary_frame(alpha), self._estimates
         tests = bool(self._contrasted) and (self._cov_type != "posterior" or bool(self._adjust))
         numbers = for_printing(found, alpha, (frame.ci_lower, frame.ci_upper), tests)
-        notes = [*self._notes, interval_note(found, self._cov_type), *disagreement(numbers, alpha)]
+        notes = [*self._notes, interval_note(found, self._cov_type)]
+        if self._is_ratio:
+            shown = {"estimate": frame.estimate, "std err": frame.se}
+            numbers = numbers.assign(**{key: shown[key] for key in shown if key in numbers})
+            notes += ["The tests are that the ratio is 1, on the log scale."] if tests else []
+        else:
+            notes += disagreement(numbers, alpha)
         if self._adjust is not None and "std err" in numbers:
             numbers.insert(4, "P>adj", frame.p_adjusted)
             notes.append(
@@ -211,7 +335,16 @@ class Margins(Summarised):
                 f"table ({frame.p_value.count()}). The intervals are not adjusted."
             )
         if self._contrasted and not found.se.all():
-            notes.append("A difference with no standard error is zero by the form of the model.")
+            fixed = ("ratio", "1") if self._is_ratio else ("difference", "zero")
+            notes.append(
+                "A {} with no standard error is {} by the form of the model.".format(*fixed)
+            )
+        if self._extrapolated is not None and self._extrapolated.any():
+            numbers["extrapolated"] = np.where(self._extrapolated, "yes", "")
+            notes.append(
+                "An extrapolated row uses a quantile that lies where the data give only a bound. "
+                "It rests on the model of the error more than on the data."
+            )
         return QuantileSummary(
             [labelled_table(self._labels, numbers, self._title)], notes + printed(self._warnings)
         )
@@ -226,8 +359,12 @@ class Margins(Summarised):
             the visit or the first. Each combination of the others is a series. With more than six
             series, the first of those variables makes panels instead, unless `ax` is one Axes.
         ax : Axes or sequence of Axes, optional
+            Where to draw; a sequence has one for each panel. The default is a new figure.
         alpha : float
+            The intervals have level 1 − `alpha`.
         """
+        if self._is_repeated and x != "q":
+            return self._once().plot(x, ax, alpha)
         frame = self.summary_frame(alpha)
         varying = [name for name in self._labels if frame[name].nunique() > 1]
         if x is None:
@@ -240,8 +377,11 @@ class Margins(Summarised):
         details = [*fixed, f"{100 * (1 - alpha):g}% intervals"]
         title = f"{self._title}\n{', '.join(details)}"
         ylabel = "Probability" if self._is_probability else self._quantity
-        ylabel = f"Difference in {ylabel.replace('Prob', 'prob')}" if self._contrasted else ylabel
-        return margin_plots.draw(frame, x, others, title, ylabel, bool(self._contrasted), ax)
+        if self._contrasted:
+            step = "Ratio of" if self._is_ratio else "Difference in"
+            ylabel = f"{step} {ylabel.replace('Prob', 'prob')}"
+        has_null = bool(self._contrasted) and not self._is_ratio
+        return margin_plots.draw(frame, x, others, title, ylabel, has_null, ax)
 
 
 def every_combination(values: dict[str, list[Any]]) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,7 +14,9 @@ from ordqr.design import checks
 from ordqr.design.data.frame import as_frame, has_column
 from ordqr.design.messages import listed
 from ordqr.design.record import RandomTerm
+from ordqr.notes import Note
 from ordqr.results.estimate import pooled
+from ordqr.results.margins.marginal_check import check_marginal
 from ordqr.results.prediction import NonlinearPrediction
 from ordqr.results.quantity import LEVELS, Quantity, values_and_errors, values_of
 from ordqr.results.summary import Facts
@@ -81,6 +84,14 @@ class Effects:
         """Return `level`. Without random effects the levels are one and the same."""
         checks.choice("level", level, levels)
         return level if self else "population"
+
+    @cached_property
+    def _marginal_notes(self) -> list[Note]:
+        return check_marginal(self.fit)
+
+    def doubts(self, quantity: Quantity) -> list[Note]:
+        """Return the warnings on the level at which `quantity` is taken."""
+        return self._marginal_notes if quantity.level == "marginal" else []
 
     def rows(
         self, term: RandomTerm, newdata: Any, level: str, count: int

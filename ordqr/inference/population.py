@@ -1,0 +1,118 @@
+"""The quantile of a population, from its rows' fitted quantiles at a grid of levels.
+
+Each row's quantile function is taken as linear between the levels, which gives it a distribution
+function Fᵢ. The population's quantile θ solves Σ wᵢFᵢ(θ) = q (Chernozhukov, Fernández-Val and
+Melly, 2013). With τᵢ = Fᵢ(θ) and the densities fᵢ there, its first-order error is
+
+    Σ wᵢfᵢ·xᵢᵀδβ(τᵢ) / Σ wᵢfᵢ  +  Σ wᵢ(q − τᵢ) / f(θ):
+
+one part from the coefficients, and one from which rows were sampled.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, sparse
+
+from ordqr._typing import Array, IntArray
+from ordqr.inference.density import hall_sheather
+
+# The grid goes on into each tail through these levels, while so many observations lie beyond them.
+TAIL_LEVELS, FEWEST_BEYOND = (0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001), 2
+
+
+def levels_for(n: int, steps: int = 100) -> Array:
+    """Return evenly spaced levels, and further ones in the tails for n observations."""
+    tail = np.array([t for t in TAIL_LEVELS if t >= 0.01 or n * t >= FEWEST_BEYOND])
+    return np.unique(np.r_[tail, np.arange(1, steps) / steps, 1 - tail].round(10))
+
+
+class PopulationQuantile(NamedTuple):
+    """A quantile, its derivative (level, coefficient), and each row's (q − τᵢ)/f(θ)."""
+
+    value: float
+    gradient: Array
+    row_effects: Array
+
+
+class Population:
+    """Rows whose quantiles at `levels` are X times each row of `coefs`, plus `offset`.
+
+    `weights` add up to 1. `size` is the effective number of observations in the fit, which sets
+    the bandwidths.
+    """
+
+    def __init__(
+        self,
+        X: Array,
+        offset: Array | float,
+        weights: Array,
+        levels: Array,
+        coefs: Array,
+        size: float,
+    ) -> None:
+        self.X, self.weights, self.levels, self.size = X, weights, levels, size
+        self.curves = X @ coefs.T
+        self.curves += np.reshape(offset, (-1, 1))
+        # Sorting removes any crossing, and leaves each row's distribution as it is.
+        self.curves.sort(axis=1)
+        self._starts = np.arange(len(X)) * len(levels)
+        spread = float(np.median(self.curves[:, -1] - self.curves[:, 0]))
+        self._tolerance = max(1e-11 * spread, 1e-14 * abs(self.curves[0]).max(), 1e-300)
+
+    def _at(self, places: IntArray) -> Array:
+        """Return each row's quantile at its own place among the levels."""
+        return self.curves.take(self._starts + places)
+
+    def _locate(self, y: float) -> tuple[IntArray, Array]:
+        """Return the step between two levels in which each row reaches y, and how far along it."""
+        steps, last = np.zeros(len(self.X), np.int64), len(self.levels) - 2
+        for jump in 2 ** np.arange(last.bit_length())[::-1]:
+            ahead = np.minimum(steps + jump, last)
+            steps = np.where(self._at(ahead) <= y, ahead, steps)
+        low = self._at(steps)
+        return steps, (y - low) / np.maximum(self._at(steps + 1) - low, self._tolerance)
+
+    def ranks(self, y: float) -> Array:
+        """Return each Fᵢ(y). What lies beyond the outer levels is put at them."""
+        steps, along = self._locate(y)
+        inside = self.levels[steps] + along * np.diff(self.levels)[steps]
+        return np.where(along < 0, 0.0, np.where(along > 1, 1.0, inside))
+
+    def _solve(self, q: float, precision: float = 1.0) -> float:
+        """Return the least y with a share q at or below it, to `precision` times the tolerance."""
+        k, tolerance = int(np.searchsorted(self.levels, q)), self._tolerance
+        low = self.curves[:, max(k - 1, 0)].min() - 2 * tolerance
+        high = self.curves[:, min(k, len(self.levels) - 1)].max() + 2 * tolerance
+        return optimize.brentq(
+            lambda y: self.weights @ self.ranks(y) - q * (1 - 1e-13),
+            low,
+            high,
+            xtol=precision * tolerance,
+            maxiter=500,
+        )
+
+    def _gradient(self, y: float) -> Array:
+        """Return the derivative of the quantile y in the coefficients at each level."""
+        levels, (steps, along) = self.levels, self._locate(y)
+        # Each row's density is a difference quotient (Hendricks and Koenker, 1992).
+        reach = np.array([hall_sheather(self.size, level) for level in levels])
+        first = np.searchsorted(levels, levels - reach)[steps]
+        last = np.searchsorted(levels, levels + reach, side="right")[steps + 1] - 1
+        widths = np.maximum(self._at(last) - self._at(first), self._tolerance)
+        slack = 4 * self._tolerance
+        reached = (self.curves[:, 0] <= y + slack) & (self.curves[:, -1] >= y - slack)
+        shares = self.weights * reached * (levels[last] - levels[first]) / widths
+        shares, along, rows = shares / shares.sum(), along.clip(0, 1), np.arange(len(steps))
+        places = np.r_[steps, steps + 1], np.r_[rows, rows]
+        parts = np.r_[shares * (1 - along), shares * along]
+        return sparse.coo_array((parts, places), (len(levels), len(rows))) @ self.X
+
+    def quantile(self, q: float) -> PopulationQuantile:
+        """Return the population's quantile q, which must lie within the levels."""
+        value = self._solve(q)
+        reach = min(hall_sheather(self.size, q), 0.9 * min(q, 1 - q))
+        sparsity = (self._solve(q + reach, 1e4) - self._solve(q - reach, 1e4)) / (2 * reach)
+        ranks = self.ranks(value)
+        effects = (self.weights @ ranks - ranks) * sparsity
+        return PopulationQuantile(value, self._gradient(value), effects)
