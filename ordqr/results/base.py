@@ -60,6 +60,7 @@ class QuantileResults(Summarised, Results):
 
     test_equal_slopes = Absent(SEVERAL)
     centile = Absent(SEVERAL)
+    zscore = Absent(SEVERAL)
     flat_qq = Absent(SEVERAL)
     plot_flat_qq = Absent(SEVERAL)
     # statsmodels' results can be set up again, but these never change.

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
 
 from ordqr._typing import Array
@@ -230,9 +231,20 @@ class QuantileProcessResults(Summarised):
     def centile(self, newdata: Any = None, **options: Any) -> pd.Series:
         """Return the centile, from 0 to 100, at which each row's observed response lies.
 
-        It is interpolated between the sorted quantiles, linearly in the normal score. Beyond the
-        outer two it is extrapolated, and is only rough. So is one between two curves that all
-        but touch.
+        Parameters
+        ----------
+        newdata, **options
+            As for `zscore`, of which this is the normal distribution function.
+        """
+        return (100 * ndtr(self.zscore(newdata, **options))).rename("centile")
+
+    @each_warning_once()
+    def zscore(self, newdata: Any = None, **options: Any) -> pd.Series:
+        """Return the normal score of each row's observed response: 0 on the median's curve.
+
+        It is interpolated between the sorted quantiles, and is rough between two curves that all
+        but touch. Beyond the outermost curve it goes on as a straight line, at the rate that the
+        fitted rows beyond that curve show. A censored response gets the score of its limit.
 
         Parameters
         ----------
@@ -241,14 +253,13 @@ class QuantileProcessResults(Summarised):
         **options
             Passed to ``predict``, such as ``level="marginal"``.
         """
-        design = self.model.design
-        if len(self) < 2 or design.levels is not None or design.y.ndim > 1:
-            raise ValueError("centile() needs two or more quantiles of one continuous response.")
         if options.get("transform") is not None:
-            raise ValueError("A centile is the same on every scale. Leave transform out.")
-        curves = self.predict(newdata, rearrange=True, **options)
-        found = centiles.centiles(centiles.observed(design, newdata), curves.to_numpy(), self.q)
-        return pd.Series(found, curves.index, name="centile")
+            raise ValueError("A score or centile is the same on every scale. Leave transform out.")
+        return centiles.zscores(self, newdata, options)
+
+    def _normal_scores(self, y: Array, curves: Array, options: dict[str, Any]) -> Array:
+        """Return the normal score of each y, given its row of sorted predictions."""
+        return centiles.among_curves(self, y, curves, options)
 
     def _averaged(self, *arguments: Any) -> Quantity:
         """Check the arguments of a table or plot at every quantile, each of which may warn."""
