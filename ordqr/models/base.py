@@ -29,8 +29,9 @@ from ordqr.inference.sampling_design import SamplingDesign, default_lags, indepe
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import explains_keywords
-from ordqr.models.fit_checks.clusters import check_single_cluster_terms, single_cluster_columns
+from ordqr.models.fit_checks.clusters import check_single_cluster_terms, confined_columns
 from ordqr.models.fit_checks.common import check_fit
+from ordqr.models.missing_levels import with_every_level
 from ordqr.models.options import Takes, Used, of_design, of_fit, of_keywords
 from ordqr.models.smoothing import SmoothPrior
 from ordqr.notes import Note, warn
@@ -78,6 +79,8 @@ class QuantileModel(Model, Generic[Fit]):
     _takes: ClassVar[Takes]
     # Whether `fit` looks for levels that lie within one cluster.
     _checks_clusters: ClassVar[bool] = True
+    # Whether a bootstrap of few groups gives t intervals, since its percentiles are too narrow.
+    _bootstraps_t: ClassVar[bool] = False
     # How `from_formula` reads the response.
     _response: ClassVar[Any] = "continuous"
 
@@ -99,6 +102,11 @@ class QuantileModel(Model, Generic[Fit]):
         self.notes: list[Note] = [*design.notes, *look_like_counts(design.weights, design.counts)]
         self._check({})
         self._takes.check_required(type(self).__name__, self._used())
+
+    @property
+    def _name(self) -> str:
+        """The name of the class, or for a user's subclass of the one of ours that it extends."""
+        return next(c for c in type(self).__mro__ if c.__module__.startswith("ordqr.")).__name__
 
     _cov_types = property(lambda self: self._takes.cov_types)
 
@@ -300,11 +308,13 @@ class QuantileModel(Model, Generic[Fit]):
 
     def _confined(self, options: RunOptions) -> BoolArray:
         """Mark the coefficients whose scores cancel within one of the fit's clusters, if any."""
-        if options.cov_type != "cluster" or options.clusters is None:
-            return np.zeros(len(self.design.names), bool)
-        ways = options.extra.get("ways")
-        each = [options.clusters] if ways is None else ways[:, options.clusters]
-        return np.any([single_cluster_columns(self.design, way) for way in each], axis=0)
+        return confined_columns(self.design, SamplingDesign.of(options))
+
+    def _cluster_notes(self, plan: SamplingDesign) -> list[Note]:
+        """Warn of such coefficients in the clusters that a bootstrap draws."""
+        if self.design.absorbed or self.design.y.ndim > 1:
+            return []
+        return check_single_cluster_terms(self.design, confined_columns(self.design, plan))
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
         fits = [self._results_class(self, estimate) for estimate in estimates]
@@ -344,7 +354,8 @@ class QuantileModel(Model, Generic[Fit]):
     def _replicate(
         self, estimate: Estimate, units: IntArray | None, counts: IntArray, rng: np.random.Generator
     ) -> Array:
-        model = self._rebuild(self.design.resample(counts, units), estimate.q, self.settings)
+        sample = self.design.resample(*with_every_level(self.design, counts, units))
+        model = self._rebuild(sample, estimate.q, self.settings)
         quiet: dict[str, Any] = {"n_jobs": 1, "progress": False, "seed": arguments.fixed_seed(rng)}
         options = replace(independent(estimate.options), cov_type=self._cov_types[0], **quiet)
         return model._refit(estimate, options)

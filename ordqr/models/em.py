@@ -22,6 +22,7 @@ from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
 from ordqr.models.fit_checks.clusters import check_single_cluster_terms
 from ordqr.models.independent_rows import IndependentRowsModel
+from ordqr.models.missing_levels import with_every_level
 from ordqr.models.options import SURVEY, Conflict, Takes
 from ordqr.notes import Note, warn
 from ordqr.priors import require_positive
@@ -218,7 +219,9 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         weights = design.weights if units is None else design.case_weights
         problem = exact.Problem(design.stored, design.y, weights)
         theta = problem.basis.from_user(estimate.params)
-        refitter = _Refitter(problem, self.design.names, estimate.q, theta, units)
+        refitter = _Refitter(
+            problem, design.take(np.arange(len(design.y))), estimate.q, theta, units
+        )
         return Refit(refitter.batch, holds_gil=False)
 
 
@@ -237,7 +240,7 @@ class _Refitter(NamedTuple):
     """The bootstrap's exact refit, which starts from `theta`, the fit to all rows."""
 
     problem: exact.Problem
-    names: tuple[str, ...]
+    design: Design
     q: float
     theta: Array
     units: IntArray | None
@@ -248,8 +251,8 @@ class _Refitter(NamedTuple):
         length = max(1, 1_000_000 // self.problem.X.size)
         for start in range(0, len(counts), length):
             part = counts[start : start + length]
-            part = part if self.units is None else part[:, self.units]
-            coefs = self.problem.refit(self.q, self.theta, part)
+            rows = part if self.units is None else part[:, self.units]
+            coefs = self.problem.refit(self.q, self.theta, rows)
             outcomes.extend(coefs)
             for b in np.flatnonzero(np.isnan(coefs[:, 0])):
                 outcomes[start + b] = one_by_one(self.checked, part[b : b + 1], rng)[0]
@@ -259,5 +262,7 @@ class _Refitter(NamedTuple):
     def checked(self, count: IntArray, rng: np.random.Generator) -> Array:
         """Check one sample as the data were checked, and fit it from scratch."""
         X, y = in_full(self.problem.X), self.problem.y
-        checks.full_rank(np.repeat(X, np.minimum(count, 2), axis=0), self.names)
+        count, units = with_every_level(self.design, count, self.units)
+        count = count if units is None else count[units]
+        checks.full_rank(np.repeat(X, np.minimum(count, 2), axis=0), self.design.names)
         return exact.solve(X, y, self.q, self.problem.rows.weights * count).coef

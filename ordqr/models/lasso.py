@@ -13,6 +13,7 @@ from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.grid import as_list, suggestion
+from ordqr.design.record import Matrix
 from ordqr.engines.classical import folds
 from ordqr.engines.classical.lasso import Lasso, validation_losses
 from ordqr.engines.errors.laplace import check_loss
@@ -22,6 +23,7 @@ from ordqr.keywords import Missing
 from ordqr.models import cross_validation
 from ordqr.models.base import QuantileModel
 from ordqr.models.fit_checks import ties
+from ordqr.models.missing_levels import with_every_level
 from ordqr.models.options import Takes
 from ordqr.notes import Note
 from ordqr.results.estimate import Estimate, Extras
@@ -193,6 +195,13 @@ class LassoQuantReg(QuantileModel[Fit]):
             penalties, path = self._path(q)
             if rule == "bic":
                 scores = self._bic(q, path)
+                if options.clusters is not None:
+                    text = (
+                        "BIC counts every row as independent and ignores the clusters, so it keeps "
+                        "too many terms that are constant within them. Use penalty='cv', whose "
+                        "folds are whole clusters."
+                    )
+                    notes.append(Note(text, "bic_clusters"))
             else:
                 clusters = None if options.clusters is None else options.clusters[self._order]
                 free, counts = self._data[0][:, self._scales == 0], self.design.frequencies
@@ -212,7 +221,7 @@ class LassoQuantReg(QuantileModel[Fit]):
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         design = self.design
         weights = design.sampling_weights if units is None else design.relative_weights
-        data = design.X, design.y, weights, self._scales
+        data = design.take(np.arange(len(design.y))), weights, self._scales
         return Refit(
             partial(
                 one_by_one, partial(_replicate, data, estimate.q, estimate.extras["penalty"], units)
@@ -226,10 +235,12 @@ class LassoQuantReg(QuantileModel[Fit]):
 def _replicate(
     data: tuple, q: float, penalty: float, units: IntArray | None, counts: IntArray, _: object
 ) -> Array:
-    (X, y, weights, scales), counts = data, counts if units is None else counts[units]
+    design, weights, scales = data
+    X, y = design.X, design.y
+    free = Matrix(X[:, scales == 0], tuple(np.array(design.names)[scales == 0].tolist()))
+    counts, units = with_every_level(replace(design, fixed=free), counts, units)
+    counts = counts if units is None else counts[units]
     drawn = counts > 0
-    if (free := scales == 0).any():
-        checks.full_rank(
-            X[drawn][:, free], [f"unpenalised column {j + 1}" for j in np.flatnonzero(free)]
-        )
+    if free.names:
+        checks.full_rank(free.values[drawn], free.names)
     return Lasso(X[drawn], y[drawn], (weights * counts)[drawn], scales, q).solve(penalty or 1.0)

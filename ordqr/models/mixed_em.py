@@ -20,6 +20,7 @@ from ordqr.models.base import QuantileModel
 from ordqr.models.em import iteration_arguments
 from ordqr.models.fit_checks import groups as group_checks
 from ordqr.models.fit_checks import tails, ties
+from ordqr.models.missing_levels import with_every_level
 from ordqr.models.options import Takes
 from ordqr.notes import Note
 from ordqr.replication import is_within, repeat_rows, split_groups
@@ -85,6 +86,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
 
     title = "Quantile regression with random effects, by EM"
     _results_class = IterativeResults
+    _bootstraps_t = True
     _methods = ("auto", "em")
     _takes = Takes(
         ("weights", "freq_weights", "subpop", "several_factors", "strata"),
@@ -217,7 +219,9 @@ class MixedEMQuantReg(QuantileModel[Fit]):
         arrays, factors = self._arrays(), self._resampled_factors(units)
         nesting = [[is_within(term.codes, outer) for outer in factors] for term in arrays.terms]
         names = [self.design.names, *(term.effects.names for term in self.design.random)]
-        resampler = _Resampler(arrays, names, factors, nesting)
+        resampler = _Resampler(
+            arrays, names, factors, nesting, self.design.take(np.arange(len(arrays.y)))
+        )
         return Refit(
             partial(one_by_one, partial(resampler.refit, estimate.q, estimate.options.extra))
         )
@@ -233,6 +237,7 @@ class _Resampler(NamedTuple):
     names: Sequence[Sequence[str]]
     factors: list[IntArray]
     nesting: list[list[bool]]
+    design: Design
 
     def draw(self, counts: IntArray, rng: np.random.Generator) -> _Arrays:
         """Return the sample that has the first factor's groups `counts` times each."""
@@ -242,6 +247,8 @@ class _Resampler(NamedTuple):
             if f > 0:
                 groups = codes.max() + 1
                 counts = np.bincount(rng.integers(groups, size=groups), minlength=groups)
+            else:
+                counts, codes = with_every_level(self.design, counts, codes)
             picked, copy = repeat_rows(counts[codes[rows]])
             rows = rows[picked]
             # A group drawn twice counts as two, and so does every group within it.

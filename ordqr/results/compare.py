@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ordqr.notes import Note, each_warning_once, warn
 from ordqr.results.base import QuantileResults
 from ordqr.results.process import QuantileProcessResults
 
@@ -64,7 +65,8 @@ def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
             "Compare them at the same quantiles."
         )
     if isinstance(fits[0], QuantileProcessResults):
-        tables = [compare(*each, names=names) for each in zip(*fits, strict=True)]
+        with each_warning_once():
+            tables = [compare(*each, names=names) for each in zip(*fits, strict=True)]
         return fits[0]._gather(tables, axis=0)
     if len({fit.model.design.levels is None for fit in fits}) > 1:
         raise ValueError(
@@ -86,4 +88,12 @@ def compare(*fits: Any, names: list[str] | None = None) -> pd.DataFrame:
     table = pd.DataFrame([[_measure(f, m) for m in measures] for f in fits], labels, measures)
     sizes = np.array([fit._size for fit in fits], float)
     table.insert(0, "coefficients", sizes if (sizes % 1).any() else sizes.astype(int))
-    return table.dropna(axis=1, how="all")
+    table = table.dropna(axis=1, how="all")
+    if abs(fits[0].q - 0.5) > 0.25 and np.ptp(sizes) and {"aic", "dic"} & set(table):
+        text = (
+            "Away from the median, AIC and DIC charge too little for a term, and so favour large "
+            "models: at q = 0.1, AIC keeps three columns of noise more often than not. Compare by "
+            "cross-validation, with cv=10."
+        )
+        warn([Note(text, "criteria_in_tail")])
+    return table

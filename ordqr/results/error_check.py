@@ -7,17 +7,28 @@ import numpy as np
 import pandas as pd
 
 import ordqr
+from ordqr.design.data.survey import Sampling
+from ordqr.results.resampling import plan_of
+
+CHECKED = [
+    f"{mixed}{kind}QuantReg" for mixed in ("", "Mixed") for kind in ("Bayes", "Ordinal", "EM")
+]
+
+
+def design_arguments(fit: Any) -> dict[str, Any]:
+    """Return the arguments of ``fit`` that give another model of its rows this fit's design."""
+    plan = plan_of(fit)
+    groups: Any = plan.clusters, fit.model.design.outer_groups
+    is_default = plan.is_simple and np.array_equal(*groups)
+    if plan.is_independent or (is_default and plan.ways is None and plan.replicates is None):
+        return {}
+    kind = "hac" if plan.lags is not None else "cluster" if plan.replicates is None else "replicate"
+    return {"cov_type": kind, "cov_kwds": Sampling(*(getattr(plan, k) for k in Sampling._fields))}
 
 
 def _learned_model(model: Any) -> Any:
     """Return `model` with learned errors, on the span scale if its response is ordinal."""
-    others = (
-        ordqr.FlexibleQuantReg,
-        ordqr.PolyaTreeQuantReg,
-        ordqr.SharedParameterQuantReg,
-        ordqr.LassoQuantReg,
-    )
-    if isinstance(model, others) or model.design.y.ndim > 1:
+    if model._name not in CHECKED:
         raise ValueError(
             f"check_errors() is for the Laplace models of bqr, oqr and qrem, not for "
             f"{type(model).__name__}."
@@ -35,9 +46,10 @@ def check_errors(fits: Sequence[Any], alpha: float, options: dict[str, Any]) -> 
     model = _learned_model(fits[0].model)
     model = model._rebuild(model.design, tuple(fit.q for fit in fits), model.settings)
     run = fits[0]._estimate.options
-    others = model.fit(
-        **{"seed": run.seed, "n_jobs": run.n_jobs, "progress": run.progress} | options
-    )
+    same = {"seed": run.seed, "n_jobs": run.n_jobs, "progress": run.progress}
+    if "cov_type" not in options:
+        same |= design_arguments(fits[0])
+    others = model.fit(**same | options)
     design, tables = model.design, []
     for fit, other in zip(fits, others, strict=True):
         fit = fit if design.levels is None else fit._rescaled("span")

@@ -62,12 +62,15 @@ class StoredDraws(TypedDict, total=False):
 class BootstrapRecord(TypedDict):
     """How many groups were resampled, or None for rows; and the count of each kind of failure.
 
-    `design` says what was resampled, where the resamples follow strata, counts or a series.
+    `design` says what was resampled, where the resamples follow strata, counts or a series,
+    and `plan` has the fields of the `SamplingDesign`. With `is_wald` the intervals are t intervals.
     """
 
     groups: int | None
     failures: dict[str, int]
     design: NotRequired[str]
+    plan: NotRequired[dict[str, Any]]
+    is_wald: NotRequired[bool]
 
 
 class Extras(TypedDict, total=False):

@@ -1,5 +1,7 @@
 """Tests of linear restrictions, as the objects that statsmodels returns."""
 
+import re
+import textwrap
 from collections.abc import Sequence
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
@@ -18,8 +20,10 @@ from statsmodels.stats.contrast import (
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.arguments import restriction
+from ordqr.design.formula.syntax import split
 from ordqr.design.grid import as_list, suggestion, term_levels
 from ordqr.design.messages import listed
+from ordqr.design.record import Design
 from ordqr.inference.uncertainty import Estimates, JointTest, SingularTest, Uncertainty
 from ordqr.notes import Note, warn
 from ordqr.results.parts.uncertainty import all_coefficients
@@ -132,6 +136,38 @@ def _term_restrictions(
     return tests
 
 
+class TermTests(WaldTestResults):
+    """statsmodels' table of tests, with `notes` on how to read it."""
+
+    def __init__(self, distribution: str, table: pd.DataFrame, notes: Sequence[str]) -> None:
+        super().__init__(None, distribution, None, table=table)
+        self.notes = list(notes)
+
+    def __str__(self) -> str:
+        return "\n".join([super().__str__(), *(textwrap.fill(note, 80) for note in self.notes)])
+
+
+def _reference_level_notes(design: Design, tested: Sequence[str]) -> list[str]:
+    """Say which of these terms are part of an interaction, and so are tested at one point."""
+    if (formula := design.fixed.terms) is None:
+        return []
+    parts = {name: set(split(name, ":")) for name in map(formula.as_written, formula.slices)}
+    notes = []
+    for name in (name for name in tested if name in parts):
+        others = [other - parts[name] for other in parts.values() if parts[name] < other]
+        # Under these codings, zero is the mean over a factor's levels.
+        held = sorted(
+            f for f in set().union(*others) if not re.search(r"\b(Sum|Helmert|Poly)\b", f)
+        )
+        if held:
+            notes.append(
+                f"{name!r} is also in an interaction, so it is tested only where {listed(held)} "
+                f"{'is' if len(held) == 1 else 'are'} zero or at the reference level. For its "
+                "average effect use margins(); for any effect at all, combine_terms=."
+            )
+    return notes
+
+
 def term_tests(
     fit: "QuantileResults", skip_single: bool, extra_constraints: Any, combine_terms: Any
 ) -> WaldTestResults:
@@ -153,7 +189,8 @@ def term_tests(
         )
         warn([Note(text, "singular_test")])
     table = table if fit.use_t else table.drop(columns="df_denom")
-    return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
+    notes = _reference_level_notes(fit.model.design, [name for name, _ in tests])
+    return TermTests("F" if fit.use_t else "chi2", table, notes)
 
 
 def pairwise_tests(

@@ -11,27 +11,55 @@ from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.arguments import work_arguments
 from ordqr.design.data import survey
+from ordqr.design.messages import listed
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference.bootstrap import bootstrap
-from ordqr.inference.sampling_design import SamplingDesign
+from ordqr.inference.sampling_design import EXTRA_FIELDS, SamplingDesign
+from ordqr.inference.sandwich import subtracting
 from ordqr.notes import Note, warn
 from ordqr.results.estimate import BootstrapRecord, Estimate
 from ordqr.results.parts.uncertainty import replicates_cov, units_text
+from ordqr.results.protocols import Model
 
 if TYPE_CHECKING:
     from ordqr.results.base import QuantileResults
 
 
-def _plan(fit: "QuantileResults", groups: Any) -> SamplingDesign:
-    """Return what the bootstrap draws: the fit's own units, or else `groups` in its strata."""
+# With fewer groups than this, a mixed fit's percentiles are too narrow: they cover 86% with ten.
+FEW_GROUPS = 30
+
+
+def _plan(fit: "QuantileResults", groups: Any, strata: Any) -> SamplingDesign:
+    """Return what the bootstrap draws: the fit's own units and strata, unless others are given."""
     design = fit.model.design
     own = SamplingDesign.of(fit._estimate.options, design.counts)
-    if groups is None:
+    if groups is None and own.replicates is not None:
+        raise ValueError(
+            "The replicate weights are the survey's own resampling, and the intervals already "
+            "follow them. To resample clusters instead, pass groups= and any strata=."
+        )
+    if groups is None and strata is None:
         return replace(own, clusters=fit.model._units(fit._estimate))
-    if own.strata is None:
-        return SamplingDesign(design.clusters(groups))
-    strata = own.strata if own.clusters is None else own.strata[own.clusters]
-    return SamplingDesign(**survey.clustered(design, groups, strata)._asdict())
+    if strata is None and own.strata is not None:
+        strata = own.strata if own.clusters is None else own.strata[own.clusters]
+    if groups is None and own.lags is None:
+        groups = own.clusters if own.ways is None else own.ways[:, own.clusters].T
+    return SamplingDesign(
+        **survey.clustered(design, groups, strata)._asdict(), counts=design.counts
+    )
+
+
+def plan_of(fit: "QuantileResults") -> SamplingDesign:
+    """Return the design of the rows that a fit's intervals follow, after a bootstrap too."""
+    estimate, counts = fit._estimate, fit.model.design.counts
+    if (record := estimate.extras.get("bootstrap")) is None:
+        return SamplingDesign.of(estimate.options, counts)
+    if "plan" in record:
+        return SamplingDesign(**record["plan"], counts=counts)
+    own = _plan(fit, None, None)
+    if record["groups"] != (None if own.clusters is None else own.clusters.max() + 1):
+        raise ValueError("This file does not say which groups were resampled. Bootstrap it again.")
+    return own
 
 
 def _failure_text(failures: Counter[str], reps: int) -> str:
@@ -47,9 +75,12 @@ def with_replicates(
         raise ValueError(f"{_failure_text(failures, len(replicates))} Use fewer terms.")
     groups = None if plan.clusters is None else int(plan.clusters.max()) + 1
     record: BootstrapRecord = {"groups": groups, "failures": dict(failures)}
+    record["plan"] = {
+        k: v for k in ("clusters", *EXTRA_FIELDS) if (v := getattr(plan, k)) is not None
+    }
     if plan.lags:
         record["design"] = f"blocks of {plan.lags + 1:,} periods"
-    elif not plan.is_simple:
+    elif not plan.is_simple or plan.ways is not None:
         record["design"] = units_text(plan)
     return replace(
         estimate,
@@ -60,23 +91,75 @@ def with_replicates(
     )
 
 
+def _replicates(
+    model: Model, first: Estimate, plan: SamplingDesign, shape: tuple[int, int], run: RunOptions
+) -> tuple[Array, Counter[str]]:
+    """Return replicates of this `shape`, and the failures among them."""
+    units = plan.clusters
+    if plan.ways is None:
+        count = len(model.design.y) if units is None else int(units.max()) + 1
+        draw = None if plan.is_simple else plan.draw
+        return bootstrap(model._refitter(first, units), count, *shape[::-1], run, draw)
+    # Each way is resampled alone. Their sum counts the cells twice, so it is shrunk by their part.
+    parts = [
+        _replicates(model, first, SamplingDesign(each), shape, replace(run, seed=run.seed + k))
+        for k, each in enumerate([*plan.ways[:, units], units])
+    ]
+    (a, b, cells), failures = zip(*parts, strict=True)
+    deviations = a + b - np.nanmean(a + b, axis=0)
+    if (lost := np.isnan(deviations + cells).any(axis=1)).sum() > len(lost) - 2:
+        return np.full(shape, np.nan), sum(failures, Counter())
+    shrunk = deviations @ subtracting(replicates_cov(deviations), replicates_cov(cells)).T
+    shrunk[lost] = np.nan
+    reasons = Counter({r: int(lost.sum()) for r, _ in sum(failures, Counter()).most_common(1)})
+    return np.nanmean(cells, axis=0) + shrunk, reasons
+
+
+def _finished(fit: "QuantileResults", plan: SamplingDesign) -> "QuantileResults":
+    """Return a bootstrapped fit with the checks of its replicates, and t intervals where needed."""
+    estimate = fit._estimate
+    if fit._why_no_errors:
+        return fit
+    own = [note for note in estimate.notes if note.kind != "zero_se"]
+    if not any(note.kind == "single_cluster" for note in own):
+        own += fit.model._cluster_notes(plan)
+    low, high = fit._coefficients.interval(0.05)
+    is_flat = high - low <= 1e-9 * np.maximum(np.abs(low), (high - low).max())
+    if names := np.array(fit.model.param_names)[is_flat].tolist():
+        text = (
+            f"Nearly every resample gives the same value of {listed(names)}, because many "
+            "responses are tied at this quantile. So the bootstrap's standard errors and "
+            "intervals for them are about zero, and mean nothing."
+        )
+        own.append(Note(text, "zero_se", terms=tuple(names)))
+    extras = estimate.extras.copy()
+    if fit.model._bootstraps_t and (plan.df or np.inf) < FEW_GROUPS - 1:
+        extras["bootstrap"] = extras["bootstrap"] | {"is_wald": True}
+    return type(fit)(fit.model, replace(estimate, notes=tuple(dict.fromkeys(own)), extras=extras))
+
+
 def resampled(
-    fits: Sequence["QuantileResults"], reps: int, work: tuple[Any, Any, Any], groups: Any
+    fits: Sequence["QuantileResults"],
+    reps: int,
+    work: tuple[Any, Any, Any],
+    groups: Any,
+    strata: Any = None,
 ) -> list[Any]:
     """Bootstrap one model's fits on the same resamples; `work` is (seed, n_jobs, progress)."""
     reps, run = checks.whole_number("reps", reps, 2), RunOptions(**work_arguments(*work))
-    model, plan, done = fits[0].model, _plan(fits[0], groups), []
-    units, draw = plan.clusters, None if plan.is_simple else plan.draw
-    count = len(model.design.y) if units is None else int(units.max()) + 1
+    model, plan, done = fits[0].model, _plan(fits[0], groups, strata), []
     # Where one chain serves every quantile, one refit does too.
     for together in [fits] if fits[0]._shares_draws else [[fit] for fit in fits]:
         first = together[0]._estimate
         first = replace(first, extras=first.extras | {"quantiles": tuple(f.q for f in together)})
-        refit, size = model._refitter(first, units), sum(f._replicate_size for f in together)
-        replicates, failures = bootstrap(refit, count, size, reps, run, draw)
+        size = sum(fit._replicate_size for fit in together)
+        replicates, failures = _replicates(model, first, plan, (reps, size), run)
         for fit, own in zip(together, np.split(replicates, len(together), axis=1), strict=True):
-            done.append(fit._with_estimate(with_replicates(fit._estimate, own, failures, plan)))
-    warn(dict.fromkeys(note for fit in done for note in notes(fit._estimate)))
+            drawn = fit._with_estimate(with_replicates(fit._estimate, own, failures, plan))
+            done.append(_finished(drawn, plan))
+    known = {note for fit in fits for note in fit._estimate.notes}
+    found = (n for fit in done for n in (*fit._estimate.notes, *notes(fit._estimate)))
+    warn(dict.fromkeys(note for note in found if note not in known))
     return done
 
 

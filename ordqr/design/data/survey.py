@@ -41,7 +41,9 @@ def is_two_way(groups: Any) -> bool:
 
 
 def read(design: Design, cov_type: str, cov_kwds: Any) -> Sampling:
-    """Check `cov_kwds` against `cov_type` and the data."""
+    """Check `cov_kwds` against `cov_type` and the data, unless it has been read already."""
+    if isinstance(cov_kwds, Sampling):
+        return cov_kwds
     cov_kwds = {} if cov_kwds is None else cov_kwds
     homes = {key: name for name, keys in KEYS.items() for key in keys}
     if not isinstance(cov_kwds, Mapping) or set(cov_kwds) - set(homes):

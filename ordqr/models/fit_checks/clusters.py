@@ -27,6 +27,14 @@ def single_cluster_columns(design: Design, clusters: IntArray) -> BoolArray:
     return marked
 
 
+def confined_columns(design: Design, sampling: SamplingDesign) -> BoolArray:
+    """Mark the `single_cluster_columns` of a sampling design's clusters, if it has any."""
+    if sampling.clusters is None or sampling.lags is not None:
+        return np.zeros(len(design.names), bool)
+    each = [sampling.clusters] if sampling.ways is None else sampling.ways[:, sampling.clusters]
+    return np.any([single_cluster_columns(design, way) for way in each], axis=0)
+
+
 def check_single_cluster_terms(design: Design, marked: BoolArray) -> list[Note]:
     """Warn of the `marked` coefficients' standard errors."""
     if not (names := [design.names[j] for j in np.flatnonzero(marked)]):

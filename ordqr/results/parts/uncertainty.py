@@ -66,7 +66,7 @@ def _joint_cov(fits: Sequence["QuantileResults"]) -> Array:
     if fits[0]._why_no_errors:
         return np.full((len(fits) * len(fits[0].params),) * 2, np.nan)
     if fits[0].cov_type == "bootstrap":
-        return replicates_cov(np.hstack([np.asarray(fit._sample) for fit in fits]))
+        return replicates_cov(np.hstack([np.asarray(fit._complete.replicates) for fit in fits]))
     return fits[0].model._joint_cov([fit._estimate for fit in fits])
 
 
@@ -86,13 +86,16 @@ def all_coefficients(fits: Sequence["QuantileResults"]) -> Estimates:
 
 def units_text(plan: SamplingDesign) -> str:
     """Name the units of a sampling design, with their number."""
-    units = "observations"
+    if plan.replicates is not None:
+        return f"{plan.replicates.shape[1]:,} replicate weights"
+    if plan.ways is not None:
+        return "{:,} by {:,} clusters".format(*plan.ways.max(axis=1) + 1)
+    units, absent = "observations", 0 if plan.absent is None else int(plan.absent.sum())
     if plan.clusters is not None:
-        units = counted(int(plan.clusters.max()) + 1, "cluster")
-    if plan.strata is None:
-        return units
-    size = int(plan.strata.max()) + 1
-    return f"{units} within {size:,} {'stratum' if size == 1 else 'strata'}"
+        units = counted(int(plan.clusters.max()) + 1 + absent, "cluster")
+    if plan.strata is not None and (size := int(plan.strata.max()) + 1) > 1:
+        units += f" within {size:,} strata"
+    return units if plan.unsampled is None else f"{units}, with a finite population correction"
 
 
 def describe(fit: "QuantileResults", alpha: float) -> list[str]:
@@ -103,25 +106,33 @@ def describe(fit: "QuantileResults", alpha: float) -> list[str]:
     if (replicates := fit.replicates) is not None:
         units = fit._response.rows_name if groups is None else counted(groups, "group")
         units = estimate.extras.get("bootstrap", {}).get("design", units)
-        text = f"bootstrap percentile intervals ({len(replicates):,} resamples of {units})"
+        kind = "percentile" if fit._sample is not None else "t"
+        text = f"bootstrap {kind} intervals ({len(replicates):,} resamples of {units})"
     elif fit.cov_type == "posterior":
         text = "equal-tailed posterior credible intervals"
-    elif fit._sample is not None:
+    elif fit._sample is not None and "completion" not in estimate.extras:
         text = "robust intervals, which allow for what is unobserved"
     elif fit.cov_type == "iid":
         text = "iid intervals, which assume one error distribution for all rows"
     elif plan.lags is not None:
         text = f"Newey–West (HAC) t intervals with {counted(plan.lags, 'lag')}"
-    elif plan.strata is not None:
+    elif plan.ways is not None:
+        text = f"two-way cluster-robust (sandwich) t intervals from {units_text(plan)}"
+    elif plan.strata is not None or plan.replicates is not None:
         text = f"design-based (sandwich) t intervals from {units_text(plan)}"
     elif groups is None:
         text = f"robust (sandwich) {'t ' if fit.use_t else ''}intervals"
     else:
         text = f"cluster-robust (sandwich) t intervals from {groups:,} clusters"
+    if replicates is None and fit._sample is not None and "completion" in estimate.extras:
+        text = text.replace("t intervals", "intervals") + ", which keep the skew of the draws"
     lines = [f"The coefficients have {level} {text}."]
+    if fit.cov_type == "posterior":
+        lines.append("They assume independent errors that follow the model's distribution.")
     if isinstance(fit._uncertainty, TailUncertainty) and groups is None:
         lines.append("Each has its own degrees of freedom, which summary_frame() shows.")
     if groups is not None and groups < FEW_CLUSTERS and plan.lags is None:
-        few = f"{groups} groups" if plan.strata is None else f"{groups - 1} degrees of freedom"
+        is_plain = plan.strata is None and plan.replicates is None
+        few = f"{groups} groups" if is_plain else f"{groups - 1} degrees of freedom"
         lines.append(f"With only {few}, cluster intervals are rough.")
     return lines
