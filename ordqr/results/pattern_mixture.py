@@ -1,5 +1,7 @@
 """The results of a pattern mixture: predictions by visit, patterns and sensitivity."""
 
+from ordqr.results.quantity import Transform
+from ordqr.results.prediction import with_errors
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -37,14 +39,38 @@ class VisitResults(QuantileResults):
     model: PatternMixtureModel
     _response: Visits
 
-    def predict(self, newdata: Any = None, visit: Any = None) -> Any:  # type: ignore[override]
-        """Return the fitted quantiles: a column for each visit, or a Series for one `visit`."""
-        table = super().predict(newdata)
+    def predict(  # type: ignore[override]
+        self, newdata: Any = None, visit: Any = None, *, transform: Transform | None = None
+    ) -> Any:
+        """Return the fitted quantiles, with a column for each visit.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The default is the fitted subjects.
+        visit : optional
+            Return this visit alone, as a Series.
+        transform : callable, optional
+            An increasing function for each quantile, such as ``np.exp``.
+        """
+        table = super().predict(newdata, transform=transform)
         return table if visit is None else table.iloc[:, self._response.position(visit)]
 
-    def get_prediction(self, newdata: Any = None, visit: Any = None) -> Prediction:  # type: ignore[override]
-        """Return the fitted quantiles with standard errors, by (visit, row) or for one `visit`."""
-        return self._response.prediction(newdata, Quantity("latent", "population"), visit)
+    def get_prediction(  # type: ignore[override]
+        self, newdata: Any = None, visit: Any = None, *, transform: Transform | None = None
+    ) -> Prediction:
+        """Return the fitted quantiles with standard errors, by visit and row.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The default is the fitted subjects.
+        visit : optional
+            Return this visit alone.
+        transform : callable, optional
+            An increasing function for each quantile and the ends of its interval.
+        """
+        return with_errors(self, newdata, Quantity("latent", "population", transform), visit=visit)
 
     @property
     def patterns(self) -> pd.DataFrame:

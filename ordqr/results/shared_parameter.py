@@ -1,5 +1,6 @@
 """The results of the shared-parameter model."""
 
+from ordqr.results.quantity import Transform
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -35,9 +36,17 @@ class SharedParameterResults(BayesResults):
 
     _distribution_class = WithMissedVisits
 
-    def predict(self, newdata: Any = None, level: str = "group") -> Any:  # type: ignore[override]
-        """Return the fitted quantiles; see `QuantileResults.predict`."""
-        return super().predict(newdata, level=level)
+    def predict(  # type: ignore[override]
+        self, newdata: Any = None, level: str = "group", *, transform: Transform | None = None
+    ) -> Any:
+        """Return the fitted quantiles.
+
+        Parameters
+        ----------
+        newdata, level, transform
+            As for `QuantileResults.predict`.
+        """
+        return super().predict(newdata, level=level, transform=transform)
 
     @property
     def _dropout_index(self) -> pd.MultiIndex:

@@ -143,7 +143,7 @@ class LatentLaplace(Distribution):
             if level != "group":
                 return Block(table, loadings)
             own = categories.shift_deviations(*arguments, np.sqrt(variance))
-            return Block(table, loadings, np.square(own).sum(axis=2))
+            return Block(table, loadings, own)
 
         return evaluate
 
