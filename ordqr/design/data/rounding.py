@@ -1,45 +1,80 @@
 """Values that are equal but for rounding error, such as 7.3 − 7.2 and 6.1 − 6.0.
 
-No fixed tolerance finds them: the size of the error depends on the operands that the values were
-computed from, and on their precision, and both are unknown. So the values are sorted, and rounding
-error is recognised as gaps between neighbours that are far smaller than all the other gaps.
+Rounding error is a few units in the last place. A difference keeps the last place of its operands,
+and a number that was once in single precision keeps that precision's, so the place is read from
+each value's own binary digits.
 """
 
 import numpy as np
+import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
+from ordqr.design.messages import counted
+from ordqr.notes import Note
 
-# Rounding error is at least this many times smaller than the least real difference.
+# Rounding error is at most this many units in the last place.
+UNITS = 4
+# It is also at least this many times smaller than the least real difference in the column.
 SEPARATION = 2**9
-# In data with few exact ties, a gap counts as rounding error only below this share of the values.
-DOUBLE_ERROR = 1e-12
-FEW_VARIANTS = 8
+# A gap this large is never rounding error: ids such as 1024640.1 fill single precision.
+LARGEST_ERROR = 2.0**-8
 
 
-def _is_short(values: Array) -> BoolArray:
-    """Mark the numbers that someone may have typed: whole, or of five digits at most."""
-    unit = 10.0 ** (np.floor(np.log10(np.abs(values) + (values == 0))) - 4)
-    near = np.abs(np.round(values / unit) * unit - values) <= 0.6 * np.spacing(np.abs(values))
-    return near & (np.abs(values) > 1e-9 * np.abs(values).max()) | (values == np.round(values))
+@np.errstate(all="ignore")
+def _decimal(values: Array, digits: int) -> Array:
+    """Round to a number of significant digits."""
+    places = digits - 1 - np.floor(np.log10(np.abs(values) + (values == 0)))
+    scale = 10.0 ** np.abs(places)
+    return np.where(places > 0, np.round(values * scale) / scale, np.round(values / scale) * scale)
 
 
-def _is_rounding(distinct: Array, first: IntArray, last: IntArray, many_ties: bool) -> bool:
+@np.errstate(all="ignore")
+def _typed(values: Array) -> Array:
+    """Return the short decimal that each value stores, in either precision; NaN if it has none."""
+    short = _decimal(values, 5)
+    is_exact = (_decimal(values, 12) == values) | (values == np.round(values))
+    return np.where(is_exact, values, np.where(short.astype(np.float32) == values, short, np.nan))
+
+
+@np.errstate(all="ignore")
+def _last_place(values: Array) -> Array:
+    """Return the unit in the last place that each value's own digits show."""
+    fraction, power = np.frexp(np.where(np.isfinite(values), values, 0.0))
+    digits = np.ldexp(fraction, 53).astype(np.int64)
+    lowest = np.ldexp((digits & -digits).astype(float), power - 53)
+    # The digits of a short decimal such as 0.5 end early because it is exact.
+    return np.where(_typed(values) == values, np.spacing(np.abs(values)), lowest)
+
+
+@np.errstate(all="ignore")
+def tolerance(values: Array) -> float:
+    """Return the rounding error of a column's values, as a share of their size.
+
+    It is single precision's if they show that origin, whatever their type is now. Give the values
+    as the user did: a function of them, such as their logarithm, no longer shows it.
+    """
+    values = np.asarray(values, float)
+    values = values[np.isfinite(values)]
+    is_single = (values.astype(np.float32) == values).all() and (_typed(values) != values).any()
+    return UNITS * float(np.finfo(np.float32 if is_single else float).eps)
+
+
+def _is_error(gaps: Array, places: Array) -> BoolArray:
+    return (gaps <= UNITS * places) & (gaps < LARGEST_ERROR)
+
+
+def _is_rounding(distinct: Array, first: IntArray, last: IntArray) -> bool:
     """Tell whether the runs from `first` to `last` of sorted values are each one number."""
-    sizes, width = last - first + 1, (distinct[last] - distinct[first]).max()
-    if width * SEPARATION > (distinct[first[1:]] - distinct[last[:-1]]).min():
+    widths = distinct[last] - distinct[first]
+    if widths.max() * SEPARATION > (distinct[first[1:]] - distinct[last[:-1]]).min():
         return False
-    is_tiny = width <= DOUBLE_ERROR * np.median(np.abs(distinct[first]))
-    if (sizes > 1).sum() < 2:
-        # A single run could be all the real data, which look close together beside a far outlier.
-        is_tiny &= sizes.max() <= FEW_VARIANTS
-        many_ties &= sizes.max() == 2 and len(sizes) > 2
-    if not (is_tiny or (many_ties and len(sizes) > 2)):
+    typed = _typed(distinct)
+    if (np.fmax.reduceat(typed, first) > np.fmin.reduceat(typed, first)).any():
         return False
-    exact = distinct == np.round(distinct) if is_tiny else _is_short(distinct)
-    return bool(np.add.reduceat(exact.astype(int), first).max() <= 1)
+    return bool(_is_error(widths, np.maximum.reduceat(_last_place(distinct), first)).all())
 
 
-def _runs(distinct: Array, many_ties: bool) -> tuple[IntArray, IntArray] | None:
+def _runs(distinct: Array) -> tuple[IntArray, IntArray] | None:
     """Return the ends of the runs of sorted values that differ by rounding, if there are any."""
     gaps = np.diff(distinct)
     if not gaps.size or not np.isfinite(gaps).all() or gaps.min() * SEPARATION > gaps.max():
@@ -49,7 +84,7 @@ def _runs(distinct: Array, many_ties: bool) -> tuple[IntArray, IntArray] | None:
     for power in present[:-1][np.diff(present) >= np.log2(SEPARATION)][::-1]:
         ends = np.flatnonzero(powers > power)
         first, last = np.r_[0, ends + 1], np.r_[ends, gaps.size]
-        if _is_rounding(distinct, first, last, many_ties):
+        if _is_rounding(distinct, first, last):
             return first, last
     return None
 
@@ -76,17 +111,35 @@ def merged(values: Array) -> Array:
     if not ordered.size or (ordered.size > 1000 and differs.all()):
         return values
     distinct = ordered[np.r_[True, differs]]
-    many_ties = 2 * distinct.size <= ordered.size
-    if (runs := _runs(distinct, many_ties)) is None:
+    if (runs := _runs(distinct)) is None:
         return values
     first, last = runs
     widths = distinct[last] - distinct[first]
     centres = distinct[first] + widths / 2
     # In heavily tied data, a value with a single variant is rounded too: it has the same error.
     moved = (widths > 0) | (2 * first.size <= ordered.size)
-    centres[moved] = _simplest(centres[moved], 2 * widths.max())
+    places = np.maximum.reduceat(_last_place(distinct), first)
+    errors = np.minimum(UNITS * places, 2 * widths.max())
+    centres[moved] = _simplest(centres[moved], errors[moved])
     run = np.searchsorted(distinct[first], values, side="right") - 1
     return np.where(np.isnan(values), np.nan, centres[run])
+
+
+def describe_merge(column: pd.Series, name: object = None) -> list[Note]:
+    """Say what `merged` does to a column, if it holds floats and anything changes."""
+    if column.dtype.kind != "f":
+        return []
+    values, name = column.to_numpy(float, na_value=np.nan), name or column.name
+    if (after := merged(values)) is values:
+        return []
+    change = np.nan_to_num(np.abs(after - values))
+    worst = int(change.argmax())
+    text = (
+        f"Values of {name!r} that differ only by rounding error were made equal, in "
+        f"{counted(int(np.count_nonzero(change)), 'row')}. The largest change was from "
+        f"{float(values[worst])!r} to {float(after[worst])!r}."
+    )
+    return [Note(text, "merged_values", is_remark=True)]
 
 
 @np.errstate(all="ignore")
@@ -95,7 +148,7 @@ def readable(levels: Array) -> Array:
     is_single = (levels.astype(np.float32) == levels).all()
     simplest = _simplest(levels, np.abs(levels) * (6e-8 if is_single else 1e-13))
     # A number such as 2⁻¹⁰ is exact as it is.
-    simplest = np.where(_is_short(simplest), simplest, levels)
+    simplest = np.where(_decimal(simplest, 5) == simplest, simplest, levels)
     return simplest if np.unique(simplest).size == levels.size else levels
 
 
@@ -105,8 +158,8 @@ def nearest(values: Array, levels: Array) -> IntArray:
     order = np.argsort(levels)
     ordered = levels[order]
     found = np.searchsorted(ordered[:-1] / 2 + ordered[1:] / 2, values)
-    spacing = np.diff(ordered).min(initial=np.inf)
-    error = min(spacing / SEPARATION, 1e-4 * np.abs(ordered).max())
-    # Whole numbers, such as ids, have no rounding error.
-    slack = np.where(values == np.round(values), min(error, 1e-9), error)
-    return np.where(np.abs(values - ordered[found]) <= slack, order[found], -1)
+    level, spacing = ordered[found], np.diff(ordered).min(initial=np.inf)
+    gaps = np.abs(values - level)
+    is_same = _is_error(gaps, np.maximum(_last_place(values), _last_place(level)))
+    is_same &= (gaps * SEPARATION <= spacing) & ~(np.abs(_typed(values) - _typed(level)) > 0)
+    return np.where(is_same, order[found], -1)
