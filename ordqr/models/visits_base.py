@@ -82,7 +82,11 @@ class VisitsModel(QuantileModel[Fit]):
     def _set_up(self, design: Design, q: Any, **settings: Any) -> None:
         """Finish a model whose `only` is resolved, since a resample lacks the columns for that."""
         super().__init__(design, q, **settings)
-        self._check_design(design)
+        rare = reader.check_unscheduled((~np.isnan(design.y)).sum(axis=0), design.responses)
+        try:
+            self._check_design(design)
+        except ValueError as error:
+            raise ValueError(" ".join([*(note.text for note in rare), str(error)])) from None
         self.visits, self.sensitivity = settings["visits"], Sensitivity(**settings["sensitivity"])
         self._departures = read_settings(
             self.sensitivity, self.visits, design.names, settings["shifted"]
@@ -91,7 +95,7 @@ class VisitsModel(QuantileModel[Fit]):
             *stack_settings(self._departures, len(self.visits), len(design.names)),
             anchored=self.sensitivity.mean_change is not None,
         )
-        self.notes += ties.check_few_values(design)
+        self.notes += rare + ties.check_few_values(design)
 
     @classmethod
     def _rebuild(cls, design: Design, q: Any, settings: Settings) -> Self:

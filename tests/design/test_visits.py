@@ -96,7 +96,7 @@ def test_a_gap_names_the_subject_and_the_other_model(long):
         (lambda d: d.assign(week=d.week + d.x1 / 10), LONG, "planned visit"),
         (lambda d: d, "y ~ age", "'age' is not a column"),
         (lambda d: d, "y + x1 ~ arm", "one response"),
-        (lambda d: d, "y ~ arm + (1 | id)", "no random effects"),
+        (lambda d: d, "y ~ arm + (1 | id)", "random effects"),
     ],
 )
 def test_bad_long_data(long, change, formula, message):

@@ -17,12 +17,19 @@ import pandas as pd
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import build, checks
 from ordqr.design.data.frame import as_frame, column_or_values, get_column, is_missing
+from ordqr.design.data.rounding import describe_merge
 from ordqr.design.formula import smooths, syntax
 from ordqr.design.formula.previous import lagged_columns, previous
 from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design, Matrix
-from ordqr.design.response.visits import last_attended, listed_visits, refuse_repeated, visit_codes
+from ordqr.design.response.visits import (
+    check_unscheduled,
+    last_attended,
+    listed_visits,
+    refuse_repeated,
+    visit_codes,
+)
 from ordqr.notes import Note
 from ordqr.replication import repeat_rows
 
@@ -79,6 +86,7 @@ class _Schedule(NamedTuple):
     visit: IntArray
     ids: pd.Index
     labels: tuple[Any, ...]
+    notes: tuple[Note, ...] = ()
 
     def cells(self, subject: IntArray, visit: IntArray) -> str:
         """Name a few (subject, visit) pairs."""
@@ -103,7 +111,8 @@ def _schedule(design: Design, subject: IntArray, when: pd.Series) -> _Schedule:
             f"{when.name!r} has {len(labels):,} values, and no subject attended a quarter of them. "
             "time= must be the planned visit, the same for everyone, and not the exact time."
         )
-    return schedule
+    rare = check_unscheduled(attended, [f"{when.name} = {label}" for label in labels])
+    return schedule._replace(notes=(*describe_merge(when), *rare))
 
 
 def _sources(
@@ -145,6 +154,7 @@ class _Course(NamedTuple):
     rows: pd.DataFrame
     earlier: Array
     late: int
+    notes: tuple[Note, ...]
 
 
 def _steps(
@@ -177,7 +187,8 @@ def _steps(
     steps = Steps(subject, states[subject, start], states[subject, visit], last)
     earlier = np.where(source[:, None] < 0, np.nan, np.column_stack([design.y, design.X])[source])
     late = int((grid[:, 0] < 0).sum()) if lagged else 0
-    return _Course(steps, pd.DataFrame(filled, pd.RangeIndex(len(subject))), earlier, late)
+    table = pd.DataFrame(filled, pd.RangeIndex(len(subject)))
+    return _Course(steps, table, earlier, late, schedule.notes)
 
 
 def _refuse_incomplete(answered: BoolArray, needed: Mapping[str, BoolArray]) -> None:
@@ -200,7 +211,7 @@ def _assemble(
     response: str = LEFT_OUT,
 ) -> Design:
     """Add the steps to the design, and count the rows and subjects that it leaves out."""
-    codes, notes = design.random[0].new_codes(who), []
+    codes, notes = design.random[0].new_codes(who), list(course.notes)
     unseen = who[codes == -1].drop_duplicates()
     dropped = {"no id": int((codes == -2).sum()), "subjects never seen": len(unseen)}
     if len(unseen):

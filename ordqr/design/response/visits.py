@@ -19,7 +19,8 @@ from ordqr.design.data.frame import (
     plain,
 )
 from ordqr.design.data.groups import group_codes
-from ordqr.design.data.labels import categorical
+from ordqr.design.data.labels import categorical, whole_as_int
+from ordqr.design.data.rounding import describe_merge
 from ordqr.design.formula import syntax
 from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
@@ -29,6 +30,8 @@ from ordqr.notes import Note
 
 # Why a subject is left out, by whether the model allows gaps.
 UNUSABLE = {False: "no first visit", True: "no response"}
+# A visit is rare if it has less than this share of the attendance of the planned one before it.
+RARE_VISIT = 0.2
 
 
 class Visits(NamedTuple):
@@ -59,7 +62,29 @@ def visit_codes(time: pd.Series) -> tuple[IntArray, tuple[Any, ...]]:
     if values.dtype.kind == "f":
         values = pd.Series(categorical(values))
     codes, labels = pd.factorize(values, sort=True)
-    return codes, tuple(v if isinstance(v, int | float | str) else str(v) for v in labels.tolist())
+    labels = whole_as_int(labels.tolist())
+    return codes, tuple(v if isinstance(v, int | float | str) else str(v) for v in labels)
+
+
+def check_unscheduled(attended: IntArray, names: Sequence[str]) -> list[Note]:
+    """Warn of visits, in order, that far fewer subjects attended than the planned one before."""
+    planned, rare = attended.max(), []
+    for j, count in enumerate(attended):
+        if count < RARE_VISIT * planned and planned >= 10:
+            rare.append(j)
+        else:
+            planned = count
+    if not rare:
+        return []
+    shown = ", ".join(f"{names[j]} ({attended[j]:,})" for j in rare[:6])
+    if len(rare) > 6:
+        shown += f" and {len(rare) - 6:,} more"
+    text = (
+        f"Few subjects attended {shown}, against up to {attended.max():,} at other visits. Such a "
+        "visit is probably unscheduled, yet everyone else counts as having missed it, and as a "
+        "dropout if it is the last. Leave it out, or count it as the nearest planned visit."
+    )
+    return [Note(text, "unscheduled_visit")]
 
 
 def listed_visits(subject: IntArray, visit: IntArray, ids: pd.Index, labels: Sequence[Any]) -> str:
@@ -129,7 +154,7 @@ def _widen(
             "groups= and time=."
         )
     who, when = column_or_values(frame, groups, "groups"), column_or_values(frame, time, "time")
-    y, notes = response.y.ravel(), []
+    y, notes = response.y.ravel(), [*describe_merge(who), *describe_merge(when)]
     placed = ~(is_missing(who) | is_missing(when))
     if lost := int((~placed).sum()):
         text = f"{counted(lost, 'row')} with no {who.name!r} or no {when.name!r}"
@@ -256,7 +281,7 @@ def from_formula(
         responses=subjects.responses,
         frame=design.frame.drop(columns=first),
         formula=formula,
-        notes=(*subjects.notes, *notes, *design.notes),
+        notes=tuple(dict.fromkeys([*response.notes, *subjects.notes, *notes, *design.notes])),
     )
     return Visits(design, subjects.labels)
 
