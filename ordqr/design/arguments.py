@@ -7,6 +7,7 @@ import patsy
 
 from ordqr._typing import Array
 from ordqr.design import checks
+from ordqr.design.data.names import respelled_in
 
 
 def fixed_seed(seed: Any) -> int:
@@ -44,7 +45,7 @@ def chain_arguments(draws: Any, chains: Any, warmup: Any, thin: Any) -> dict[str
 def restriction(value: Any, names: list[str]) -> tuple[Array, Array]:
     """Read linear restrictions R·β = r, given as text, a matrix or a pair (R, r)."""
     try:
-        constraint = patsy.DesignInfo(names).linear_constraint(value)
+        constraint = patsy.DesignInfo(names).linear_constraint(respelled_in(value, names))
     except patsy.PatsyError as error:
         raise ValueError(
             f"Cannot read the restriction {value!r}: {error.message}. The coefficients are {names}."

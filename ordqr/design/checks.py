@@ -114,8 +114,8 @@ def design_size(rows: int, widths: dict[str, int], wide: bool = False) -> None:
     widest = max(widths, key=widths.__getitem__, default="")
     gigabytes = 8e-9 * rows * sum(widths.values())
     fix = (
-        "If it identifies subjects, write (1 | id) for a random effect; "
-        "if it is a number, convert it."
+        "If it identifies subjects, absorb their fixed effects with ordqr.qrem('y ~ x | id') or "
+        "write (1 | id) for a random effect; if it is a number, convert it."
     )
     if re.search(r"\b(bs|cr|cc|te|ns|poly)\(|:", widest):
         fix = "Use fewer interactions, or a lower df or degree."

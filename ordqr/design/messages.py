@@ -20,6 +20,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
+def rough(count: float) -> str:
+    """Return a count that need not be whole, with no exponent: '0.4', '7.5' or '1,500'."""
+    return (
+        f"{count:,.0f}" if count >= 10 else np.format_float_positional(count, 2, True, False, "-")
+    )
+
+
 def folded(text: Any) -> str:
     """Return text without what a reader overlooks: case, spacing, encoding, a final full stop."""
     visible = "".join(filter(str.isprintable, " ".join(str(text).split())))

@@ -6,8 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.design import checks
+from ordqr.design.formula.smooths import distinct_values
 from ordqr.design.record import Design
 from ordqr.engines.classical import exact, folds, smoothing
 from ordqr.engines.numerics import counted
@@ -81,6 +82,16 @@ def _smoothed(design: Design, data: tuple, plain: Estimate) -> Estimate:
     )
 
 
+def _far_rows(design: Design) -> BoolArray:
+    """Mark the rows whose x, in some smooth, lies far outside the central 80% of its values."""
+    far = np.zeros(len(design.y), bool)
+    for _, start, stop in design.smooths:
+        inside, x = design.X[:, start:stop].any(axis=1), design.X[:, start]
+        low, high = np.quantile(distinct_values(x[inside]), [0.1, 0.9], method="nearest")
+        far |= inside & (np.abs(x - (low + high) / 2) > 2 * (high - low))
+    return far
+
+
 def exact_estimates(design: Design, plain: Sequence[Estimate]) -> list[Estimate]:
     """Return the exact fits with cross-validated penalties, given those with none."""
     options, weights = plain[0].options, design.relative_weights
@@ -96,6 +107,9 @@ def exact_estimates(design: Design, plain: Sequence[Estimate]) -> list[Estimate]
     held, clusters = cross_validation.held_out(
         free, counts, clusters, 10 if design.nobs < 2000 else 5
     )
+    # Held out, a far row is extrapolated so badly that its loss alone would choose a straight line.
+    held = held * ~_far_rows(design)[order]
+    held = held[held.any(axis=1)]
     data = exact.Problem(design.X[order], design.y[order], weights[order]), held, clusters, counts
     task, seconds = partial(_smoothed, design, data), len(plain) * 2e-6 * design.X.size
     return map_tasks(task, plain, n_jobs=options.n_jobs, progress=options.progress, seconds=seconds)

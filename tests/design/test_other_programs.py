@@ -63,7 +63,7 @@ def test_a_file_gives_the_clean_frames_fit(name, through, tmp_path):
     res, clean = CASES[name].fit(data, TERMS), clean_fit(name)
     np.testing.assert_array_equal(res.params, clean.params)
     # These formats hold every number as a float, which patsy names so.
-    assert [name.replace(".0]", "]") for name in res.model.exog_names] == clean.model.exog_names
+    assert res.model.exog_names == clean.model.exog_names
     res.save(tmp_path / "fit")
     expected = numbers(clean.predict(study()))
     for fit, new in ((ordqr.load(tmp_path / "fit"), data), (res, study()), (clean, data)):
@@ -213,9 +213,9 @@ def test_real_differences_are_never_taken_for_rounding():
         np.testing.assert_array_equal(rounding.merged(values), values)
 
 
-def test_whole_categories_have_no_decimal_point_but_coefficients_keep_patsys_names():
+def test_whole_categories_and_levels_have_no_decimal_point():
     res = CASES["ordinal"].fit(study().astype({"r": float, "b": float}), "C(b)")
-    assert res.model.exog_names == ["Intercept", "C(b)[T.1.0]"]
+    assert res.model.exog_names == ["Intercept", "C(b)[T.1]"]
     assert list(map(str, res.predict(study(), which="prob").columns)) == ["0", "1", "2"]
     assert "1/2" in str(res.summary())
 

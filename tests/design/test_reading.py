@@ -93,7 +93,6 @@ def test_groups_argument_equals_a_bar(data):
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
-        ("y ~ x | id", "Random effects are a term of their own"),
         ("y ~ x:(1 | id)", "Random effects are a term of their own"),
         ("y ~ x + ((1 | id))", "Random effects are a term of their own"),
         ("y ~ x - (1 | id)", "Random effects are a term of their own"),

@@ -144,15 +144,6 @@ def test_the_advice_on_a_spline_beside_an_intercept_works(data, term):
     assert matrix(advised, data).intercept.explicit
 
 
-def test_the_advice_on_an_offset_works(data):
-    with pytest.raises(ValueError, match=re.escape("I(y - k) ~ x")):
-        matrix("x + offset(year)", data)
-    moved = data.assign(k=data.year, y=data.y + data.year)
-    np.testing.assert_allclose(
-        ordqr.qrem("I(y - k) ~ x", moved).fit().params, ordqr.qrem("y ~ x", data).fit().params
-    )
-
-
 @pytest.mark.parametrize(
     ("term", "advice"),
     [

@@ -32,10 +32,7 @@ def as_index(values: Iterable[Any], name: Any = None) -> pd.Index:
 
 
 def whole_as_int(values: Iterable[Any]) -> list[Any]:
-    """Return labels with whole floats as integers, so that they print without '.0'.
-
-    Not for a predictor's levels: they name coefficients, which programs look up by patsy's names.
-    """
+    """Return labels with whole floats as integers, so that they print without '.0'."""
     return [int(value) if _is_whole_float(value) else value for value in values]
 
 

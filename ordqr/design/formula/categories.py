@@ -1,5 +1,7 @@
 """Categorical predictors: checks of their levels, and new rows coded as the fitted ones were."""
 
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,28 @@ def count_levels(column: pd.Series, name: str) -> int:
             "no effect to estimate. Remove it from the formula."
         )
     return levels
+
+
+def whole_number_names(column: pd.Series, code: str) -> dict[str, str]:
+    """Map patsy's names for the whole-number levels of the factor `code` to names without '.0'."""
+    levels = labels.categorical(column).categories.tolist()
+    pairs = [(str(a), str(b)) for a, b in zip(levels, labels.whole_as_int(levels), strict=True)]
+    # The prefixes are those of patsy's contrasts.
+    return {
+        f"{code}[{prefix}{old}]": f"{code}[{prefix}{new}]"
+        for old, new in pairs
+        if old != new
+        for prefix in ("", "T.", "S.", "H.", "D.")
+    }
+
+
+def with_parts_renamed(names: Sequence[str], renamed: dict[str, str]) -> tuple[str, ...]:
+    """Rename the parts of coefficients' names, which an interaction joins by colons."""
+    if not renamed:
+        return tuple(names)
+    codes = "|".join(map(re.escape, {key.rpartition("[")[0] for key in renamed}))
+    part = re.compile(rf"(?<![^:])(?:{codes})\[[^][]*\]")
+    return tuple(part.sub(lambda match: renamed.get(match[0], match[0]), name) for name in names)
 
 
 def check_implicit(

@@ -1,6 +1,7 @@
 """One expression of a formula, made to mean for new rows what it meant for the fitted ones."""
 
 import ast
+import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -48,7 +49,10 @@ def explained(what: str) -> Iterator[None]:
                 f"A value{term} is outside the spline's range. Drop those rows, or fit with a "
                 "wider lower_bound= and upper_bound=."
             ) from None
-        cause = error.message.replace("Error evaluating factor: ValueError: ", "")
+        cause = re.sub(r"^Error evaluating factor: (Value|Type|Index)Error: ", "", error.message)
+        cause = re.sub(r"[\w.]*(memorize_chunk|transform)\(\)", "it", cause).replace(
+            "it missing", "it is missing"
+        )
         raise ValueError(f"Cannot {what}{'' if term[4:] in what else term}: {cause}") from error
     except RecursionError:
         raise ValueError(
@@ -204,9 +208,9 @@ def _is_elementwise(code: str, names: Any) -> bool:
                 return False
         elif isinstance(node, ast.Call) and not isinstance(node.func, ast.Attribute):
             name = getattr(node.func, "id", "")
-            function = BUILT_IN.get(name)
-            is_known = name in ELEMENTWISE or hasattr(function, "__patsy_stateful_transform__")
-            if not is_known or names.get(name, function) is not function:
+            function = names.get(name, BUILT_IN.get(name))
+            is_transform = name in BUILT_IN and hasattr(function, "__patsy_stateful_transform__")
+            if not (is_transform or (name in ELEMENTWISE and function is BUILT_IN.get(name))):
                 return False
         elif (isinstance(node, ast.Name) and len(shape_of(names.get(node.id))) > 1) or isinstance(
             node, ast.Subscript | ast.MatMult | ast.comprehension | ast.Starred

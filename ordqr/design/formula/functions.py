@@ -5,6 +5,7 @@ ones.
 """
 
 from contextlib import suppress
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -16,6 +17,7 @@ from patsy.splines import BS
 from ordqr import config
 from ordqr._typing import Array
 from ordqr.design import checks
+from ordqr.design.formula.group_means import Between, Within
 from ordqr.design.formula.smooths import Smooth, extended
 
 
@@ -143,6 +145,8 @@ FUNCTIONS = {
     name: patsy.stateful_transform(transform)
     for name, transform in {
         "s": Smooth,
+        "between": Between,
+        "within": Within,
         "poly": Poly,
         "ns": NaturalSpline,
         "bs": type("BS", (_Limited, BS), {}),
@@ -152,7 +156,19 @@ FUNCTIONS = {
     }.items()
 }
 
+
+def for_fitted_rows(weights: Array | None, counts: Array | None, coarse: bool) -> dict[str, Any]:
+    """Return those of `FUNCTIONS` that need to know more of the fitted rows than their values."""
+    transforms = {
+        "s": partial(Smooth, counts, coarse),
+        "between": partial(Between, weights),
+        "within": partial(Within, weights),
+    }
+    return {name: patsy.stateful_transform(each) for name, each in transforms.items()}
+
+
 INSTEAD = {
+    **dict.fromkeys(("ti", "t2"), "bs(x, df=4) * bs(z, df=4)"),
     "factor": "C(x)",
     "ordered": "C(x, Poly)",
     "relevel": "C(x, Treatment('level'))",
@@ -174,9 +190,8 @@ def undefined(name: str) -> ValueError:
     """Return the error for a call to a function that the formula cannot see."""
     if name == "offset":
         return ValueError(
-            "Formulas do not take offset(). Subtract it from the response, which is the same "
-            "model: write I(y - k) ~ x for y ~ x + offset(k), and add k to the predictions. With "
-            "an ordinal response, enter it as an ordinary term."
+            "offset() must be a term of its own in the main formula, as in "
+            "y ~ x + offset(np.log(t))."
         )
     instead = INSTEAD.get(name, f"np.{name}(...)" if hasattr(np, name) else None)
     fix = f"Write {instead}." if instead else "Define or import it, or pass it in eval_env=."

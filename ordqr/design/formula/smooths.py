@@ -1,13 +1,16 @@
 """The term ``s(x)``: a cubic spline whose coefficients are a slope and its second differences."""
 
+import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array
+from ordqr._typing import Array, IntArray
 from ordqr.design import checks
+from ordqr.design.data import labels
 from ordqr.design.messages import counted, listed
 from ordqr.intercept import find_combination
 from ordqr.notes import Note, warn
@@ -15,6 +18,14 @@ from ordqr.notes import Note, warn
 MOST_COLUMNS, FEWEST_VALUES = 20, 6
 # A name, the term's first column, and the one after its last. The first column is the slope.
 Block = tuple[str, int, int]
+# What to write in place of mgcv's other arguments.
+INSTEAD = {
+    "bs": "The basis is always a cubic B-spline. For a cycle, write cc(x, df=6, "
+    "constraints='center'); for a random effect, (1 | g).",
+    "fx": "For a spline with no penalty, write bs(x, df=5).",
+    "df": "Write k= for the most columns, or bs(x, df=5) for a spline with no penalty.",
+    "sp": "The penalty is chosen from the data. For a smoother curve, lower k.",
+}
 
 
 def _numbers(x: Any) -> Array:
@@ -40,9 +51,11 @@ class _Curve:
 
         self.low, self.span = values[0], values[-1] - values[0]
         scaled = (values - self.low) / self.span
-        knots = np.r_[
-            0.0, 0.0, 0.0, np.quantile(scaled, np.linspace(0, 1, size - 1)), 1.0, 1.0, 1.0
-        ]
+        inner = np.quantile(scaled, np.linspace(0, 1, size - 1))[1:-1]
+        if size > max(3 * values.size // 4, 4):
+            # With nearly a column for each value, only not-a-knot ends keep the basis well posed.
+            inner = np.quantile(scaled, np.linspace(0, 1, size + 1))[2:-2]
+        knots = np.r_[np.zeros(4), inner, np.ones(4)]
         # B-splines reproduce a line from its values at these points (Greville's).
         points = np.convolve(knots[1:-1], np.ones(3) / 3, "valid")
         # A unit of column k is a unit second difference of the B-splines' coefficients at point k.
@@ -61,32 +74,120 @@ class _Curve:
         return extended(self.spline, scaled, 0, 1)
 
 
-class Smooth:
-    """``s(x)``, or ``s(x, by=factor)`` for a curve at each level. It is linear beyond the data."""
+class _CurveWithFarValues:
+    """A curve among the values `near`, and a line of its own out to the others.
 
-    def memorize_chunk(self, x: Any, *, by: Any = None) -> None:
-        x = _numbers(x)
+    A spline through a wide gap would have to flatten before it, and its columns would be collinear.
+    """
+
+    def __init__(self, values: Array, near: Array, size: int) -> None:
+        self.curve, self.spacing = _Curve(near, size - 1), np.ptp(near) / size
+        self.ends = np.where(values[[0, -1]] == near[[0, -1]], [-np.inf, np.inf], near[[0, -1]])
+
+    def __call__(self, x: Array) -> Array:
+        inside = np.clip(x, *self.ends)
+        columns = self.curve(inside)
+        # The second column is the change of slope at the gap, penalised like any other.
+        line = columns[:, 0] + x - inside
+        return np.column_stack([line, columns[:, 0] / self.spacing, columns[:, 1:]])
+
+
+def near_values(values: Array) -> Array:
+    """Return sorted values without those, a tenth at most on each side, that lie past a wide gap.
+
+    A gap is wide if it exceeds the range of the values between it and the other side's tenth.
+    """
+    tenth, gaps = math.ceil(values.size / 10), np.diff(values)
+    low = np.flatnonzero(gaps[:tenth] > values[-tenth - 1] - values[1 : tenth + 1])
+    high = np.flatnonzero(gaps[-tenth:] > values[-tenth - 1 : -1] - values[tenth])
+    return values[low.max(initial=-1) + 1 : values.size - tenth + high.min(initial=tenth)]
+
+
+def curve_basis(values: Array, size: int) -> Callable[[Array], Array]:
+    """Return the function that gives `size` columns for a curve through sorted, distinct values."""
+    near = near_values(values)
+    if near.size == values.size or not 3 < size <= near.size:
+        return _Curve(values, size)
+    return _CurveWithFarValues(values, near, size)
+
+
+def distinct_values(x: Array) -> Array:
+    """Return the sorted values of x, of which those that differ by rounding alone are one."""
+    return _distinct_by_level(x, np.zeros(len(x), int))[0]
+
+
+def _distinct_by_level(x: Array, codes: IntArray) -> list[Array]:
+    rounded = x.min() + np.ptp(x) * ((x - x.min()) / (np.ptp(x) or 1.0)).round(10)
+    return [np.unique(rounded[codes == level]) for level in range(codes.max() + 1)]
+
+
+def _refuse_other_arguments(columns: tuple, options: dict[str, Any]) -> None:
+    for name in options:
+        raise ValueError(f"s() takes k= and by=, but not {name}=. {INSTEAD.get(name, '')}".strip())
+    if len(columns) == 2 and np.ndim(columns[1]) == 0 and not hasattr(columns[1], "contrast"):
+        raise ValueError(f"Name the number of columns: s(x, k={columns[1]!r}).")
+    if len(columns) != 1:
+        raise ValueError(
+            "s() smooths one column. For two curves write s(x) + s(z), for a curve at each level "
+            "of a factor g + s(x, by=g), and for a surface bs(x, df=4) * bs(z, df=4)."
+        )
+
+
+def _factor(by: Any, rows: int) -> tuple[IntArray, list[Any]]:
+    """Return the codes and levels of the argument `by`, which may be wrapped in C()."""
+    if by is None:
+        return np.zeros(rows, int), [None]
+    by = by.data if hasattr(by, "contrast") else by
+    if np.shape(by) != (rows,) or pd.isna(by).any():
+        raise ValueError("by must be one column with no missing values, unquoted: s(x, by=g).")
+    coded = labels.categorical(pd.Series(by)).remove_unused_categories()
+    return coded.codes.astype(int), labels.whole_as_int(coded.categories)
+
+
+class Smooth:
+    """``s(x, k=None, by=None)``: a curve of at most k columns, or one at each level of `by`.
+
+    It is linear beyond the data. `counts` are the fitted rows' frequency weights. A `coarse` one
+    has by default a column for each three distinct values, as those in files of format 1 have.
+    """
+
+    def __init__(self, counts: Array | None = None, coarse: bool = False) -> None:
+        self.counts, self.coarse = counts, coarse
+
+    def memorize_chunk(self, *columns: Any, k: Any = None, by: Any = None, **others: Any) -> None:
+        _refuse_other_arguments(columns, others)
+        x = _numbers(columns[0])
         checks.finite(x, ["its argument"])
-        codes, levels = pd.factorize(np.zeros(len(x)) if by is None else pd.Series(by), sort=True)
-        self.levels, self.ends = list(levels), (x.min(), x.max())
-        # Values that differ by rounding alone are one.
-        rounded = self.ends[0] + np.ptp(x) * ((x - self.ends[0]) / (np.ptp(x) or 1.0)).round(10)
-        values = [np.unique(rounded[codes == k]) for k in range(len(levels))]
-        fewest = min(range(len(values)), key=lambda k: values[k].size)
-        if (count := values[fewest].size) < FEWEST_VALUES:
-            where = "" if by is None else f" at the level {listed([self.levels[fewest]])} of by"
+        codes, self.levels = _factor(by, len(x))
+        self.ends, values = (x.min(), x.max()), _distinct_by_level(x, codes)
+        distinct = np.array([each.size for each in values])
+        if (count := int(distinct.min())) < FEWEST_VALUES:
+            where, fix = "", "Enter it as a number, or as a factor with C(...)."
+            if by is not None:
+                where = f" at the level {listed([self.levels[distinct.argmin()]])} of by"
+                fix = "by takes a factor: merge its rare levels, or write z * bs(x, df=4)."
             raise ValueError(
                 f"It has {counted(count, 'distinct value')}{where}, and a smooth needs "
-                f"{FEWEST_VALUES}. Enter it as a number, or as a factor with C(...)."
+                f"{FEWEST_VALUES}. {fix}"
             )
-        size = int(np.clip(count // 3, 4, MOST_COLUMNS))
-        checks.design_size(len(x), {"s()": size * len(values)})
-        self.curves = [_Curve(each, size) for each in values]
+        rows = np.bincount(codes, self.counts).astype(int)
+        if k is not None:
+            k = k if np.ndim(k) == 0 else "a column"
+            checks.within_limit("k", k := checks.whole_number("k", k, 3), "max_spline_columns")
+            sizes = np.minimum(k, np.minimum(distinct - 1, np.maximum(rows // 2, 4)))
+        elif self.coarse:
+            sizes = np.full(len(values), np.clip(count // 3, 4, MOST_COLUMNS))
+        else:
+            sizes = np.clip(np.minimum(3 * distinct // 4, rows // 3), 4, MOST_COLUMNS)
+        self.sizes = sizes.tolist()
+        checks.design_size(len(x), {"s()": sum(self.sizes)})
+        basis = _Curve if self.coarse else curve_basis
+        self.curves = [basis(each, size) for each, size in zip(values, self.sizes, strict=True)]
 
     def memorize_finish(self) -> None:
         """Do nothing: the rows come in one chunk."""
 
-    def transform(self, x: Any, *, by: Any = None) -> pd.DataFrame:
+    def transform(self, x: Any, *, by: Any = None, **_: Any) -> pd.DataFrame:
         x, (low, high) = _numbers(x), self.ends
         if outside := int(
             ((x < low - 1e-9 * (high - low)) | (x > high + 1e-9 * (high - low))).sum()
@@ -96,7 +197,8 @@ class Smooth:
                 f"data, which run from {low:g} to {high:g}."
             )
             warn([Note(text, "extrapolation")])
-        codes = np.zeros(len(x)) if by is None else pd.Index(self.levels).get_indexer(pd.Index(by))
+        codes, seen = _factor(by, len(x))
+        codes = labels.positions(seen, self.levels, "by")[codes]
         if (codes < 0).any():
             raise ValueError(
                 f"by has a level that the fit has not seen: its levels are {listed(self.levels)}."
@@ -104,7 +206,7 @@ class Smooth:
         table = pd.DataFrame(
             np.hstack([curve(x) * (codes == k)[:, None] for k, curve in enumerate(self.curves)])
         )
-        table.attrs["levels"] = [None] if by is None else self.levels
+        table.attrs["sizes"] = dict(zip(self.levels, self.sizes, strict=True))
         return table
 
 
@@ -117,7 +219,8 @@ def refuse(*sides: Any) -> None:
     """Refuse a smooth in any of these `Terms`, where nothing would penalise it."""
     if any(calls_smooth(side) for side in sides):
         raise ValueError(
-            "s() belongs among the main formula's predictors. Elsewhere, use bs(x, df=4)."
+            "s() belongs among the main formula's predictors, or in qrem's scale_formula. "
+            "Elsewhere, use bs(x, df=4)."
         )
 
 
@@ -129,16 +232,15 @@ def blocks(terms: Any) -> tuple[Block, ...]:
         if not any(re.search(r"(?<![\w.])s\(", code) for code in codes):
             continue
         values = terms.evaluate(codes[0]) if len(codes) == 1 and codes[0].startswith("s(") else None
-        if "levels" not in getattr(values, "attrs", {}) or not codes[0].endswith(")"):
+        if "sizes" not in getattr(values, "attrs", {}) or not codes[0].endswith(")"):
             raise ValueError(
                 f"A smooth must be a term of its own, unlike {term.name()}. For a curve at each "
                 "level of a factor, write g + s(x, by=g); for other interactions, use bs(x, df=5)."
             )
-        levels, (start, stop) = values.attrs["levels"], terms.slices[term.name()]  # type: ignore[union-attr]
-        size = (stop - start) // len(levels)
-        for k, level in enumerate(levels):
+        start = terms.slices[term.name()][0]
+        for level, size in values.attrs["sizes"].items():  # type: ignore[union-attr]
             name = codes[0] if level is None else f"{codes[0]}[{level}]"
-            found.append((name, start + k * size, start + (k + 1) * size))
+            found.append((name, start, start := start + size))
     return tuple(found)
 
 

@@ -17,7 +17,7 @@ import patsy
 from ordqr._typing import Array, IntArray
 from ordqr.compressed import Stored, in_full
 from ordqr.design import checks
-from ordqr.design.data import labels
+from ordqr.design.data import labels, rounding
 from ordqr.design.data.disguises import lookalike_levels, unlabelling
 from ordqr.design.data.frame import (
     as_frame,
@@ -29,7 +29,8 @@ from ordqr.design.data.frame import (
     is_missing,
     plain,
 )
-from ordqr.design.formula import categories, functions, shorthand, syntax
+from ordqr.design.data.groups import group_codes
+from ordqr.design.formula import categories, functions, group_means, shorthand, smooths, syntax
 from ordqr.design.formula.expansion import expand
 from ordqr.design.formula.factors import (
     CallableColumn,
@@ -80,6 +81,10 @@ class Terms:
         Some rows of the fitted matrix, to check a rebuilt one against.
     written : tuple of str
         The columns that the user wrote as R does, and that `text` has inside Q("...").
+    weights, counts : ndarray or None
+        What each fitted row counts for in a mean, and how many observations it stands for.
+    coarse_smooths : bool
+        Whether ``s()`` has its smaller basis, as it has in every file of format 1.
     """
 
     text: str
@@ -91,13 +96,16 @@ class Terms:
     slices: dict[str, tuple[int, int]] = field(default_factory=dict)
     probe: Any = None
     written: tuple[str, ...] = ()
+    weights: Array | None = None
+    counts: Array | None = None
+    coarse_smooths: bool = True
 
     @classmethod
     def read(cls, text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> "Terms":
         """Look up every name in `text`. The caller's own per-row arrays are added to `frame`."""
         text, written = shorthand.quote_names(text, frame.columns)
         syntax.refuse_r_syntax(text, frame.columns)
-        terms = cls(text, [], [], {}, written=written)
+        terms = cls(text, [], [], {}, written=written, coarse_smooths=False)
         try:
             with explained("read the formula"):
                 for code in terms.codes:
@@ -167,12 +175,41 @@ class Terms:
     def _environment(self) -> Any:
         fallbacks = getattr(self, "_fallbacks", {})
         variables = {name: restored(name, v, fallbacks) for name, v in self.variables.items()}
-        return patsy.EvalEnvironment([PROVIDED | variables])
+        ours = functions.for_fitted_rows(self.weights, self.counts, self.coarse_smooths)
+        return patsy.EvalEnvironment([PROVIDED | ours | variables])
 
     @cached_property
     def called(self) -> set[str]:
         """The names that the formula calls as functions."""
         return {name for code in self.codes for name in names_in(code).called}
+
+    @cached_property
+    def ids(self) -> list[str]:
+        """The columns that only name the groups of ``within()`` and ``between()``."""
+        if not (calls := self.called.intersection(group_means.NAMES) - set(self.variables)):
+            return []
+        given, rest = (
+            {name for code in codes for name in chain(*names_in(code))}
+            for codes in group_means.split_ids(self.codes, calls)
+        )
+        return [name for name in self.columns if name in given - rest]
+
+    @property
+    def predictors(self) -> list[str]:
+        """The columns that have an effect: all but `ids`."""
+        return [name for name in self.columns if name not in self.ids]
+
+    def typical_ids(self) -> dict[str, Any]:
+        """Return the `ids` of the group whose means are nearest to those of all the groups."""
+        if not self.ids:
+            return {}
+        read = [self.rows[name] for name in self.predictors]
+        numbers = np.column_stack([c.cat.codes if is_factor(c) else c for c in read]).astype(float)
+        codes = group_codes([self.rows[name] for name in self.ids])[0]
+        means = group_means.group_means(np.nan_to_num(numbers), codes, self.weights)
+        distances = ((means - means.mean(axis=0)) / (means.std(axis=0) + 1e-300)) ** 2
+        row = int(np.argmax(codes == distances.sum(axis=1).argmin()))
+        return {name: self.rows[name].iloc[row] for name in self.ids}
 
     def _data(self, rows: pd.DataFrame) -> Any:
         called = self.called
@@ -184,8 +221,19 @@ class Terms:
             data[name].function = self._environment.namespace.get(name, BUILT_IN.get(name))
         return data
 
-    def attach(self, frame: pd.DataFrame, kept: IntArray, n_input: int) -> None:
+    def attach(
+        self,
+        frame: pd.DataFrame,
+        kept: IntArray,
+        n_input: int,
+        weights: Array | None = None,
+        counts: Array | None = None,
+    ) -> None:
         """Remember `frame`, the rows at positions `kept` of the user's data, as the fitted rows."""
+        if self.called.intersection(group_means.NAMES):
+            given = [each for each in (weights, counts) if each is not None]
+            self.weights = np.prod(given, axis=0) if given else None
+        self.counts = counts if "s" in self.called else None
         self.rows = self._plain_rows(frame)
         columns = {name: get_column(frame, name) for name in self.columns}
         self._categorical = {name: column for name, column in columns.items() if is_factor(column)}
@@ -233,14 +281,19 @@ class Terms:
         if all(re.fullmatch(r"C\(.*\)", code) for code in uses):
             self.rows[name] = np.asarray(labels.categorical(self.rows[name]))
 
-    def _width(self, code: str, notes: list[Note]) -> int:
-        """Check one factor, and return how many columns it takes up in an interaction."""
+    def _width(self, code: str, notes: list[Note], renamed: dict[str, str]) -> int:
+        """Check one factor, and return how many columns it takes up in an interaction.
+
+        `renamed` gains our name for each of its columns that patsy names otherwise.
+        """
         values = self.evaluate(code)
         explicit = hasattr(values, "contrast")
         values = values.data if explicit else values
         if np.ndim(values) == 0 or len(values) != len(self.rows):
             raise ValueError(f"{code} must give one value for each row of the data.")
         if np.ndim(values) == 2:
+            for j, name in enumerate(getattr(values, "attrs", {}).get("names", ())):
+                renamed[f"{code}[{j}]"] = f"{code}[{name}]"
             return np.shape(values)[1]
         column, name = pd.Series(values, name=code), syntax.column_name(code)
         if column.dtype.kind in "fiu" and not explicit:
@@ -251,6 +304,8 @@ class Terms:
                 column, code, name in self.columns, self._categorical.get(name)
             )
         notes += lookalike_levels(column, name)
+        notes += rounding.describe_merge(column, name)
+        renamed |= categories.whole_number_names(column, code)
         names = names_in(code)
         if explicit or name in self.columns:
             for first in (names.values + names.quoted)[:1]:
@@ -265,7 +320,22 @@ class Terms:
 
         A `wide` matrix may have more columns than rows. `compress` allows compressed rows.
         """
-        widths = {code: self._width(code, notes) for code in self.codes}
+        matrix, names = self._build(notes, wide, compress)
+        if smooths.calls_smooth(self) and not (self.coarse_smooths or wide):
+            try:
+                checks.full_rank(matrix, names)
+            except ValueError:
+                # Beside another function of x, such as a band of ages, the smaller basis may fit.
+                self.coarse_smooths = True
+                del self._environment, self._info
+                return self._build(notes, wide, compress)
+        return matrix, names
+
+    def _build(
+        self, notes: list[Note], wide: bool, compress: bool
+    ) -> tuple[Stored, tuple[str, ...]]:
+        renamed: dict[str, str] = {}
+        widths = {code: self._width(code, notes, renamed) for code in self.codes}
         termlist = self.termlist
         checks.design_size(
             len(self.rows),
@@ -276,7 +346,7 @@ class Terms:
             names = tuple(term.name() for term in termlist)
             self.slices = {name: (j, j + 1) for j, name in enumerate(names)}
         else:
-            names = tuple(self._info.column_names)
+            names = categories.with_parts_renamed(self._info.column_names, renamed)
             self.slices = {n: (s.start, s.stop) for n, s in self._info.term_name_slices.items()}
         matrix = None
         if compress and not self._is_plain:
@@ -364,7 +434,7 @@ class Terms:
         matrix = np.full((len(frame), self.probe.shape[1]), np.nan)
         if usable.any():
             rows = self._plain_rows(frame[usable])
-            for name in self.required:
+            for name in (name for name in self.required if name not in self.ids):
                 rows[name] = categories.like_fitted(
                     rows[name], self.rows[name], name in self.factors
                 )

@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.stats import binom
 
 from ordqr._typing import Array
-from ordqr.design.messages import listed
+from ordqr.design.messages import listed, rough
 from ordqr.design.record import Design
 from ordqr.engines.numerics.counted import spread
 from ordqr.notes import Note
@@ -22,7 +22,7 @@ def check_thin_tail(design: Design, q: float) -> list[Note]:
     if beyond >= max(5, len(design.names)):
         return []
     text = (
-        f"Only about {beyond:.2g} rows lie beyond this quantile, too few for the intervals "
+        f"Only about {rough(beyond)} rows lie beyond this quantile, too few for the intervals "
         "to be more than rough."
     )
     return [Note(text, "thin_tail", is_remark=beyond >= 1)]
@@ -36,7 +36,7 @@ def check_inflated_scale(
     if sigma < 5 * typical or np.trace(posterior_cov) < (typical / 2) ** 2:
         return []
     text = (
-        f"The scale sigma is {sigma / typical:.3g} times the spread of most residuals, through "
+        f"The scale sigma is {sigma / typical:,.0f} times the spread of most residuals, through "
         "extreme responses, many tied ones, or its prior. That smears the posterior, and can "
         "bias it. Check the response for miscoded values and ties, or use ordqr.qrem."
     )
