@@ -1,12 +1,21 @@
-"""Influence values of a fit with absorbed effects."""
+"""What the standard errors of a fit with absorbed effects rest on."""
 
 import math
 
 import numpy as np
 
-from ordqr._typing import Array
+from ordqr._typing import Array, IntArray
+from ordqr.engines.numerics import counted
 from ordqr.engines.panel.factors import Projection
+from ordqr.engines.panel.solver import AbsorbedRows
 from ordqr.inference.density import hall_sheather
+
+# The logistic kernel's scale as a share of Hall and Sheather's window.
+KERNEL_SHARE = 0.6
+# What a group's plain mean counts for beside the density-weighted one, in rows at the peak density.
+PRIOR_ROWS = 4
+# With T rows to a group and normal errors, slopes move about this/T of the way to the median's.
+SHRINKAGE = 1.5
 
 
 def sparsity(projection: Projection, residuals: Array, q: float) -> float:
@@ -21,3 +30,66 @@ def sparsity(projection: Projection, residuals: Array, q: float) -> float:
     share = min(hall_sheather(n, q), q, 1 - q)
     low, high = np.quantile(deviations, [q - share, q + share])
     return float(high - low) / (2 * share) * math.sqrt(n / max(n - factors.rank, 1))
+
+
+def bandwidth(residuals: Array, counts: Array | None, weights: Array, q: float) -> float:
+    """Return the scale of the logistic kernel, from the rows that are off the fit; 0 if none is."""
+    if not (off := residuals != 0).any():
+        return 0.0
+    sizes = np.ones(len(off)) if counts is None else counts
+    effective = (sizes[off] @ weights[off]) ** 2 / (sizes[off] @ weights[off] ** 2)
+    share = min(2 * hall_sheather(effective, q), 0.9)
+    window = counted.quantile(
+        np.abs(residuals[off]), [share], None if counts is None else counts[off]
+    )
+    return KERNEL_SHARE * float(window[0])
+
+
+def sensitivities(rows: AbsorbedRows, densities: Array, counts: Array | None) -> Array:
+    """Return (row, column): how far a unit of a row's weighted score moves the coefficients.
+
+    That is H⁻¹(z − z̄), with z̄ the density-weighted fit of z on the factors (Kato, Galvao and
+    Montes-Rojas, 2012). In a small group the kernel reaches one row, which would double the
+    variance of z − z̄. So z̄ is drawn toward the group's plain mean, as if that had a few rows at
+    the kernel's peak. No sum of scores over a whole group is changed by this.
+    """
+    factors, totals = rows.factors, rows.factors.totals(rows.weights)
+    projection, _, centred, hessian = rows.eliminate(rows.weights * densities)
+    priors = [PRIOR_ROWS * densities.max() / np.bincount(codes, counts) for codes in factors.codes]
+    if factors.free.size:
+        priors_of_rest = np.concatenate([p * (k != factors.largest) for k, p in enumerate(priors)])
+        blended = densities + factors.fitted(priors_of_rest)
+        centred = rows.eliminate(rows.weights * blended)[2]
+    codes, part = factors.codes[factors.largest], factors.parts[factors.largest]
+    prior = priors[factors.largest]
+    shares = prior / (prior * totals[part] + projection.totals[part])
+    for column in centred:
+        column -= (shares * np.bincount(codes, rows.weights * column)).take(codes)
+    return np.dot(np.linalg.inv(hessian), centred).T
+
+
+def effective_clusters(within: Array, weights: Array, clusters: IntArray) -> Array:
+    """Return how many clusters of equal influence each least-squares slope is as good as."""
+    columns = within.T / np.sqrt(weights @ within**2)[:, None]
+    moves = np.dot(np.linalg.pinv((columns * weights) @ columns.T, hermitian=True), columns)
+    shares = np.array([np.bincount(clusters, weights * each**2) for each in moves])
+    return shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1)
+
+
+def shrinkage(rows: AbsorbedRows, counts: Array | None, q: float) -> Array:
+    """Return about the bias of the coefficients on `rows`, from their groups being short.
+
+    Where the error is (s + zᵀγ)·U, the slopes at q exceed the median's by γ(u_q − u_½). With T rows
+    to a group, the noise in the effects takes about `SHRINKAGE`/T of that away. γ comes from the
+    sizes of the least-squares residuals, whose own centring hides 1/(T − 1) of it.
+    """
+    groups = rows.factors.codes[rows.factors.largest]
+    sizes = np.bincount(groups, counts)
+    if not (kept := sizes[groups] > 2).any() or not rows.y[kept].any():
+        return np.zeros(len(rows.columns))
+    length, spreads = sizes[sizes > 2].mean(), np.abs(rows.y)
+    some = None if counts is None else counts[kept]
+    middle, end = counted.quantile(rows.y[kept], [0.5, q], some)
+    step = (end - middle) / np.average(spreads[kept], weights=some)
+    gamma = rows.columns @ (rows.weights * spreads) / len(spreads) * (length - 1) / (length - 2)
+    return -SHRINKAGE / length * step * gamma

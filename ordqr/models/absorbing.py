@@ -18,7 +18,9 @@ from ordqr.design.messages import listed
 from ordqr.design.record import Design, Matrix
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.panel.factors import Factors, Projection
+from ordqr.inference.absorbed import effective_clusters
 from ordqr.inference.sampling_design import SamplingDesign
+from ordqr.inference.tail_df import TailDf
 from ordqr.models.base import QuantileModel
 from ordqr.models.fit_checks import absorbed as absorbed_checks
 from ordqr.notes import Note
@@ -148,11 +150,25 @@ class AbsorbingModel(QuantileModel[Fit]):
         if not self.design.absorbed:
             return super()._confined(options)
         marked = np.zeros(len(self.design.names), bool)
-        if options.cov_type == "cluster" and options.clusters is not None:
-            marked[self._reported] = absorbed_checks.varying_in_one_cluster(
-                self.design, self._absorption.slopes, options.clusters
-            )
+        marked[self._reported] = self._effective_clusters(options) < absorbed_checks.ONE_CLUSTER
         return marked
+
+    def _effective_clusters(self, options: RunOptions) -> Array:
+        """Return how many of the fit's clusters inform each slope; infinity without clusters."""
+        within, weights = self._absorption.within, self._absorption.projection.weights
+        if options.cov_type != "cluster" or options.clusters is None:
+            return np.full(within.shape[1], np.inf)
+        ways = options.extra.get("ways")
+        each = [options.clusters] if ways is None else ways[:, options.clusters]
+        # A slope that one way cannot judge may still have a standard error from the other.
+        return np.max([effective_clusters(within, weights, way) for way in each], axis=0)
+
+    def _tail_df(self, estimate: Estimate) -> TailDf:
+        if not (design := self.design).absorbed:
+            return super()._tail_df(estimate)
+        X = design.X.copy()
+        X[:, self._reported] = self._absorption.within
+        return TailDf(X, design.sampling_weights, design.frequencies, None, estimate.q, 1.0)
 
     def _refit(self, estimate: Estimate, options: RunOptions) -> Array:
         absorbed_checks.require_same_slopes(self.design, estimate.params != 0, self._reported)

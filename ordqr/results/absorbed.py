@@ -10,7 +10,7 @@ from ordqr._typing import Array, BoolArray
 from ordqr.design.grid import term_levels
 from ordqr.engines.panel.factors import Projection
 from ordqr.inference.uncertainty import Estimates
-from ordqr.results.base import QuantileResults
+from ordqr.results.base import LaplaceCriteria, QuantileResults
 from ordqr.results.parts.absorbed import AbsorbedEffects
 from ordqr.results.parts.effects import Effects
 from ordqr.results.parts.uncertainty import joint
@@ -109,6 +109,15 @@ class AbsorbedResults(QuantileResults):
     @property
     def _size(self) -> float:
         return super()._size + self._effects_rank
+
+
+class AbsorbedQuantRegResults(AbsorbedResults, LaplaceCriteria):
+    """A fit of `AbsorbedQuantReg` at one quantile. Its `aic` and `bic` count the effects."""
+
+    @property
+    def unique(self) -> bool:
+        """False if other slopes reach the same least loss, as those of discrete predictors can."""
+        return bool(self._estimate.extras["unique"])
 
 
 class AbsorbedProcessResults(QuantileProcessResults):

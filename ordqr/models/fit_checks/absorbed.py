@@ -1,12 +1,27 @@
 """Checks of absorbed fixed effects: what they take from the data, and whether enough is left."""
 
+import math
+
 import numpy as np
 
-from ordqr._typing import BoolArray, IntArray
+from ordqr._typing import Array, BoolArray
+from ordqr.design.formula.syntax import column_name
 from ordqr.design.messages import counted, listed
-from ordqr.design.record import Design
+from ordqr.design.record import Design, RandomTerm
 from ordqr.engines.panel.factors import Factors
+from ordqr.engines.panel.solver import Solution
+from ordqr.inference.density import hall_sheather
+from ordqr.models.fit_checks import ties
 from ordqr.notes import Note
+
+# Groups that are too short for the quantile are worth a warning once they hold this share of rows.
+SHORT_SHARE = 0.1
+# With a bias of this many standard errors, a 95% interval covers 88% of the time.
+MOST_BIAS = 0.75
+# The effective numbers of clusters below which a standard error is meaningless, and too small.
+ONE_CLUSTER, FEW_CLUSTERS = 1.5, 6
+# From this many dummies on, a fit takes seconds that absorbing them would save.
+MANY_LEVELS = 900
 
 
 def _factor_names(design: Design) -> str:
@@ -78,13 +93,86 @@ def check_levels(design: Design, factors: Factors) -> list[Note]:
     return notes
 
 
-def varying_in_one_cluster(design: Design, slopes: BoolArray, clusters: IntArray) -> BoolArray:
-    """Mark the slopes whose column varies within some factor's groups in one cluster only."""
-    columns, marked = design.X.T[slopes], np.zeros(slopes.sum(), bool)
+def check_short_groups(design: Design, q: float) -> list[Note]:
+    """Say which groups have so few rows that their effect is their least or greatest value."""
+    notes, tail = [], min(q, 1 - q)
     for term in design.absorbed:
-        member = np.empty(len(term.labels), np.int64)
-        member[term.codes] = np.arange(len(term.codes))
-        other = member[term.codes]
-        for j, column in enumerate(columns):
-            marked[j] |= not np.ptp(clusters[column != column[other]])
-    return marked
+        rows = np.bincount(term.codes, design.counts)
+        if not (short := (rows > 1) & (rows * tail < 1 - 1e-9)).any():
+            continue
+        text = (
+            f"There are too few rows for this quantile in {short.sum():,} of the "
+            f"{counted(len(rows), 'group')} of {term.name!r} ({listed(term.labels[short], 3)}): it "
+            f"needs {math.ceil(1 / tail - 1e-9)} or more. The fit runs along the edge of such a "
+            "group, which biases the slopes toward those of a less extreme quantile."
+        )
+        if is_common := rows[short].sum() >= SHORT_SHARE * rows[rows > 1].sum():
+            text += f" Use a q nearer 0.5. {_alternatives(term)}"
+        notes.append(Note(text, "small_groups", is_remark=not is_common))
+    return notes
+
+
+def _alternatives(term: RandomTerm) -> str:
+    return (
+        "With ten or more rows to a group, pass scale_formula= and fit with jackknife=. With "
+        f"fewer, use ordqr.bqr with errors='learned', (1 | {term.name}) and between()."
+    )
+
+
+def check_shrunken_slopes(design: Design, names: list[str], biases: Array) -> list[Note]:
+    """Warn of the slopes whose estimated bias, in standard errors, spoils their interval."""
+    if not (biased := [n for n, bias in zip(names, biases, strict=True) if abs(bias) > MOST_BIAS]):
+        return []
+    term = max(design.absorbed, key=lambda term: len(term.labels))
+    text = (
+        f"The spread of the response changes with {listed(biased)}, and {term.name!r} has only "
+        f"about {design.nobs / len(term.labels):.0f} rows to a group. Such a slope is biased "
+        f"toward the median's, here by up to about {np.abs(biases).max():.1f} standard errors, so "
+        f"its interval covers too seldom. {_alternatives(term)}"
+    )
+    return [Note(text, "biased_slopes", terms=tuple(biased))]
+
+
+def check_few_clusters(names: list[str], effective: Array, clusters: int) -> list[Note]:
+    """Warn of the slopes that a few of many clusters inform. One cluster has a note of its own."""
+    few = (effective >= ONE_CLUSTER) & (effective < min(FEW_CLUSTERS, clusters / 2))
+    if not (terms := np.array(names)[few].tolist()):
+        return []
+    text = (
+        f"The variation in {listed(terms)} comes from about {effective[few].min():.0f} of the "
+        f"{clusters:,} clusters, as when few are treated. Such a cluster-robust standard error is "
+        "too small, and the bootstrap does not fix it. Compare it with cov_type='robust'."
+    )
+    return [Note(text, "few_clusters", terms=tuple(terms))]
+
+
+def check_on_fit(design: Design, fit: Solution, forced: int, q: float) -> list[Note]:
+    """Warn when more rows lie on the fit than the `forced` number that the parameters put there."""
+    if not fit.residuals.any():
+        return [Note("The fit is perfect, so the standard errors are zero.", "perfect_fit")]
+    count, n = np.count_nonzero(fit.residuals == 0), len(design.y)
+    if count - forced <= max(4, n * hall_sheather(n, q)) or ties.check_few_values(design):
+        return []
+    text = (
+        f"The response is heavily tied: {count:,} of {n:,} rows lie exactly on the fit, where the "
+        f"effects and slopes account for {forced:,}. Ties draw slopes to zero, and the standard "
+        "errors, which assume a continuous response, may be far off. Compare them with bootstrap()."
+    )
+    return [Note(text, "tied_response")]
+
+
+def check_large_factor(design: Design) -> list[Note]:
+    """Point a formula with a dummy for each of very many levels to absorbed effects."""
+    if (terms := design.fixed.terms) is None:
+        return []
+    widths = {name: stop - start for name, (start, stop) in terms.slices.items()}
+    large = [n for n, w in widths.items() if w >= MANY_LEVELS and column_name(n) in terms.factors]
+    if not large:
+        return []
+    name = terms.as_written(large[0])
+    text = (
+        f"{name} has {widths[large[0]]:,} coefficients, which is slow. If they are fixed effects, "
+        f"absorb them: ordqr.qrem('y ~ x | {column_name(large[0])}', data) reaches the same loss "
+        "far sooner, and reports the slopes alone."
+    )
+    return [Note(text, "large_factor")]

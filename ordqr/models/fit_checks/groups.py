@@ -4,7 +4,7 @@ import numpy as np
 from scipy.stats import rankdata
 
 from ordqr._typing import Array, IntArray
-from ordqr.design.messages import listed
+from ordqr.design.messages import listed, rough
 from ordqr.design.record import Design, RandomTerm
 from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.notes import Note
@@ -41,7 +41,7 @@ def check_small_groups(design: Design, q: float) -> list[Note]:
     if not (size := _size_if_too_small(design, q)):
         return []
     text = (
-        f"With about {size:.2g} rows in a group, this quantile is biased toward the "
+        f"With about {rough(size)} rows in a group, this quantile is biased toward the "
         "median: in the intercept, and in the slope of a covariate that changes the "
         "spread. The random effects' SDs are biased upward. errors='learned' avoids both."
     )
@@ -66,7 +66,7 @@ def check_single_group_terms(design: Design, term: RandomTerm) -> list[Note]:
     text = (
         f"Some coefficient rests on a single group of {term.name!r} "
         f"({listed(term.labels[lone], 4)}), so its cluster-robust standard error is far "
-        "too small. Merge rare levels, or use cov_type='posterior'."
+        "too small. Merge rare levels."
     )
     return [Note(text, "single_cluster", terms=tuple(names))]
 
@@ -104,7 +104,7 @@ def check_absorbed_tail(design: Design, below: Array, q: float) -> list[Note]:
     if rows * tail > 0.99 * term.Z.shape[1] or tail > 0.4:
         return []
     text = (
-        f"With about {rows:.2g} rows to a group, few lie beyond this quantile: the intercept is "
+        f"With about {rough(rows)} rows to a group, few lie beyond this quantile: the intercept is "
         "biased towards the centre, and the SDs of the random effects upwards."
     )
     if (

@@ -1,0 +1,180 @@
+"""The minimiser of the check loss beside absorbed effects, by interior-point steps.
+
+Each step eliminates the effects from its normal equations, and so costs O(np²) however many levels
+the largest factor has. A simplex method would need a basis with a row for every level.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve
+from scipy.special import expit
+
+from ordqr._typing import Array
+from ordqr.engines.numerics.basis import spread, triangular_factor
+from ordqr.engines.panel.factors import Factors, Projection, ridged_factor
+from ordqr.engines.panel.mehrotra import interior_point
+
+# The steps aim at the first share of their starting duality gap, and fail above the second.
+GAP, WORST_GAP, MOST_STEPS = 1e-13, 1e-8, 300
+# A response this many spreads from the median would take the digits of the others.
+OUTLYING = 1e6
+# The smoothed effects take this many Newton steps at most, and stop at this share of the bandwidth.
+SMOOTHING_STEPS, SMOOTHING_TOLERANCE = 12, 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedRows:
+    """Whitened columns Zᵀ beside the factors' dummies. In θ the effects follow the slopes."""
+
+    y: Array
+    weights: Array
+    columns: Array
+    factors: Factors
+
+    def fitted(self, theta: Array) -> Array:
+        """Return each row's fitted value."""
+        p = len(self.columns)
+        values = self.factors.fitted(theta[p:])
+        values += np.dot(theta[:p], self.columns)
+        return values
+
+    def total(self, factors: Array) -> Array:
+        """Return the sum of the rows, each times its factor."""
+        return np.concatenate([self.columns @ factors, self.factors.totals(factors)])
+
+    def eliminate(self, weights: Array) -> tuple[Projection, Array, Array, Array]:
+        """Return least squares on the factors, Z's effects, Zᵀ less them, and its Gram matrix."""
+        projection = self.factors.weighted(weights)
+        effects = projection.effects(self.columns.T)
+        # Centring the columns first keeps the digits that a difference of Gram matrices would lose.
+        centred = self.factors.fitted(effects).T
+        np.subtract(self.columns, centred, out=centred)
+        return projection, effects, centred, (centred * weights) @ centred.T
+
+    def gram_solver(self, weights: Array) -> Callable[[Array], Array]:
+        """Return the function that solves the normal equations under these weights."""
+        projection, effects, _, gram = self.eliminate(weights)
+        factor, p = ridged_factor(gram, np.diag(gram)), len(gram)
+
+        def solve(totals: Array) -> Array:
+            slopes = cho_solve(factor, totals[:p] - totals[p:] @ effects, check_finite=False)
+            return np.concatenate([slopes, projection.solve(totals[p:]) - np.dot(effects, slopes)])
+
+        return solve
+
+
+class Solution(NamedTuple):
+    """A minimiser.
+
+    Attributes
+    ----------
+    slopes : ndarray
+    fitted, residuals : ndarray
+        The residuals are exactly zero for the rows on the fit.
+    scores : ndarray
+        Each row's q − 1[u < 0], and on the fit the fraction that makes the total score zero.
+    """
+
+    slopes: Array
+    fitted: Array
+    residuals: Array
+    scores: Array
+    steps: int
+
+
+class Problem:
+    """Data made ready for fits at any number of quantiles.
+
+    Parameters
+    ----------
+    projection : Projection
+        Least squares on the factors, under the rows' weights.
+    within : ndarray
+        The predictors less their projection, of full column rank.
+    y : ndarray
+    clip : bool
+        Whether to draw extreme responses in, which moves no fit that they do not cross.
+
+    Attributes
+    ----------
+    rows : AbsorbedRows
+        The whitened predictors and the least-squares residuals, with weights of mean 1.
+    rotation : ndarray
+        The map from coefficients on `rows` to slopes.
+    """
+
+    def __init__(self, projection: Projection, within: Array, y: Array, clip: bool = True) -> None:
+        self._data, some = (projection, within, y), y[:: 1 + len(y) // 500]
+        middle, reach = np.median(some), OUTLYING * spread(some) if clip else np.inf
+        self._clipped = y.clip(middle - reach, middle + reach)
+        weights = projection.weights / projection.weights.mean()
+        triangle, sizes = triangular_factor(within * np.sqrt(weights / len(y))[:, None])
+        self.rotation = np.linalg.inv(triangle) / sizes[:, None]
+        columns, deviations = self.rotation.T @ within.T, projection.demean(self._clipped - middle)
+        self._least_squares = columns @ (weights * deviations) / len(y)
+        residuals = deviations - np.dot(self._least_squares, columns)
+        if np.abs(residuals).max() <= 1e-13 * np.abs(self._clipped).max():
+            residuals[:] = 0.0
+        self.rows = AbsorbedRows(residuals, weights, columns, projection.factors)
+
+    def solve(self, q: float) -> Solution:
+        """Return a minimiser. Where there are several, it lies among them and not at their edge."""
+        rows, p, y = self.rows, len(self.rotation), self._data[2]
+        start = np.zeros(p + rows.factors.size)
+        theta, point, gap, steps = interior_point(rows, q, 0.0, start, GAP, MOST_STEPS)
+        if not gap < WORST_GAP:
+            raise ValueError(
+                "The fit did not reach the least loss. Check for predictors that hardly vary "
+                "within groups, and for extreme values or weights."
+            )
+        residuals = _centred(rows.factors, rows.y - rows.fitted(theta))
+        # A row's residual or its dual's distance from a bound is zero, whichever is the smaller.
+        sizes, room = np.abs(residuals), np.minimum(point.a, point.slack) / rows.weights
+        fitted, on_fit = self._clipped - residuals, sizes <= 1e-3 * room * sizes.mean()
+        residuals[on_fit] = 0.0
+        if ((y != self._clipped) & (residuals * (y - self._clipped) <= 0)).any():
+            return Problem(*self._data, clip=False).solve(q)
+        slopes = self.rotation @ (self._least_squares + theta[:p])
+        return Solution(slopes, fitted, residuals, point.a / rows.weights - (1 - q), steps)
+
+    def has_unique_slopes(self, fit: Solution) -> bool:
+        """Tell whether the rows on the fit determine the slopes."""
+        gram = self.rows.eliminate(np.maximum(fit.residuals == 0, 1e-10))[3]
+        return bool(
+            np.linalg.eigvalsh(gram)[0] > 1e-9 * len(fit.residuals) * self.rows.weights.min()
+        )
+
+    def densities(self, fit: Solution, q: float, width: float) -> Array:
+        """Return each row's curvature at the minimum of the loss smoothed by a logistic kernel.
+
+        The exact fit puts a row of each group at zero, which a kernel would take for density. At
+        the smoothed minimum, the Gram matrix that these weights give is the Hessian of the loss
+        with the effects profiled out, however few rows a group has.
+        """
+        rows, standard = self.rows, fit.residuals / width
+        for _ in range(SMOOTHING_STEPS):
+            below = expit(-standard)
+            curvatures = below * (1 - below) + 1e-6
+            solve = rows.gram_solver(rows.weights * curvatures)
+            moved = rows.fitted(solve(rows.total(rows.weights * (q - below))))
+            standard -= moved
+            if curvatures @ moved**2 < SMOOTHING_TOLERANCE**2 * curvatures.sum():
+                break
+        below = expit(-standard)
+        return (below * (1 - below) + 1e-6) / width
+
+
+def _centred(factors: Factors, residuals: Array) -> Array:
+    """Move each effect that can move, as an even group's median can, midway between two rows."""
+    codes, part = factors.codes[factors.largest], factors.parts[factors.largest]
+    nearest = np.full((2, part.stop - part.start), np.inf)
+    np.minimum.at(nearest.ravel(), codes + nearest.shape[1] * (residuals < 0), np.abs(residuals))
+    # A row on the fit holds its group's effect, on whichever side rounding has left it.
+    is_held = (nearest.min(axis=0) <= 1e-9 * np.abs(residuals).mean()) | np.isinf(nearest).any(
+        axis=0
+    )
+    nearest[:, is_held] = 0.0
+    return residuals - ((nearest[0] - nearest[1]) / 2)[codes]
