@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.inference.uncertainty import Estimates, Uncertainty
+from ordqr.inference.uncertainty import Estimates, JointTest, Uncertainty, wald_statistic
 
 
 class Combined(NamedTuple):
@@ -31,6 +31,25 @@ def rubin(values: Array, variances: Array, complete_df: Array) -> Combined:
         riv = share / (1 - share)
     fmi = share + (1 - share) * 2 / (df + 3)
     return Combined(values.mean(axis=0), np.sqrt(total), df, fmi, riv)
+
+
+def d1_df(riv: float, size: int, m: int, complete_df: float) -> float:
+    """Return the denominator's degrees of freedom for D1, given the mean increase in variance.
+
+    They are Reiter's (2007) where his formula holds. Otherwise those of Li, Raghunathan and Rubin
+    (1991) are combined with the observed data's, as Barnard and Rubin (1999) do for one estimate.
+    """
+    t, riv = size * (m - 1), max(riv, 1e-12)
+    full = (1 - 2 / (complete_df + 3)) * complete_df
+    if t <= 4:
+        return 1 / (2 / (t * (1 + 1 / size) * (1 + 1 / riv) ** 2) + (1 + riv) / full)
+    a = riv * t / (t - 2)
+    first, second = full - 2 * (1 + a), full - 4 * (1 + a)
+    if np.isinf(full) or second <= 0:
+        return 1 / (1 / (4 + (t - 4) * (1 + 1 / a) ** 2) + (1 + riv) / full)
+    terms = first / (1 + a) ** 2 + (8 * first / second + 4) / (1 + a) + 4 / first
+    terms += 16 * first / second**2 + 8 / second
+    return 4 + second / (1 + a**2 * terms / (t - 4))
 
 
 class PooledUncertainty(Uncertainty):
@@ -67,6 +86,35 @@ class PooledUncertainty(Uncertainty):
     def each_df(self, loadings: Any) -> Array:
         """Return Barnard and Rubin's degrees of freedom."""
         return self.pooled(loadings).df
+
+    def _within_and_between(self, loadings: Any) -> tuple[Array, Array]:
+        """Return the mean covariance, and 1 + 1/m times that between the imputations."""
+        parts = [part.combine(loadings) for part in self.parts]
+        within = np.mean([p.uncertainty.covariance(p.loadings) for p in parts], axis=0)
+        between = np.atleast_2d(np.cov([p.values for p in parts], rowvar=False))
+        return within, (1 + 1 / len(parts)) * between
+
+    def covariance(self, loadings: Any) -> Array:
+        """Return the total covariance of the combinations."""
+        return np.add(*self._within_and_between(loadings))
+
+    def joint_df(self, loadings: Any) -> float:
+        """Return the degrees of freedom of `joint_test`."""
+        return self.joint_test(loadings, np.zeros(loadings.shape[0])).df
+
+    def joint_test(self, loadings: Any, effects: Array) -> JointTest:
+        """Return D1 (Li, Raghunathan and Rubin, 1991), with the allowance for clusters."""
+        size, m = len(effects), len(self.parts)
+        within, between = self._within_and_between(loadings)
+        parts = [part.combine(loadings) for part in self.parts]
+        units = float(np.mean([p.uncertainty.df for p in parts]))
+        statistic = wald_statistic(effects, within, units - size + 1 > 0) / size
+        sd = np.outer(*[np.sqrt(np.diag(within))] * 2)
+        riv = float(np.trace(np.linalg.solve(within / sd, between / sd))) / size
+        own = [min(p.uncertainty.joint_df(p.loadings), units - size + 1) for p in parts]
+        df = self.given_df or float(np.mean(np.where(np.isinf(own), self.residual_df, own)))
+        statistic *= (1 - (size - 1) / units) / (1 + riv)
+        return JointTest(statistic, size, d1_df(riv, size, m, df))
 
 
 def pool_estimates(parts: Sequence[Estimates], df: float | None, residual_df: float) -> Estimates:

@@ -74,6 +74,14 @@ def _check_loads(draft: Path, path: str | os.PathLike) -> None:
         ) from cause
 
 
+def _content(
+    model: Model, estimates: Sequence[Estimate], several: bool, other_columns: bool
+) -> dict[str, Any]:
+    design = model.design if other_columns else _used_columns_only(model.design, model.settings)
+    content: dict[str, Any] = {"design": design, "q": model.q, "settings": model.settings}
+    return content | {"estimates": list(estimates), "several": several}
+
+
 def save(
     path: str | os.PathLike,
     model: Model,
@@ -81,18 +89,31 @@ def save(
     several: bool,
     other_columns: bool,
 ) -> None:
-    """Write a model and its estimates; `path` is replaced only once the new file has loaded."""
+    """Write a model and its estimates."""
+    _write(path, model._name, _content(model, estimates, several, other_columns))
+
+
+def save_pooled(
+    path: str | os.PathLike, fits: Sequence[Any], df: float | None, other_columns: bool
+) -> None:
+    """Write one model's fits to several imputed data sets, and the `df` that pools them."""
+    several = isinstance(fits[0].q, tuple)
+    each = [
+        _content(fit.model, [one._estimate for one in fit._fits], several, other_columns)
+        for fit in fits
+    ]
+    _write(path, fits[0].model._name, {"pooled": each, "df": df})
+
+
+def _write(path: str | os.PathLike, name: str, content: dict[str, Any]) -> None:
+    """Write a file; `path` is replaced only once the new one has loaded."""
     target = _target(path)
-    design = model.design if other_columns else _used_columns_only(model.design, model.settings)
-    content: dict[str, Any] = {"design": design, "q": model.q, "settings": model.settings}
-    content |= {"estimates": list(estimates), "several": several}
     encoder = Encoder()
     document = {
         "format": FORMAT,
         "version": VERSION,
         "written_by": ordqr.__version__,
-        # A user's subclass is saved as the model of ours that it extends.
-        "model": next(c for c in type(model).__mro__ if c.__module__.startswith("ordqr.")).__name__,
+        "model": name,
         "content": {key: encoder.encode(value) for key, value in content.items()},
         "arrays": len(encoder.arrays),
     }
@@ -164,11 +185,17 @@ def load(path: str | os.PathLike, namespace: Mapping[str, Any] | None) -> Any:
     if name not in ordqr._MODELS:
         raise FormatError(f"{path} holds a {name}, which needs a newer ordqr. Upgrade.")
     names = caller_namespace(namespace)
-    try:
-        for terms in content["design"].formulas:
+
+    def rebuilt(saved: dict[str, Any]) -> Any:
+        for terms in saved["design"].formulas:
             terms.supply(names, override=namespace is not None)
-        model = getattr(ordqr, name)._rebuild(content["design"], content["q"], content["settings"])
-        return model._wrap(content["estimates"], content["several"])
+        model = getattr(ordqr, name)._rebuild(saved["design"], saved["q"], saved["settings"])
+        return model._wrap(saved["estimates"], saved["several"])
+
+    try:
+        if "pooled" in content:
+            return ordqr.PooledResults([rebuilt(each) for each in content["pooled"]], content["df"])
+        return rebuilt(content)
     except BAD_CONTENT as error:
         raise damaged(path, error) from error
 

@@ -102,10 +102,14 @@ def wald_test(fit: "QuantileResults", r_matrix: Any, cov_p: Any, options: dict[s
 def equal_across(fits: Sequence["QuantileResults"], slopes: Array) -> ContrastResults:
     """Test that these combinations of the coefficients are the same in every fit."""
     _require_errors(fits[0])
-    if len(fits) < 2 or not len(slopes):
+    return equal_in(all_coefficients(fits), len(fits), slopes)
+
+
+def equal_in(coefficients: Estimates, count: int, slopes: Array) -> ContrastResults:
+    """Test that, given the `coefficients` of `count` quantiles, one after another."""
+    if count < 2 or not len(slopes):
         raise ValueError("The test needs two or more quantiles and at least one slope.")
-    steps = np.diff(np.eye(len(fits)), axis=0)
-    test = all_coefficients(fits).combine(np.kron(steps, slopes)).joint_test()
+    test = coefficients.combine(np.kron(np.diff(np.eye(count), axis=0), slopes)).joint_test()
     return _as_contrast(test, bool(np.isfinite(test.df)))
 
 
@@ -170,7 +174,7 @@ def _reference_level_notes(design: Design, tested: Sequence[str]) -> list[str]:
 
 def term_tests(
     fit: "QuantileResults", skip_single: bool, extra_constraints: Any, combine_terms: Any
-) -> WaldTestResults:
+) -> TermTests:
     """Test each term of the formula. One that cannot be tested gets NaN, and a warning."""
     tests, rows = _term_restrictions(fit, skip_single, extra_constraints, combine_terms), []
     for _, restrictions in tests:

@@ -1,7 +1,5 @@
 """The results of a pattern mixture: predictions by visit, patterns and sensitivity."""
 
-from ordqr.results.quantity import Transform
-from ordqr.results.prediction import with_errors
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -21,10 +19,10 @@ from ordqr.results.base import QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.parts.response import Visits
 from ordqr.results.plots import curves
-from ordqr.results.prediction import Prediction
+from ordqr.results.prediction import Prediction, with_errors
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.protocols import PatternMixtureModel
-from ordqr.results.quantity import Quantity
+from ordqr.results.quantity import Quantity, Transform
 from ordqr.results.summary import Blocks, Facts
 from ordqr.results.tipping import SensitivityTable, sweep
 from ordqr.sensitivity import unknowns

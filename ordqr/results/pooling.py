@@ -1,11 +1,12 @@
 """Fits to several imputed data sets, combined by Rubin's rules."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,17 +16,23 @@ from statsmodels.stats.contrast import ContrastResults
 from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.arguments import restriction
-from ordqr.design.messages import listed
 from ordqr.inference.rubin import Combined, pool_estimates
 from ordqr.inference.uncertainty import Estimates
+from ordqr.io import storage
 from ordqr.notes import Note, warn
+from ordqr.results import hypotheses, pooled_predictions
 from ordqr.results.base import QuantileResults
 from ordqr.results.margins.effects import MarginalEffects
 from ordqr.results.margins.table import Margins, for_printing
 from ordqr.results.parts.uncertainty import all_coefficients
+from ordqr.results.pool_checks import notes_on, require_one_model
+from ordqr.results.prediction import ProcessPrediction
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.quantity import Transform
 from ordqr.results.summary import QuantileSummary, Summarised, facts_table, frame_table, printed
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class PooledResults(Summarised):
@@ -42,11 +49,11 @@ class PooledResults(Summarised):
     """
 
     def __init__(self, fits: Sequence[Any], df: float | None = None) -> None:
-        self.fits = tuple(fits)
+        self.fits: tuple[Any, ...] = tuple(fits)
         self.q = fits[0].q
         self._several = isinstance(fits[0], QuantileProcessResults)
-        self._model = fits[0].model
-        design = self._model.design
+        self.model = fits[0].model
+        design = self.model.design
         groups = [len(term.labels) - 1 for term in design.random]
         self._df = df, max(min([self.nobs - len(design.names), *groups]), 1)
 
@@ -56,7 +63,7 @@ class PooledResults(Summarised):
         return PooledResults([fit[q] for fit in self.fits], self._df[0])
 
     @cached_property
-    def _coefficients(self) -> Combined:
+    def _rules(self) -> Combined:
         pooled: Any = self._estimates.uncertainty
         return pooled.pooled(self._estimates.loadings)
 
@@ -65,7 +72,7 @@ class PooledResults(Summarised):
         return pool_estimates([all_coefficients(fit._fits) for fit in self.fits], *self._df)
 
     def _shaped(self, values: Array) -> Any:
-        index = self._model.param_index
+        index = self.model.param_index
         if not self._several:
             return pd.Series(values, index, copy=True)
         columns = pd.Index(self.q, name="q")
@@ -83,7 +90,7 @@ class PooledResults(Summarised):
         doc="Barnard and Rubin's degrees of freedom, for each coefficient.",
     )
     fmi = property(
-        lambda self: self._shaped(self._coefficients.fmi),
+        lambda self: self._shaped(self._rules.fmi),
         doc="The fraction of missing information, for each coefficient.",
     )
     nobs = property(lambda self: min(fit.nobs for fit in self.fits), doc="The rows in a fit.")
@@ -95,9 +102,8 @@ class PooledResults(Summarised):
 
     def cov_params(self) -> pd.DataFrame:
         """Return the total covariance: that within imputations plus 1 + 1/m times that between."""
-        within = np.mean([fit.cov_params() for fit in self.fits], axis=0)
-        between = np.cov([np.ravel(fit.params, order="F") for fit in self.fits], rowvar=False)
-        return pd.DataFrame(within + (1 + 1 / len(self.fits)) * between, self._index, self._index)
+        found = self._estimates
+        return pd.DataFrame(found.uncertainty.covariance(found.loadings), self._index, self._index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return 1 − `alpha` t intervals, as columns 0 and 1."""
@@ -108,7 +114,7 @@ class PooledResults(Summarised):
 
         The last is the relative increase in variance that the missing values cause.
         """
-        found, rules = self._estimates, self._coefficients
+        found, rules = self._estimates, self._rules
         columns = [
             found.values,
             found.se,
@@ -120,14 +126,194 @@ class PooledResults(Summarised):
         table = pd.DataFrame(np.column_stack(columns), self._index, names)
         return table.assign(df=rules.df, fmi=rules.fmi, riv=rules.riv)
 
-    def t_test(self, r_matrix: Any) -> Any:
-        """Test linear restrictions one by one, each with its own degrees of freedom."""
+    # What tests, tables and plots read of any fit.
+
+    cov_type = "pooled"
+    use_t = True
+    _why_no_errors = ""
+    _coefficients = property(lambda self: self._estimates)
+    _uncertainty = property(lambda self: self._estimates.uncertainty)
+
+    @cached_property
+    def _fits(self) -> list["PooledResults"]:
+        return [self[q] for q in self.q] if self._several else [self]
+
+    def _shown(self) -> Array:
+        return self.fits[0]._shown()
+
+    def _on_coefficients(self, rows: Array) -> Array:
+        return self.fits[0]._on_coefficients(rows)
+
+    def _at_one_quantile(self, method: str) -> Any:
         if self._several:
-            raise ValueError(f"Choose one quantile first, as in pooled[{self.q[0]:g}].t_test(...).")
-        matrix, values = restriction(r_matrix, self._model.param_names)
+            raise ValueError(
+                f"Choose one quantile first, as in pooled[{self.q[0]:g}].{method}(...)."
+            )
+        return self
+
+    def t_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions one by one, each with its own degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `QuantileResults.t_test`.
+        """
+        matrix, values = restriction(r_matrix, self._at_one_quantile("t_test").model.param_names)
         found = self._estimates.combine(sparse.csr_array(matrix))
         statistic = (found.values - values) / found.se
         return ContrastResults(t=statistic, sd=found.se, effect=found.values, df_denom=found.df)
+
+    def wald_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions jointly, by the F test D1 (Li, Raghunathan and Rubin, 1991).
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `QuantileResults.wald_test`.
+        """
+        return hypotheses.wald_test(self._at_one_quantile("wald_test"), r_matrix, None, {})
+
+    f_test = wald_test
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+    ) -> Any:
+        """Test each term of the formula by D1.
+
+        Parameters
+        ----------
+        skip_single, extra_constraints, combine_terms
+            As for `QuantileResults.wald_test_terms`.
+        """
+        fits: list[Any] = self._fits
+        tests = [
+            hypotheses.term_tests(fit, skip_single, extra_constraints, combine_terms)
+            for fit in fits
+        ]
+        if not self._several:
+            return tests[0]
+        table = self.fits[0]._gather([test.table for test in tests], axis=0)
+        return hypotheses.TermTests("F", table, tests[0].notes)
+
+    def t_test_pairwise(
+        self, term_name: str, method: str | list[str] = "hs", alpha: float = 0.05
+    ) -> Any:
+        """Test the difference between each pair of a factor's levels.
+
+        Parameters
+        ----------
+        term_name, method, alpha
+            As for `QuantileResults.t_test_pairwise`.
+        """
+        fit = self._at_one_quantile("t_test_pairwise")
+        return hypotheses.pairwise_tests(fit, term_name, method, alpha, None)
+
+    def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:
+        """Test by D1 that slopes are the same at every quantile.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The coefficients to test. The default is all but the intercept.
+        """
+        slopes = self.model._slope_contrasts(names)
+        return hypotheses.equal_in(self._estimates, len(self._fits), slopes)
+
+    def contrast(self, q: float, reference: float, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the coefficients at one quantile less those at another.
+
+        Parameters
+        ----------
+        q, reference, alpha
+            As for `QuantileProcessResults.contrast`.
+        """
+        ends = [np.equal(self.q, self[each].q).astype(float) for each in (q, reference)]
+        index = self.model.param_index
+        found = self._estimates.combine(np.kron(ends[0] - ends[1], np.eye(len(index))))
+        columns = [found.values, found.se, *found.interval(checks.significance(alpha))]
+        names = ["difference", "se", "ci_lower", "ci_upper"]
+        return pd.DataFrame(np.column_stack(columns), index, names)
+
+    def predict(self, newdata: Any = None, **options: Any) -> Any:
+        """Return the mean of the fits' predictions; of categories or counts, the middle one.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The default is each fit's own rows.
+        **options
+            For each fit's ``predict``, such as ``which=`` or ``transform=``.
+        """
+        if self._several:
+            return self.fits[0]._gather([fit.predict(newdata, **options) for fit in self._fits])
+        return pooled_predictions.predict(self.fits, newdata, options)
+
+    def get_prediction(self, newdata: Any = None, **options: Any) -> Any:
+        """Return the pooled predictions with standard errors; see their ``summary_frame()``.
+
+        Parameters
+        ----------
+        newdata, **options
+            As for `predict`.
+        """
+        if self._several:
+            parts = [fit.get_prediction(newdata, **options) for fit in self._fits]
+            return ProcessPrediction(self.fits[0], parts)
+        return pooled_predictions.with_errors(self.fits, self._df, newdata, options)
+
+    def plot_coefficients(
+        self, names: str | Sequence[str] | None = None, alpha: float = 0.05, **options: Any
+    ) -> "Figure":
+        """Draw the coefficients with their intervals: against q, if there are several.
+
+        Parameters
+        ----------
+        names, alpha, **options
+            As for the fits' own ``plot_coefficients``.
+        """
+        return type(self.fits[0]).plot_coefficients(self, names, alpha, **options)
+
+    def _plotted(self, method: str, name: str | None, options: dict[str, Any]) -> "Figure":
+        views = [pooled_predictions.for_plots(fit.fits, self._df) for fit in self._fits]
+        shown = type(self.fits[0])(self.model, views) if self._several else views[0]
+        figure = getattr(shown, method)(name, **options)
+        text = f"Pooled over {len(self.fits)} imputations. Any dots are those of the first."
+        figure.supxlabel(text, fontsize="small")
+        return figure
+
+    def plot_fit(self, name: str | None = None, **options: Any) -> "Figure":
+        """Draw the pooled curves and their bands, over the first imputation's data.
+
+        Parameters
+        ----------
+        name, **options
+            As for `QuantileResults.plot_fit`.
+        """
+        return self._plotted("plot_fit", name, options)
+
+    def plot_probabilities(self, name: str | None = None, **options: Any) -> "Figure":
+        """Draw each category's pooled probability along one predictor.
+
+        Parameters
+        ----------
+        name, **options
+            As for `QuantileResults.plot_probabilities`.
+        """
+        return self._plotted("plot_probabilities", name, options)
+
+    def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
+        """Write all the fits to one file for `ordqr.load`.
+
+        Parameters
+        ----------
+        path, other_columns
+            As for `QuantileResults.save`.
+        """
+        storage.save_pooled(path, self.fits, self._df[0], other_columns)
 
     @property
     def _rule_text(self) -> str:
@@ -163,15 +349,7 @@ class PooledResults(Summarised):
 
     @cached_property
     def _own_notes(self) -> list[Note]:
-        if all(_same_basis(self._model.design, fit.model.design) for fit in self.fits[1:]):
-            return []
-        text = (
-            "A term is built differently in each imputation, as when a spline places its knots or "
-            "center() finds its mean from imputed values, so its coefficients do not mean the same "
-            "in all the fits. Fix those values in the formula, as in bs(x, knots=[...], "
-            "lower_bound=..., upper_bound=...). The pooled margins() are not affected."
-        )
-        return [Note(text, "different_bases")]
+        return notes_on(self.fits)
 
     def _notes(self) -> list[Note]:
         counts = Counter(n for fit in self.fits for n in fit._notes() if n.warns)
@@ -180,7 +358,9 @@ class PooledResults(Summarised):
             for note, count in counts.most_common(3)
         ]
         if len(counts) > len(shown):
-            shown.append(Note("The fits have further warnings: see the notes of each."))
+            shown.append(
+                Note("The fits have further warnings: see the notes of each.", "further_warnings")
+            )
         return self._own_notes + shown
 
     @property
@@ -190,11 +370,11 @@ class PooledResults(Summarised):
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the summary, with a table for each quantile."""
-        found, index = self._estimates, self._model.param_index
+        found, index = self._estimates, self.model.param_index
         table = for_printing(found, alpha, found.interval(checks.significance(alpha)), True)
         table = table.rename(columns={"estimate": "coef"}).assign(
             df=[f"{df:.{int(df < 100)}f}" for df in found.df],
-            FMI=[f"{share:.2f}" for share in self._coefficients.fmi],
+            FMI=[f"{share:.2f}" for share in self._rules.fmi],
         )
         quantiles, size = np.atleast_1d(self.q), len(index)
         tables = [
@@ -205,7 +385,7 @@ class PooledResults(Summarised):
             for k, q in enumerate(quantiles)
         ]
         facts = [
-            ("Response", self._model.endog_names),
+            ("Response", self.model.endog_names),
             ("Quantile", ", ".join(f"{q:g}" for q in quantiles) if len(quantiles) < 5 else "below"),
             ("Observations", self.nobs),
             ("Imputations", len(self.fits)),
@@ -213,40 +393,14 @@ class PooledResults(Summarised):
         ]
         text = f"{self._rule_text} FMI is the fraction of missing information."
         return QuantileSummary(
-            [facts_table(facts, f"{self._model.title}, pooled"), *tables],
+            [facts_table(facts, f"{self.model.title}, pooled"), *tables],
             [text, *printed(self._notes())],
         )
 
     def __repr__(self) -> str:
         return (
-            f"<PooledResults: {self._model.description}, q={self.q}, {len(self.fits)} imputations>"
+            f"<PooledResults: {self.model.description}, q={self.q}, {len(self.fits)} imputations>"
         )
-
-
-def _same_basis(first: Any, other: Any) -> bool:
-    """Tell whether the first fit's formula gives another fit's rows the columns that they had."""
-    if other.fixed.terms is None:
-        return True
-    try:
-        again = first.fixed.new(other.fixed.terms.rows)
-    except ValueError:
-        return False
-    return bool((np.abs(again - other.X) <= 1e-8 * np.abs(other.X).max(axis=0)).all())
-
-
-def _identity(fit: Any) -> dict[str, Any]:
-    """Return what must be the same in fits that are pooled, by its plural name."""
-    model, design = fit.model, fit.model.design
-    return {
-        "quantiles": fit.q,
-        "formulas": "".join(model.description.split()),
-        "models": type(model).__name__,
-        "random effects": [(term.name, *term.effects.names) for term in design.random],
-        "categories": None if design.levels is None else design.levels.tolist(),
-        "coefficients": model.param_names,
-        "kinds of intervals": fit.cov_type,
-        **{f"values of {key}": model.settings.get(key) for key in ("scale", "errors", "re_cov")},
-    }
 
 
 def pool(fits: Iterable[Any], df: float | None = None) -> PooledResults:
@@ -265,8 +419,7 @@ def pool(fits: Iterable[Any], df: float | None = None) -> PooledResults:
     Returns
     -------
     PooledResults
-        It has ``summary()``, ``params``, ``bse``, ``conf_int()``, ``df``, ``fmi``, ``t_test``,
-        ``margins`` and ``get_margeff``.
+        It has a fit's tables, tests, predictions, margins, plots and ``save``, and ``fmi``.
 
     References
     ----------
@@ -289,17 +442,7 @@ def pool(fits: Iterable[Any], df: float | None = None) -> PooledResults:
         )
     if df is not None and not (isinstance(df, Real) and df > 0):
         raise ValueError(f"df must be a positive number of degrees of freedom, not {df!r}.")
-    first = _identity(fits[0])
-    for k, fit in enumerate(fits[1:], 2):
-        for what, value in _identity(fit).items():
-            if value != first[what]:
-                shown = [first[what], value]
-                if what == "formulas":
-                    shown = [fits[0].model.description, fit.model.description]
-                raise ValueError(
-                    f"Fits 1 and {k} have different {what}: {listed(shown[:1])} and "
-                    f"{listed(shown[1:])}. Fit the same model to every imputed data set."
-                )
+    require_one_model(fits)
     pooled = PooledResults(fits, df)
     warn(pooled._own_notes)
     return pooled

@@ -1,6 +1,5 @@
 """The results of the shared-parameter model."""
 
-from ordqr.results.quantity import Transform
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +12,7 @@ from ordqr.engines.dropout.transitions import new_transitions, subject_log_likel
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import pooled
 from ordqr.results.parts.distribution import Distribution
+from ordqr.results.quantity import Transform
 from ordqr.results.summary import Blocks, Facts
 
 

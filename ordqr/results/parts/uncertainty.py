@@ -76,6 +76,8 @@ def joint(fits: Sequence["QuantileResults"]) -> Uncertainty:
     is_rescaled = "completion" in fits[0]._estimate.extras
     lined_up = fits[0].cov_type == "bootstrap" or (fits[0]._shares_draws and not is_rescaled)
     parts = [fit._uncertainty for fit in fits]
+    if len(parts) == 1:
+        return parts[0]
     return JointUncertainty(parts, partial(_joint_cov, fits), lined_up)
 
 
