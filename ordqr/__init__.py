@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from ordqr.models.flexible import FlexibleQuantReg
     from ordqr.models.imputed import ImputedQuantReg
     from ordqr.models.lasso import LassoQuantReg
+    from ordqr.models.location_scale import LocationScaleQuantReg
     from ordqr.models.mixed_bayes import MixedBayesQuantReg
     from ordqr.models.mixed_em import MixedEMQuantReg
     from ordqr.models.mixed_ordinal import MixedOrdinalQuantReg
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
     from ordqr.results.flexible import FlexibleProcessResults, FlexibleResults
     from ordqr.results.imputed import ImputedResults
     from ordqr.results.lasso import LassoProcessResults, LassoResults
+    from ordqr.results.location_scale import LocationScaleProcessResults, LocationScaleResults
     from ordqr.results.margins.effects import MarginalEffects
     from ordqr.results.margins.table import Margins
     from ordqr.results.ordinal import OrdinalProcessResults, OrdinalResults
@@ -62,6 +64,7 @@ _RESULTS = {
     "flexible": ["FlexibleResults", "FlexibleProcessResults"],
     "imputed": ["ImputedResults"],
     "lasso": ["LassoResults", "LassoProcessResults"],
+    "location_scale": ["LocationScaleResults", "LocationScaleProcessResults"],
     "margins.effects": ["MarginalEffects"],
     "margins.table": ["Margins"],
     "ordinal": ["OrdinalResults", "OrdinalProcessResults"],

@@ -50,6 +50,7 @@ class Qrem(Grouped, total=False):
 
     penalty: Penalty | None
     unpenalized: Sequence[str] | None
+    scale_formula: str | None
 
 
 class Oqr(Grouped, total=False):

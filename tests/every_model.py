@@ -88,6 +88,7 @@ CASES = {
     "shared_parameter": Case("bqr", "y", VISITS | {"dropout": "~ 1"}, SHORT),
 }
 EVERY_CASE = CASES | {
+    "location_scale": Case("qrem", "y", {"scale_formula": "1"}, {}),
     "lasso": Case("qrem", "y", {"penalty": 0.02}, {}),
     "smooth": Case("qrem", "y", {}, {}, is_smooth=True),
 }

@@ -192,6 +192,11 @@ def check_clusters_of_one(kind, pair, res):
     design = res.model.design
     groups = "id" if design.y.ndim > 1 else design.outer_groups
     groups = np.arange(len(design.y)) if groups is None else groups
+    if design.outside is not None:
+        # The rows outside the subpopulation join the first unit, so that they add none.
+        whole = np.zeros(design.n_input, int)
+        whole[design.kept] = groups
+        groups = whole
     clustered = fit(kind, pair, data(), cov_type="cluster", cov_kwds={"groups": groups})
     if "smooths" in pair and len(res) == 1:
         # A sampler chooses the smoothness from a covariance, so its draws differ too.

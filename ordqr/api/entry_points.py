@@ -258,6 +258,7 @@ def qrem(
     *,
     penalty: Penalty | None = None,
     unpenalized: Sequence[str] | None = None,
+    scale_formula: str | None = None,
     weights: Column | None = None,
     freq_weights: Column | None = None,
     subpop: Column | None = None,
@@ -281,6 +282,9 @@ def qrem(
         A lasso penalty on the standardised slopes, or how to choose one; see `LassoQuantReg`.
     unpenalized : list of str, optional
         The terms that `penalty` leaves alone.
+    scale_formula : str, optional
+        The terms that move the spread, such as ``"s(age)"``, or ``"1"`` for none. This fits one
+        `LocationScaleQuantReg` for all quantiles, by moments and not by the check loss.
     weights : str or array_like, optional
         Sampling weights, of which only the ratios matter. With random effects, a group's mean
         weight acts on the whole group.

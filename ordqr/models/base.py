@@ -15,6 +15,7 @@ from ordqr._typing import Array, BoolArray, Fit, IntArray
 from ordqr.compile_notice import compile_notice
 from ordqr.design import arguments, build, checks
 from ordqr.design.data import survey
+from ordqr.design.data.names import name_index, respelled
 from ordqr.design.data.weights import look_like_counts
 from ordqr.design.formula.namespace import caller_namespace
 from ordqr.design.formula.shorthand import expand_dot
@@ -217,7 +218,7 @@ class QuantileModel(Model, Generic[Fit]):
     @property
     def param_index(self) -> pd.Index:
         """The index of ``params``."""
-        return pd.Index(self.design.names)
+        return name_index(self.design.names)
 
     @cached_property
     def _param_names(self) -> tuple[str, ...]:
@@ -258,6 +259,7 @@ class QuantileModel(Model, Generic[Fit]):
         """Return where these coefficients are in ``params``."""
         known = self.param_names
         names = [names] if isinstance(names, str) else [label(name) for name in names]
+        names = [respelled(name, known) for name in names]
         if unknown := [name for name in names if name not in known]:
             raise ValueError(
                 f"There is no coefficient {listed(unknown)}. Choose from {listed(known, 20)}."

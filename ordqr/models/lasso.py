@@ -12,6 +12,7 @@ from scipy.special import gammaln
 from ordqr._typing import Array, Fit, IntArray
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
+from ordqr.design.data.names import respelled
 from ordqr.design.grid import as_list, suggestion
 from ordqr.design.record import Matrix
 from ordqr.engines.classical import folds
@@ -119,7 +120,7 @@ class LassoQuantReg(QuantileModel[Fit]):
         if (terms := design.fixed.terms) is not None:
             places |= terms.slices
             places |= {terms.as_written(name): place for name, place in places.items()}
-        for name in self.settings["unpenalized"]:
+        for name in (respelled(name, places) for name in self.settings["unpenalized"]):
             if name not in places:
                 raise ValueError(
                     f"unpenalized has no term {name!r}. {suggestion(name, places, 'terms')}"

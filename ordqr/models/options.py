@@ -153,7 +153,7 @@ MODEL_OPTIONS = {
     "scale_formula": Option(
         "terms for the spread",
         "`scale_formula=`",
-        f"{NEEDS_LEARNED}, in ordqr.bqr or ordqr.oqr. ordqr.ptqr takes it too.",
+        f"{NEEDS_LEARNED}, in ordqr.bqr or ordqr.oqr. ordqr.qrem and ordqr.ptqr take it too.",
         ("scale_formula", "exog_scale"),
     ),
 }

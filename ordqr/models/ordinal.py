@@ -9,6 +9,7 @@ import pandas as pd
 
 from ordqr._typing import Array, Fit
 from ordqr.design.build import Reading, as_design
+from ordqr.design.data.names import name_index
 from ordqr.design.record import Design
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import RunOptions
@@ -111,7 +112,7 @@ class OrdinalModel(BayesianModel[Fit]):
     @property
     def param_index(self) -> pd.Index:
         """The index of ``params``."""
-        return super().param_index[self._scale.shown]
+        return name_index(super().param_index[self._scale.shown].tolist())
 
     @property
     def _intercept(self) -> Intercept:

@@ -99,6 +99,7 @@ class Extras(TypedDict, total=False):
     other_errors: bool
     penalty: float
     path: Array
+    equations: dict[str, Array]
     smooth_df: Array
     smooth_penalties: Array
     smooth_prior: NormalPrior

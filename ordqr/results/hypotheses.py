@@ -113,6 +113,12 @@ def equal_in(coefficients: Estimates, count: int, slopes: Array) -> ContrastResu
     return _as_contrast(test, bool(np.isfinite(test.df)))
 
 
+def all_zero(found: Estimates, rows: Array) -> ContrastResults:
+    """Test that these combinations of the values are zero. Some may follow from the others."""
+    test = found.combine(rows[_independent(rows, found.se)]).joint_test()
+    return _as_contrast(test, bool(np.isfinite(test.df)))
+
+
 def _term_restrictions(
     fit: "QuantileResults", skip_single: bool, extra_constraints: Any, combine_terms: Any
 ) -> list[tuple[str, Any]]:

@@ -137,7 +137,7 @@ def side_by_side(
 ) -> QuantileSummary:
     """Return the summary of several quantiles. What they share, if anything, follows once."""
     first, tables = fits[0], []
-    shared = dict(first._blocks(alpha)) if first._shares_draws else {}
+    shared = dict(_blocks(first, alpha)) if first._shares_draws else {}
     for start in range(0, len(fits), SIDE_BY_SIDE):
         part = fits[start : start + SIDE_BY_SIDE]
         header = ["", *(f"q = {fit.q:g}" for fit in part)]

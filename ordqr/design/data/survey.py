@@ -191,17 +191,22 @@ def _unsampled(column: pd.Series, strata: IntArray, sizes: Array) -> Array:
     return np.maximum(1 - sizes / each, 0.0)
 
 
+def time_order(design: Design, time: Any, argument: str) -> IntArray:
+    """Return each row's place among the distinct values of a column of times."""
+    column = plain(design.complete(time, argument))
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        column = column.cat.codes
+    if pd.api.types.infer_dtype(column) in ("string", "bytes", "categorical", "mixed"):
+        raise ValueError(
+            f"{argument} is text, which need not sort in order of time. Convert it with "
+            "pandas.to_datetime or pandas.to_numeric."
+        )
+    return pd.factorize(column, sort=True)[0]
+
+
 def _series(design: Design, time: Any, maxlags: Any) -> Sampling:
     if time is not None:
-        column = plain(design.complete(time, "time"))
-        if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
-            column = column.cat.codes
-        if pd.api.types.infer_dtype(column) in ("string", "bytes", "categorical", "mixed"):
-            raise ValueError(
-                "cov_kwds['time'] is text, which need not sort in order of time. Convert it with "
-                "pandas.to_datetime or pandas.to_numeric."
-            )
-        periods = pd.factorize(column, sort=True)[0]
+        periods = time_order(design, time, "cov_kwds['time']")
     elif design.counts is None:
         periods = np.arange(len(design.y))
     else:
