@@ -1,7 +1,7 @@
 """From a formula and a table, or from arrays, to a checked `Design`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.compressed import is_compressed
-from ordqr.design import checks
+from ordqr.design import checks, left_side
 from ordqr.design.data.disguises import lookalike_levels
 from ordqr.design.data.foreign import native
 from ordqr.design.data.frame import (
@@ -20,11 +20,13 @@ from ordqr.design.data.frame import (
     is_missing,
 )
 from ordqr.design.data.groups import group_codes
+from ordqr.design.data.rounding import describe_merge
 from ordqr.design.data.weights import read_counts, read_subpop, read_weights
 from ordqr.design.formula import smooths, syntax
 from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import CompressedMatrix, Design, Matrix, Outside, RandomTerm
+from ordqr.design.response import bounds
 from ordqr.design.response import values as response
 from ordqr.intercept import find_intercept
 from ordqr.keywords import KeywordError
@@ -35,6 +37,7 @@ FORMULA_FORMS = {
     "exog_re": "(1 + x | id) or re_formula=",
     "exog_scale": "scale_formula=",
     "exog_dropout": "dropout=",
+    "offset": "offset(...)",
 }
 
 
@@ -47,9 +50,11 @@ class Reading:
     response : str
         ``"detect"`` is ordinal for an ordered Categorical or when `levels` is given.
         ``"incomplete"`` is numeric, keeps the rows where the response is missing, and allows
-        several responses, as in ``y1 + y2 ~ x``.
+        several responses, as in ``y1 + y2 ~ x``. ``"count"`` is whole numbers from 0 up.
     extra : dict
         Further one-sided formulas, by the name of their argument; None is passed over.
+    smooth_extra : bool
+        Whether the `extra` formulas may have smooths.
     wide : bool
         Whether the fixed part may have collinear columns, or more of them than rows.
     columns : dict
@@ -57,9 +62,11 @@ class Reading:
         the design's frame under the argument's name.
     subpop : optional
         A column's name or values, true for the rows to fit.
+    limits : pair, optional
+        The detection limits. With them, or with ``columns["status"]``, the response is censored.
     """
 
-    response: Literal["continuous", "ordinal", "detect", "incomplete"] = "continuous"
+    response: Literal["continuous", "ordinal", "detect", "incomplete", "count"] = "continuous"
     missing: str = "drop"
     weights: Any = None
     levels: Any = None
@@ -70,6 +77,8 @@ class Reading:
     freq_weights: Any = None
     wide: bool = False
     subpop: Any = None
+    limits: Any = None
+    smooth_extra: bool = False
 
 
 def _add_column(frame: pd.DataFrame, value: Any, argument: str) -> str:
@@ -94,8 +103,10 @@ class _Rows(NamedTuple):
     outside: Outside | None
 
 
-def _usable_rows(frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Reading) -> _Rows:
-    """Leave out the rows that have a `missing` value, or a missing or zero weight."""
+def _usable_rows(
+    frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Reading, ends: Array | None = None
+) -> _Rows:
+    """Leave out the rows with a `missing` value, a missing or zero weight, or two open `ends`."""
     n, weights = len(frame), read_weights(frame, reading.weights)
     counts = read_counts(frame, reading.freq_weights)
     weighting = {"weights": weights, "freq_weights": counts}
@@ -104,6 +115,12 @@ def _usable_rows(frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Re
     missing = missing | {name: np.isnan(values) for name, values in given.items()}
     usable = read_subpop(frame, reading.subpop)
     dropped = {"outside subpop": n - int(usable.sum())}
+    if ends is not None:
+        unbounded = usable & (ends == [-np.inf, np.inf]).all(axis=1)
+        if reading.missing == "raise" or unbounded.sum() == usable.sum():
+            missing = missing | {"both bounds": unbounded}
+        else:
+            dropped["open on both sides"], usable = int(unbounded.sum()), usable & ~unbounded
     missing = {name: mask & usable for name, mask in missing.items()}
     gaps = {name: int(mask.sum()) for name, mask in missing.items() if mask.any()}
     where = ", ".join(f"{name!r} ({counted(count, 'row')})" for name, count in gaps.items())
@@ -111,7 +128,7 @@ def _usable_rows(frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Re
         raise ValueError(f"There are missing values in {where}. Use missing='drop' to drop them.")
     for name in gaps:
         usable &= ~missing[name]
-    dropped["missing"] = n - int(usable.sum()) - dropped["outside subpop"]
+    dropped["missing"] = n - int(usable.sum()) - sum(dropped.values())
     if given:
         zero = np.any([values == 0 for values in given.values()], axis=0)
         dropped["zero weight"] = int((usable & zero).sum())
@@ -138,7 +155,7 @@ def _usable_rows(frame: pd.DataFrame, missing: dict[str, BoolArray], reading: Re
 
 
 def _response(
-    columns: dict[str, pd.Series], reading: Reading, notes: list[Note]
+    columns: dict[str, pd.Series], reading: Reading, notes: list[Note], index: pd.Index
 ) -> tuple[Array, pd.Index | None]:
     """Return the response's values, and its categories from low to high if it is ordinal."""
     names = list(columns)
@@ -148,16 +165,61 @@ def _response(
             "I(y1 + y2); for visits with dropout use ordqr.pmqr."
         )
     first = columns[names[0]]
+    notes += [note for name in names for note in describe_merge(columns[name], name)]
     declared = reading.levels is not None or response.is_ordered(first)
     if reading.response == "ordinal" or (reading.response == "detect" and declared):
         detected = reading.response == "detect" and reading.levels is None
         return response.ordinal(first, names[0], reading.levels, notes, detected)
     values = [response.continuous(column, name) for name, column in columns.items()]
     y = values[0] if len(values) == 1 else np.column_stack(values)
-    if reading.response != "incomplete":
+    if reading.response != "incomplete" and reading.limits is None:
         checks.finite(y, names)
     checks.varying_response(y, names)
-    return y, None
+    return response.count(y, names[0], index) if reading.response == "count" else y, None
+
+
+def _finished(
+    design: Design, reading: Reading, left: Terms | None = None, ends: Array | None = None
+) -> Design:
+    """Add each row's bounds to a design, and take the offset off a continuous response."""
+    status = reading.columns.get("status")
+    if reading.response == "count":
+        return replace(design, family="count")
+    if design.levels is not None or design.y.ndim > 1:
+        return design
+    if ends is not None:
+        design = bounds.in_intervals(design, ends)
+    elif status is not None or reading.limits is not None:
+        design = bounds.censored(design, status, reading.limits, left)
+    if design.offset is None:
+        return design
+    shift, extra = design.offset.values, dict(design.extra)
+    if known := extra.get("censoring"):
+        extra["censoring"] = Matrix(known.values - shift, known.names)
+    checks.varying_response(y := design.y - shift[:, 0], [f"{design.responses[0]} less its offset"])
+    return replace(design, y=y, extra=extra)
+
+
+def _interval_ends(left: Terms, frame: pd.DataFrame, reading: Reading) -> Array:
+    """Return the bounds of every row of the data, for a response ``interval(low, high)``."""
+    if reading.response not in ("detect", "continuous") or reading.levels is not None:
+        raise ValueError("A response interval(low, high) is continuous, and is for ordqr.bqr.")
+    if reading.limits is not None or reading.columns.get("status") is not None:
+        raise ValueError(
+            "interval() holds all that is known of each row, so leave out status= and limits=. "
+            "Give a censored row a missing bound on its open side."
+        )
+    left.attach(frame, np.arange(len(frame)), len(frame))
+    return bounds.interval_ends(left)
+
+
+def _offset(terms: Terms, text: str, notes: list[Note]) -> Matrix:
+    name = " + ".join(part[1:-1] for part in syntax.split(text, "+"))
+    values, names = terms.build(notes)
+    if names != (terms.as_written(terms.codes[0]),) or terms.factors:
+        raise ValueError(f"offset({name}) must give one number for each row.")
+    checks.finite(values, [f"offset({name})"])
+    return Matrix(values, (name,), terms)
 
 
 def _grouping(
@@ -165,6 +227,7 @@ def _grouping(
 ) -> tuple[IntArray, pd.Index]:
     codes, labels = group_codes([get_column(frame, name) for name in factor])
     for level, name in enumerate(factor):
+        notes += describe_merge(get_column(frame, name))
         if (ids := labels.unique(level)).dtype.kind not in "fiu":
             notes += lookalike_levels(pd.Series(pd.Categorical([], ids)), name)
     return codes, labels
@@ -218,15 +281,9 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     parsed = syntax.parse(formula)
     frame = as_frame(data)
     bars = _bars(frame, parsed.bars, reading)
-    left = Terms.read(parsed.response, frame, namespace)
-    if (
-        not left.codes
-        or len(syntax.split(parsed.response, "+")) != len(left.codes)
-        or any(len(syntax.split(parsed.response, operator)) > 1 for operator in "-*/:")
-    ):
-        raise ValueError(
-            f"Cannot read the response {parsed.response!r}. For arithmetic, write it inside I(...)."
-        )
+    left = left_side.read(parsed.response, frame, namespace)
+    ends = _interval_ends(left, frame, reading) if syntax.has_interval(formula) else None
+    offsets = [Terms.read(f"0 + I({parsed.offset})", frame, namespace)] if parsed.offset else []
     extra = {k: syntax.one_sided(v, k) for k, v in reading.extra.items() if v is not None}
     texts = [parsed.fixed, *extra.values(), *(bar.effects for bar in bars)]
     sides = [Terms.read(text, frame, namespace) for text in texts]
@@ -234,36 +291,35 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         raise ValueError(f"{reused[0]!r} is both the response and a predictor. Remove one.")
 
     needed = [] if reading.response == "incomplete" else list(left.required)
-    needed += [name for side in sides for name in side.required]
+    needed += [name for side in (*sides, *offsets) for name in side.required]
     needed += [name for bar in bars for name in bar.factor]
     needed += [name for factor in parsed.absorbed for name in factor]
     needed += [_add_column(frame, v, k) for k, v in reading.columns.items() if v is not None]
     missing = {name: is_missing(get_column(frame, name)) for name in dict.fromkeys(needed)}
-    rows, n_input = _usable_rows(frame, missing, reading), len(frame)
+    rows, n_input = _usable_rows(frame, missing, reading, ends), len(frame)
     frame = frame.take(rows.kept)
 
     notes: list[Note] = []
     if reading.response == "incomplete":
         left.required = []
-    for side in (left, *sides):
-        side.attach(frame, rows.kept, n_input)
-    columns = {}
-    for code in left.codes:
-        name = syntax.column_name(code) if code.startswith("Q(") else left.as_written(code)
-        # Read the original column where there is one, since it keeps the empty categories.
-        values = get_column(frame, name) if name in left.columns else left.evaluate(code)
-        values = values.data if hasattr(values, "contrast") else values
-        if np.shape(values) != (len(frame),):
-            raise ValueError(f"The response {code} must give one value for each row.")
-        columns[name] = pd.Series(values)
-        if reading.response != "incomplete" and (gaps := int(is_missing(columns[name]).sum())):
+    for side in (*sides, *offsets):
+        side.attach(frame, rows.kept, n_input, rows.weights, rows.counts)
+    if ends is None:
+        left.attach(frame, rows.kept, n_input, rows.weights, rows.counts)
+        columns = left_side.columns(left, frame)
+    else:
+        ends, name = ends[rows.kept], parsed.response
+        columns = {name: pd.Series(bounds.typical_values(ends, name, frame.index))}
+    for name, column in columns.items() if reading.response != "incomplete" else ():
+        if reading.limits is None and (gaps := int(is_missing(column).sum())):
             raise checks.not_finite(name, gaps)
-    y, levels = _response(columns, reading, notes)
+    y, levels = _response(columns, reading, notes, frame.index)
+    offset = _offset(offsets[0], parsed.offset, notes) if offsets else None
     values, names = sides[0].build(notes, reading.wide, compress=not reading.wide)
     fixed = (CompressedMatrix if is_compressed(values) else Matrix)(values, names, sides[0])
     others = [Matrix(*side.build(notes, reading.wide), side) for side in sides[1:]]
     (checks.finite if reading.wide else checks.full_rank)(values, names)
-    smooths.refuse(left, *sides[1:])
+    smooths.refuse(left, *offsets, *sides[1 + len(extra) if reading.smooth_extra else 1 :])
     curves = smooths.blocks(sides[0])
     if curves:
         notes += smooths.check_by_factor(fixed.values, curves)
@@ -272,7 +328,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     effects = zip(bars, others[len(extra) :], strict=True)
     random = tuple(_random_term(frame, bar, matrix, notes) for bar, matrix in effects)
     absorbed = tuple(_absorbed_term(frame, factor, notes) for factor in parsed.absorbed)
-    return Design(
+    design = Design(
         y,
         tuple(columns),
         fixed,
@@ -285,8 +341,10 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         notes=tuple(dict.fromkeys(notes)),
         smooths=curves,
         absorbed=absorbed,
+        offset=offset,
         **rows._asdict(),
     )
+    return _finished(design, reading, left, ends)
 
 
 def read_matrix(values: Any, rows: pd.DataFrame, argument: str, prefix: str) -> Matrix:
@@ -349,7 +407,7 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
     if isinstance(endog, Design):
         for name, value in {"exog": exog, "exog_re": exog_re, **extra}.items():
             if value is not None:
-                name = name if name.startswith("exog") else f"exog_{name}"
+                name = name if name.startswith(("exog", "offset")) else f"exog_{name}"
                 raise KeywordError(
                     f"{name}= is for arrays, and has no effect beside a formula. Write its terms "
                     f"in {FORMULA_FORMS.get(name, 'the formula')}."
@@ -361,6 +419,10 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
     frame, n_input = pd.DataFrame(index=responses.index), len(responses)
     matrices = {"exog": read_matrix(exog, frame, "exog", "x")}
     matrices |= {k: read_matrix(v, frame, k, "x") for k, v in extra.items() if v is not None}
+    if "offset" in matrices:
+        if matrices["offset"].values.shape[1] != 1:
+            raise ValueError("offset must give one number for each row.")
+        matrices["offset"] = Matrix(matrices["offset"].values, ("offset",))
     if exog_re is not None and reading.groups is None:
         raise ValueError("exog_re needs groups=, the group of each row.")
     bars = _bars(frame, (), reading)
@@ -384,11 +446,13 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
         matrices = {name: matrix.take(rows.kept) for name, matrix in matrices.items()}
 
     notes: list[Note] = []
-    y, levels = _response({k: native(v) for k, v in responses.items()}, reading, notes)
+    y, levels = _response({k: native(v) for k, v in responses.items()}, reading, notes, frame.index)
     random = tuple(_random_term(frame, bar, matrices.pop("exog_re"), notes) for bar in bars)
+    if offset := matrices.pop("offset", None):
+        checks.finite(offset.values, ["offset"])
     for matrix in matrices.values():
         (checks.finite if reading.wide else checks.full_rank)(matrix.values, matrix.names)
-    return Design(
+    design = Design(
         y,
         tuple(responses.columns),
         matrices.pop("exog"),
@@ -398,5 +462,7 @@ def as_design(endog: Any, exog: Any, reading: Reading, exog_re: Any = None, **ex
         random=random,
         extra=matrices,
         notes=tuple(notes),
+        offset=offset,
         **rows._asdict(),
     )
+    return _finished(design, reading)

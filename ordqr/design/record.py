@@ -21,10 +21,11 @@ from ordqr.design.data.frame import (
 )
 from ordqr.design.data.groups import group_codes, known_groups
 from ordqr.design.data.labels import categorical
+from ordqr.design.data.rounding import describe_merge
 from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
 from ordqr.intercept import Intercept, find_intercept
-from ordqr.notes import Note
+from ordqr.notes import Note, warn
 from ordqr.replication import repeat_rows
 
 
@@ -161,7 +162,8 @@ class Design:
     ----------
     y : ndarray
         Numbers; or the codes 0 to C − 1 of `levels`; or one column for each of `responses`.
-        It holds NaN only where the model asked to keep incomplete responses.
+        It holds NaN only where the model asked to keep incomplete responses. A continuous
+        response has its `offset` taken off, and a censored row has a value within its bounds.
     weights : ndarray or None
         As the user gave them. All are positive: rows of weight zero are dropped.
     counts : ndarray or None
@@ -180,6 +182,12 @@ class Design:
         The factors after a formula's bar, each with a column of ones as its effects.
     outside : Outside or None
         With `subpop`, the rest of the sample, whose clusters and strata still count.
+    offset : Matrix or None
+        One column, which enters the linear predictor with a coefficient of 1.
+    family : str or None
+        ``"count"`` if the linear predictor is on the log scale of a count.
+    limits : tuple
+        The two detection limits, for new rows: each a number, a column's name or None.
     """
 
     y: Array
@@ -199,6 +207,22 @@ class Design:
     smooths: tuple[tuple[str, int, int], ...] = ()
     absorbed: tuple[RandomTerm, ...] = ()
     outside: Outside | None = None
+    offset: Matrix | None = None
+    family: str | None = None
+    limits: tuple[Any, ...] = ()
+
+    @property
+    def observed(self) -> Array:
+        """The response as the formula has it, with no offset taken off."""
+        return self.y if self.offset is None or self.family else self.y + self.offset_of(None)
+
+    def offset_of(self, newdata: Any) -> Array | float:
+        """Return the offset of new rows, or of the fitted rows for None."""
+        if self.offset is None:
+            return 0.0
+        if newdata is not None and self.offset.terms is None and not hasattr(newdata, "columns"):
+            raise ValueError("The model has an offset, so newdata must be a table with 'offset'.")
+        return (self.offset.values if newdata is None else self.offset.new(newdata))[:, 0]
 
     @property
     def X(self) -> Array:
@@ -286,13 +310,14 @@ class Design:
     def formulas(self) -> list[Terms]:
         """The formula behind each of the matrices that has one."""
         matrices = [self.fixed, *self.extra.values(), *(term.effects for term in self.random)]
+        matrices += [] if self.offset is None else [self.offset]
         return [matrix.terms for matrix in matrices if matrix.terms is not None]
 
     @property
     def predictors(self) -> list[str]:
         """The columns of the data that enter the fixed part."""
         if self.fixed.terms is not None:
-            return self.fixed.terms.columns
+            return self.fixed.terms.predictors
         intercept = self.fixed.intercept
         return [
             n for j, n in enumerate(self.names) if intercept.slopes[j] or not intercept.explicit
@@ -357,6 +382,8 @@ class Design:
         """Code a column's name, or one id for each row of the data or each fitted row."""
         column = self.complete(groups, "groups")
         codes, labels = group_codes([column])
+        # The clusters have no place among the design's notes.
+        warn(replace(note, is_remark=False) for note in describe_merge(column))
         if len(labels) < 2:
             raise ValueError(f"The groups {column.name!r} have one value; two or more are needed.")
         return codes
@@ -380,6 +407,8 @@ class Design:
             counts=None if self.counts is None else self.counts[rows],
             smooths=self.smooths,
             absorbed=tuple(term.take(rows) for term in self.absorbed),
+            offset=None if self.offset is None else self.offset.take(rows),
+            family=self.family,
         )
 
     def resample(self, counts: IntArray, units: IntArray | None = None) -> "Design":

@@ -6,6 +6,7 @@ from keyword import iskeyword
 from typing import Any, NamedTuple
 
 STRING = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]+`""")
+INTERVAL = re.compile(r"(?<![\w.])interval\s*\(")
 
 R_SPELLINGS = {
     "as.factor": "C(x)",
@@ -25,12 +26,13 @@ class Bar(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """A formula cut into the response, the fixed part, the bars and the absorbed factors."""
+    """A formula cut into its parts. `offset` is the sum of what its ``offset()`` terms hold."""
 
     response: str
     fixed: str
     bars: tuple[Bar, ...]
     absorbed: tuple[tuple[str, ...], ...] = ()
+    offset: str = ""
 
 
 def without_strings(text: str) -> str:
@@ -163,7 +165,7 @@ def parse(text: Any) -> Formula:
     sides = split(" ".join(text.splitlines()), "~")
     if len(sides) != 2 or not all(sides):
         raise ValueError(f"The formula {text!r} must have the form 'response ~ terms'.")
-    fixed, bars = [], []
+    fixed, bars, offsets = [], [], []
     right, absorbed = _split_absorbed(sides[1])
     for term in split(right, "+"):
         head, *removed = split(term, "-")
@@ -171,9 +173,41 @@ def parse(text: Any) -> Formula:
             refuse_stray_bar(part[1:-1])
         if _is_bar(head):
             bars += _read_bar(head[1:-1])
-            if removed:
-                fixed.append(" - ".join(["", *removed]))
+        elif re.fullmatch(r"offset\s*\(_+\)", _outline(head)):
+            offsets.append(head[head.index("(") :])
         else:
             fixed.append(term)
+            continue
+        if removed:
+            fixed.append(" - ".join(["", *removed]))
     right = " + ".join(fixed).replace("+  -", "-").strip() or "1"
-    return Formula(sides[0], right, tuple(bars), absorbed)
+    if absorbed and re.search(r"(^|\+)\s*0\s*($|[-+])|-\s*1\s*($|[-+])", _outline(right)):
+        # The effects hold a level, with or without an intercept in the formula.
+        right += " + 1"
+    return Formula(sides[0], right, tuple(bars), absorbed, " + ".join(offsets))
+
+
+def has_interval(formula: Any) -> bool:
+    """Tell whether a formula's response is given by ``interval()``."""
+    return isinstance(formula, str) and bool(
+        INTERVAL.search(without_strings(formula).split("~")[0])
+    )
+
+
+def interval_ends(response: str) -> list[str]:
+    """Return the code of each end of ``f(interval(a, b))``: f(a), f(b), and then a and b."""
+    start, inside = next(INTERVAL.finditer(without_strings(response))).span()
+    code = without_strings(response)
+    stop = next(
+        k
+        for k in range(inside, len(code))
+        if code.count(")", start, k + 1) == code.count("(", start, k + 1)
+    )
+    ends = split(response[inside:stop], ",")
+    if len(ends) != 2 or not all(ends) or any(re.match(r"\w+\s*=[^=]", end) for end in ends):
+        raise ValueError(
+            f"Cannot read the response {response!r}. Write interval(low, high), with each row's "
+            "two bounds."
+        )
+    outer = [f"{response[:start]}({end}){response[stop + 1 :]}" for end in ends]
+    return [f"I({end})" for end in (*outer, *ends)]

@@ -1,16 +1,27 @@
-"""What is known of each response: bands with known limits, censored times and detection limits."""
+"""What is known of each response: bands, censored times, detection limits and intervals."""
 
+import re
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
-from ordqr._typing import Array
-from ordqr.design.data.frame import as_numbers
+from ordqr._typing import Array, BoolArray
+from ordqr.design import checks, left_side
+from ordqr.design.data import rounding
+from ordqr.design.data.frame import as_frame, as_numbers, get_column
+from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted, listed
-from ordqr.design.record import Design
+from ordqr.design.record import Design, Matrix
 from ordqr.design.response import values as response
+from ordqr.notes import Note
+
+MARKS_CENSORING = re.compile(r"cnsr|censor|^alive$|^cens$", re.IGNORECASE)
+NEGATED = re.compile(r"(un|no[nt]?)[ _.]?(cnsr|cens)", re.IGNORECASE)
+NAMES_A_TIME = re.compile(r"time|dur|day|week|month|year|^t$", re.IGNORECASE)
 
 
 def _declared_levels(design: Design, levels: Any) -> list[Any]:
@@ -54,10 +65,22 @@ def bands(design: Design, cutpoints: Any, levels: Any) -> Array:
     return np.column_stack([edges[places], edges[places + 1]])
 
 
+def _marks_censoring(design: Design, status: Any) -> str | None:
+    """Return the name of the status column, if that suggests that 1 is a censored time."""
+    name = status if isinstance(status, str) else getattr(status, "name", None)
+    if not isinstance(name, str) or not MARKS_CENSORING.search(name) or NEGATED.search(name):
+        return None
+    # A Series keeps its name when it is turned round.
+    given, column = design.aligned(status, "status"), design.frame.get(name)
+    return name if column is not None and given.tolist() == column.tolist() else None
+
+
 def _events(design: Design, status: Any) -> Array:
     column = design.aligned(status, "status")
     if unknown := [value for value in column.unique().tolist() if value not in (0, 1)]:
         hint = " R's coding of 1 and 2 needs 1 taken off." if unknown == [2] else ""
+        if _marks_censoring(design, status):
+            hint = f" If {column.name!r} is 0 for an event, pass status=data[{column.name!r}] == 0."
         raise ValueError(
             f"status must be 1 for an event and 0 for a censored time, but it has "
             f"{listed(unknown)}.{hint} For several kinds of event, make it 1 for those of "
@@ -75,33 +98,155 @@ def _limit(design: Design, value: Any, absent: float) -> Array:
     return np.where(np.isnan(limit), absent, limit)
 
 
-def censoring(design: Design, status: Any, limits: Any) -> Array:
-    """Return each row's lower and upper end, and its two detection limits, as (rows, 4)."""
-    if limits is None:
-        limits = None, None
-    if not isinstance(limits, tuple | list) or len(limits) != 2:
+def _directions(y: Array, columns: dict[str, Array]) -> dict[str, float]:
+    """Return 1 for each column with which y rises, given the others, and −1 where it falls."""
+    rows = np.isfinite(y + sum(columns.values()))
+    columns = {name: x[rows] for name, x in columns.items() if np.unique(x[rows]).size > 1}
+    if not columns:
+        return {}
+    ranks = np.column_stack([rankdata(x) for x in columns.values()])
+    slopes = np.linalg.lstsq(ranks - ranks.mean(axis=0), rankdata(y[rows]), rcond=None)[0]
+    return dict(zip(columns, np.sign(slopes).tolist(), strict=True))
+
+
+def _undefined_as_infinite(y: Array, columns: dict[str, Array]) -> Array:
+    """Put an undefined response, such as the log of −1, at the end toward which its column lies."""
+    undefined, y = np.isnan(y), y.copy()
+    for name, direction in _directions(y, columns).items() if undefined.any() else ():
+        x, seen = columns[name], columns[name][np.isfinite(y)]
+        y[undefined & (x < seen.min())] = -direction * np.inf
+        y[undefined & (x > seen.max())] = direction * np.inf
+        undefined = np.isnan(y)
+    return y
+
+
+def _rounding_error(y: Array, left: Terms | None) -> Array:
+    """Return how far each response can be from its limit through the precision of its columns."""
+    error = _tolerance(y)
+    if left is not None:
+        exact = left_side.evaluated(left, {})
+        for name, x in left_side.sources(left).items():
+            error = error + np.abs(left_side.evaluated(left, {name: x + _tolerance(x)}) - exact)
+    return np.nan_to_num(error, posinf=0.0)
+
+
+def _tolerance(values: Array) -> Array:
+    return np.nan_to_num(rounding.tolerance(values) * np.abs(values), posinf=0.0)
+
+
+def _status_name_notes(design: Design, status: Any, cut_short: BoolArray) -> list[Note]:
+    if (name := _marks_censoring(design, status)) is None:
+        return []
+    text = (
+        f"status={name!r} was read as 1 for an event, which gives "
+        f"{counted(int(design.frequencies @ ~cut_short), 'event')}. Its name suggests that 1 marks "
+        f"a censored time. If so the fit is wrong: pass status=data[{name!r}] == 0. If 1 is an "
+        "event, rename the column."
+    )
+    # Several well-known data sets have an event as 1 in a column called cens.
+    return [Note(text, "status_reversed", is_remark=name.lower() == "cens")]
+
+
+def _status_side(name: str, y: Array, columns: dict[str, Array]) -> tuple[int, list[Note]]:
+    """Return 1 if a time that is cut short puts the response above its value, or else −1."""
+    directions = _directions(y, columns)
+    if len(columns) > 1:
+        times = {key: sign for key, sign in directions.items() if NAMES_A_TIME.search(key)}
+        if not (falling := [key for key, sign in directions.items() if sign < 0]):
+            return 1, []
+        text = (
+            f"A censored row's {name} was taken to lie above its value, but it decreases with "
+            f"{listed(falling)}. If that is the time that was cut short, it lies below: compute it "
+            "as a column y, and fit interval(y.where(status == 1), y) in place of status=."
+        )
+        is_likely = set(times.values()) == {-1}
+        return 1, [Note(text, "status_side", is_remark=not is_likely)]
+    if not directions:
+        return 1, []
+    ((time, direction),) = directions.items()
+    rows = np.flatnonzero(np.isfinite(y))
+    x, steps = columns[time][rows], np.diff(y[rows[np.argsort(columns[time][rows])]])
+    if (direction * steps < -1e-6 * np.ptp(y[rows])).any():
+        raise ValueError(
+            f"The response {name} both increases and decreases with {time!r}, so a time that is "
+            "cut short does not bound it. Use a function such as np.log."
+        )
+    if direction > 0:
+        return 1, []
+    text = (
+        f"{name} decreases with {time!r}, so where status is 0 the response was taken to lie "
+        "below its value. If it lies above, compute the response as a column first."
+    )
+    # A difference such as 2020 − start may itself be the time.
+    is_linear = np.corrcoef(x, y[rows])[0, 1] < -1 + 1e-9
+    return -1, [Note(text, "status_side", is_remark=not is_linear)]
+
+
+def _limit_notes(
+    design: Design, limits: Array, beyond: BoolArray, columns: dict[str, Array]
+) -> list[Note]:
+    """Say when the `limits` (side, row) leave no row `beyond` them, or look untransformed."""
+    name, y, given = design.responses[0], design.y, np.isfinite(limits).any(axis=1)
+    for source, x in columns.items():
+        for limit, end in zip(limits, (x.min(), x.max()), strict=True):
+            if np.sum(np.isclose(x, limit, 1e-6, 0) & (x == end) & ~np.isclose(x, y, 1e-6, 0)) > 2:
+                text = (
+                    f"Several rows of {source!r} equal the limit {end:g}, but limits are on the "
+                    f"scale of {name}. Transform the limit as the response is."
+                )
+                return [Note(text, "limit_scale")]
+    idle = np.asarray(given & ~beyond.any(axis=1))
+    if beyond.any() and not idle.any():
+        return []
+    which = f"The {'lower' if idle[0] else 'upper'} limit" if beyond.any() else "limits="
+    dropped = design.dropped.get("missing", 0)
+    blank = f" ({counted(dropped, 'row')} with missing values went unused)" if dropped else ""
+    text = (
+        f"{which} censors no row: {name} runs from {y.min():.6g} to {y.max():.6g}. If non-detects "
+        f"are blank{blank}, fill them in with the limit. Check too that the limit is on the scale "
+        "of the response as the formula has it, and that rounding has not left values just inside."
+    )
+    return [Note(text, "idle_limit", is_remark=bool(beyond.any() and not dropped))]
+
+
+@np.errstate(invalid="ignore", over="ignore")
+def censored(design: Design, status: Any, limits: Any, left: Terms | None = None) -> Design:
+    """Return the design with each row's bounds, and a response beyond a limit moved to it.
+
+    `left` is the formula of the response, which may be infinite or undefined beyond a limit.
+    """
+    pair = (None, None) if limits is None else limits
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(
             f"limits must be a pair (low, high), each a number, a column or None, not {limits!r}."
         )
-    y, low, high = design.y, _limit(design, limits[0], -np.inf), _limit(design, limits[1], np.inf)
+    low, high = _limit(design, pair[0], -np.inf), _limit(design, pair[1], np.inf)
     if crossed := int((low >= high).sum()):
         raise ValueError(
             f"limits must have low below high, but do not in {counted(crossed, 'row')}."
         )
-    # A limit that was typed, or logged apart from the response, can differ from it by rounding.
-    slack = 1e-7 * np.minimum(np.abs(y), y.std())
-    under, over = y <= low + slack, y >= high - slack
-    lower, upper = np.where(over, high, y), np.where(under, low, y)
-    lower[under], upper[over] = -np.inf, np.inf
+    name, notes = design.responses[0], []
+    columns = {} if left is None else left_side.sources(left)
+    y = _undefined_as_infinite(design.y, columns)
+    checks.finite(inside := np.clip(y, low, high), [name])
+    # A limit that was typed to seven digits differs from the response by more than rounding.
+    slack = np.maximum(_rounding_error(y, left), 1e-7 * np.minimum(np.abs(inside), inside.std()))
+    under, over = y <= low + slack + _tolerance(low), y >= high - slack - _tolerance(high)
+    if any(each is not None for each in pair):
+        notes += _limit_notes(design, np.array([low, high]), np.array([under, over]), columns)
+    inside = np.where(under, low, np.where(over, high, y))
+    lower, upper = np.where(under, -np.inf, inside), np.where(over, np.inf, inside)
     if status is not None:
-        cut_short = _events(design, status) == 0
-        if unknown := int((cut_short & under).sum()):
+        cut_short, (side, found) = _events(design, status) == 0, _status_side(name, y, columns)
+        notes += [*_status_name_notes(design, status, cut_short), *found]
+        (upper if side > 0 else lower)[cut_short] = side * np.inf
+        if unknown := int((np.isinf(lower) & np.isinf(upper)).sum()):
             raise ValueError(
                 f"In {counted(unknown, 'row')} the response is both censored by status and at the "
-                "lower limit, which says nothing of it. Drop those rows."
+                f"{'lower' if side > 0 else 'upper'} limit, which says nothing of it. Drop those "
+                "rows."
             )
-        upper[cut_short] = np.inf
-    exact, needed = int((lower == upper).sum()), len(design.names) + 2
+    exact, needed = int(design.frequencies @ (lower == upper)), len(design.names) + 2
     if exact < needed:
         state = (
             "Every row is censored"
@@ -113,4 +258,74 @@ def censoring(design: Design, status: Any, limits: Any) -> Array:
             "1 for an event, and that limits are on the scale of the response as the formula has "
             "it."
         )
-    return np.column_stack([lower, upper, low, high])
+    kept = tuple(map(_for_new_rows, pair, (low, high))) if limits is not None else ()
+    design = replace(design, y=inside, notes=(*design.notes, *notes), limits=kept)
+    return _with_bounds(design, lower, upper, low, high)
+
+
+def censoring(design: Design, status: Any, limits: Any) -> Array:
+    """Return each row's lower and upper end, and its two detection limits, as (rows, 4)."""
+    return censored(design, status, limits).extra["censoring"].values
+
+
+def _with_bounds(design: Design, *columns: Any) -> Design:
+    values = np.column_stack(np.broadcast_arrays(*columns))
+    ends = Matrix(values, ("lower", "upper", "low", "high"))
+    return replace(design, extra=design.extra | {"censoring": ends})
+
+
+def _for_new_rows(given: Any, values: Array) -> Any:
+    """Return a limit as a column's name or a number. Values that vary go by the name "limit"."""
+    if given is None or isinstance(given, str):
+        return given
+    return float(values[0]) if (values == values[0]).all() else "limit"
+
+
+def within_limits(design: Design, newdata: Any, y: Array) -> Array:
+    """Return the response of new rows, with those beyond a detection limit moved to it."""
+    for limit, nearest in zip(design.limits, (np.fmax, np.fmin), strict=False):
+        if isinstance(limit, str):
+            limit = as_numbers(get_column(as_frame(newdata), limit, "newdata"), limit)
+        if limit is not None:
+            y = np.where(np.isnan(y), np.nan, nearest(y, limit))
+    return y
+
+
+def interval_ends(left: Terms) -> Array:
+    """Return (rows, 2) for the response ``interval(low, high)``. A missing end is infinite."""
+    if len(left.codes) not in (2, 4):
+        raise ValueError("interval() needs two different bounds, as in interval(low, high).")
+    low, high, *inner = (left_side.evaluated(left, {}, k) for k in range(len(left.codes)))
+    if inner and -1 in _directions(np.r_[low, high], {"": np.concatenate(inner)}).values():
+        # A decreasing function of an interval turns it round.
+        low, high = high, low
+    error = _tolerance(low) + _tolerance(high)
+    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    return np.column_stack([low, np.where(np.isclose(low, high, 0, error), low, high)])
+
+
+def typical_values(ends: Array, name: str, index: pd.Index) -> Array:
+    """Check each row's interval, and return its midpoint or its one finite end."""
+    low, high = ends.T
+    faults = {
+        "has its lower bound above the upper one": low > high,
+        "holds no finite value": (low == high) & np.isinf(low),
+    }
+    for fault, rows in faults.items():
+        if rows.any():
+            raise ValueError(
+                f"{name} {fault} in {counted(int(rows.sum()), 'row')}: {listed(index[rows])}. "
+                "Write the lower bound first, and give an open bound as NaN or infinite."
+            )
+    closed = np.isfinite(ends)
+    if low.max() < high.min() or np.unique(ends[closed]).size < 2:
+        raise ValueError(
+            f"The intervals of {name} do not fix the response's location and spread, since they "
+            "all overlap or have a single bound. For two categories, use ordqr.oqr."
+        )
+    return np.where(closed, ends, 0.0).sum(axis=1) / closed.sum(axis=1)
+
+
+def in_intervals(design: Design, ends: Array) -> Design:
+    """Return the design with these bounds (rows, 2), and no detection limits."""
+    return _with_bounds(design, *ends.T, -np.inf, np.inf)

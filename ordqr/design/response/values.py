@@ -38,6 +38,32 @@ def continuous(column: pd.Series, name: str) -> Array:
     return y if column.dtype.kind in "iub" else rounding.merged(y)
 
 
+def is_count(y: Array) -> bool:
+    """Tell whether every value is a whole number, and none is negative."""
+    return bool(((y >= 0) & (y == np.round(y))).all())
+
+
+def count(y: Array, name: str, index: pd.Index) -> Array:
+    """Return whole numbers, and refuse any that are negative or fractional."""
+    whole = np.round(y) + 0.0
+    faults = (
+        ("negative", whole < 0, "If that is a code for a missing value, set it to NaN."),
+        (
+            "fractional",
+            np.abs(y - whole) > 1e-9,
+            "For a rate, fit the count itself with offset(np.log(exposure)).",
+        ),
+    )
+    for fault, rows, advice in faults:
+        if rows.any():
+            raise ValueError(
+                f"family='count' needs whole numbers from 0 up, but {name!r} is {fault} in "
+                f"{counted(int(rows.sum()), 'row')}, such as {y[rows][0]:.10g} in row "
+                f"{listed(index[rows][:1])}. {advice}"
+            )
+    return whole
+
+
 def _refuse_categories(values: pd.Series, name: str, labelled: bool) -> None:
     """Refuse a response of categories. A Categorical of many numbers is read as numbers."""
     refuse_dates(values, name)
@@ -84,9 +110,11 @@ def ordinal(
         )
     if len(used) > MOST_LEVELS:
         convert = f" It is a Categorical, so first {unlabelling(name)}."
+        counts = column.dtype.kind in "fiu" and is_count(np.array(seen, float))
         raise ValueError(
             f"The response {name!r} has {len(used):,} categories, more than {MOST_LEVELS}. "
             "Merge some, or fit it as a number with ordqr.bqr or ordqr.qrem."
+            + (" If it is a count, give ordqr.qrem family='count'." if counts else "")
             + (convert if is_factor(column) and any(map(labels.is_number, seen)) else "")
         )
     if detected and is_factor(column) and len(used) > FEW_LEVELS:

@@ -5,12 +5,56 @@ from scipy.ndimage import minimum_filter1d
 
 from ordqr._typing import Array
 from ordqr.design.record import Design
+from ordqr.design.response.values import MOST_LEVELS, is_count
 from ordqr.inference.density import hall_sheather
 from ordqr.notes import Note
+from ordqr.results.estimate import Estimate
 
 MOST_ORDINAL_VALUES = 7
+# Counts are too coarse for a continuous model once this share of the rows is tied at the quantile.
+COARSE_SHARE = 0.12
 # Multiples of the golden ratio fill an interval evenly, however few of them are taken.
 GOLDEN = (5**0.5 - 1) / 2
+
+
+def _advice(design: Design) -> str:
+    """Name the models that take this tied response."""
+    y, choices = design.observed[~np.isnan(design.observed)], []
+    if is_count(y):
+        groups = design.random or design.absorbed
+        choices.append(
+            "If the values are counts, use ordqr.qrem with family='count'"
+            + (", and with clusters in place of the groups' effects." if groups else ".")
+        )
+    if np.unique(y).size <= MOST_LEVELS:
+        choices.append("If the values are ordered categories, use ordqr.oqr.")
+    else:
+        choices.append(
+            "If the values are rounded, give ordqr.bqr each row's bounds, as interval(low, high); "
+            "if they pile up at a floor or ceiling, give it limits=."
+        )
+    return " ".join(choices)
+
+
+def check_counts(design: Design, estimate: Estimate) -> list[Note]:
+    """Warn of counts, fitted as continuous, whose steps are coarse near the fitted quantile."""
+    is_plain = design.levels is None and design.family is None and "censoring" not in design.extra
+    if not is_plain or design.y.ndim > 1 or design.random or design.absorbed:
+        return []
+    y = design.observed
+    if not is_count(y[:100]) or not is_count(y) or y.min() > 1 or check_few_values(design):
+        return []
+    near = np.abs(design.y - design.stored @ estimate.params) <= 0.5
+    on_fit = len(design.names)
+    share = (design.frequencies @ near - on_fit) / design.nobs
+    if share < COARSE_SHARE or any(note.kind == "tied_response" for note in estimate.notes):
+        return []
+    text = (
+        f"The response {design.responses[0]!r} is whole numbers, and {share:.0%} of the rows have "
+        "the one nearest their fitted quantile. Such ties can put slopes and standard errors far "
+        f"off. {_advice(design)}"
+    )
+    return [Note(text, "tied_response")]
 
 
 def check_few_values(design: Design) -> list[Note]:
@@ -23,7 +67,7 @@ def check_few_values(design: Design) -> list[Note]:
     text = (
         f"The response {design.responses[0]!r} has only {len(values)} distinct whole values, "
         "and was fitted as continuous. So many ties can draw slopes to zero and put standard "
-        "errors far off. If the values are ordered categories, use ordqr.oqr."
+        f"errors far off. {_advice(design)}"
     )
     return [Note(text, "few_values")]
 
@@ -47,7 +91,7 @@ def check_tied_at_quantile(design: Design, params: Array) -> list[Note]:
     text = (
         f"The response is heavily tied: the fit sits on the value {values[counts.argmax()]:g}, "
         f"which {share:.0%} of rows share. Slopes are drawn to zero and standard errors can be "
-        "far too small. Try a quantile away from that value, or ordqr.oqr."
+        f"far too small. {_advice(design)}"
     )
     return [Note(text, "tied_response")]
 
@@ -64,8 +108,7 @@ def check_tied_on_fit(design: Design, count: int, q: float) -> list[Note]:
         return []
     text = (
         f"The response is heavily tied: {count:,} of {n:,} rows lie exactly on the fit. "
-        "Standard errors assume a continuous response, and may be far off. Compare them "
-        "with bootstrap(), or use ordqr.oqr."
+        f"Standard errors assume a continuous response, and may be far off. {_advice(design)}"
     )
     return [Note(text, "tied_response")]
 
@@ -85,7 +128,7 @@ def break_ties(design: Design, residual_spread: float, depth: int) -> tuple[Arra
         text = (
             f"The response {name!r} is heavily tied: {heaps.max():,} of {len(y):,} rows are "
             f"{values[heaps.argmax()]:g}. The tree takes that for a spike in the density, which "
-            "can draw slopes to zero and make intervals far too narrow. Use ordqr.qrem."
+            "can draw slopes to zero and make intervals far too narrow. " + _advice(design)
         )
         notes.append(Note(text, "tied_response"))
     if tied.mean() >= 0.2:
@@ -96,11 +139,12 @@ def break_ties(design: Design, residual_spread: float, depth: int) -> tuple[Arra
         # would be correlated with the predictors by chance, and move the slopes.
         rank = np.argsort(np.lexsort([*design.X.T, y]))
         y = y + steps * ((0.5 + rank * GOLDEN) % 1 - 0.5)
-        notes = notes or [_rounding_note(name, float(np.median(steps[tied])), residual_spread)]
+        notes = notes or [_rounding_note(design, float(np.median(steps[tied])), residual_spread)]
     return y, check_few_values(design) or notes
 
 
-def _rounding_note(name: str, step: float, residual_spread: float) -> Note:
+def _rounding_note(design: Design, step: float, residual_spread: float) -> Note:
+    name = design.responses[0]
     if step <= residual_spread / 2:
         return Note(
             f"Tied values of {name!r} were taken as rounded, and spread evenly over their step "
@@ -111,6 +155,6 @@ def _rounding_note(name: str, step: float, residual_spread: float) -> Note:
     return Note(
         f"The response {name!r} is heavily tied: its values lie {step:.3g} apart, and the "
         f"residuals' spread is only {residual_spread:.3g}. The fit is to values spread evenly "
-        "over that step, whose quantiles differ from the response's own. Consider ordqr.oqr.",
+        f"over that step, whose quantiles differ from the response's own. {_advice(design)}",
         "tied_response",
     )

@@ -1,5 +1,6 @@
 """Each kind of response: what the user sees of a linear predictor, and where it is extrapolated."""
 
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -7,26 +8,40 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, IntArray
-from ordqr.design import checks
+from ordqr._typing import Array, BoolArray, IntArray
+from ordqr.design import checks, left_side
+from ordqr.design.formula.syntax import has_interval
 from ordqr.design.messages import listed
+from ordqr.design.response.bounds import within_limits
 from ordqr.inference import fit_measures
 from ordqr.inference.uncertainty import Estimates
-from ordqr.inference.working_model import censoring_survival
+from ordqr.notes import Note
+from ordqr.results.parts import extrapolation
 from ordqr.results.prediction import NonlinearPrediction
-from ordqr.results.quantity import Quantity, transformed_name, values_and_errors, values_of
+from ordqr.results.quantity import (
+    PROBABILITIES,
+    Quantity,
+    probabilities_of,
+    transformed_name,
+    values_and_errors,
+    values_of,
+)
 from ordqr.results.summary import Facts
 
 if TYPE_CHECKING:
     from ordqr.results.base import QuantileResults
 
 BAND = ["predicted", "ci_lower", "ci_upper"]
+# A quantile that is beyond the data's reach in these shares of the rows is partly extrapolated, or
+# mostly. Categories are wide, so half the rows in one still leave many at its edge.
+PARTLY_EXTRAPOLATED, MOSTLY_EXTRAPOLATED = 0.5, 0.75
 
 
 class Response:
     """A continuous response that is seen in full. The other kinds say where they differ."""
 
     rows_name: ClassVar[str] = "rows"
+    _extrapolated_share: ClassVar[float] = PARTLY_EXTRAPOLATED
 
     def __init__(self, fit: "QuantileResults") -> None:
         self.fit, self.design = fit, fit.model.design
@@ -47,11 +62,39 @@ class Response:
 
     def predict(self, newdata: Any, quantity: Quantity) -> Any:
         """Return the prediction for each row of `newdata`, or of the fitted rows."""
-        return self.fit._effects.predict(newdata, quantity.level)
+        return self.fit._effects.predict(newdata, quantity.level) + self.design.offset_of(newdata)
 
     def prediction(self, newdata: Any, quantity: Quantity) -> Any:
         """Return the predictions with standard errors."""
-        return self.fit._effects.prediction(newdata, quantity.level)
+        found = self.fit._effects.prediction(newdata, quantity.level)
+        offset = self.design.offset_of(newdata)
+        if isinstance(found, NonlinearPrediction):
+            return replace(found, _values=found._values + offset)
+        return replace(found, offset=found.offset + offset)
+
+    def averaged(self, quantity: Quantity) -> Quantity:
+        """Return `quantity` as the function of the linear predictor that margins average."""
+        return quantity
+
+    def table_lines(self) -> list[str]:
+        """Say under a table of averages what needs saying of this kind of response."""
+        return []
+
+    def observed(self, newdata: Any) -> Array:
+        """Return the response of new or fitted rows. One beyond a limit is at that limit."""
+        if newdata is None:
+            return self.design.observed
+        return within_limits(self.design, newdata, left_side.of_new_rows(self.design, newdata))
+
+    @property
+    def bounds(self) -> Array | None:
+        """Each row's lower and upper end, as (rows, 2), if any is censored."""
+        return None
+
+    @property
+    def limits(self) -> Array | None:
+        """Each row's two detection limits, as (rows, 2), if any has one."""
+        return None
 
     def curve(self, grid: pd.DataFrame, level: str, alpha: float | None) -> pd.DataFrame:
         """Return the curve that `plot_fit` draws, and with `alpha` its band."""
@@ -65,7 +108,7 @@ class Response:
 
     @cached_property
     def latent(self) -> Array:
-        """The fitted rows' numeric quantiles."""
+        """The fitted rows' numeric quantiles, less any offset, as the design's y is."""
         return self.fit._effects.predict(None, self.fit._effects.checked_level("group")).to_numpy()
 
     @cached_property
@@ -86,14 +129,45 @@ class Response:
         on_fit = np.abs(self.residuals) <= 1e-9 * np.abs(self.residuals).mean()
         return np.where(on_fit, self.fit.q, self.residuals < 0)
 
-    def extrapolated(self, latent: Array) -> dict[str, Array]:
-        """Return, for each region where the data give only a bound, how far each row is in it."""
+    def _regions(self, newdata: Any, latent: Array) -> dict[str, BoolArray]:
+        """Return, for each region where the data give only a bound, which rows lie in it."""
         return {}
+
+    def extrapolated(self, latent: Array) -> dict[str, BoolArray]:
+        """Return `_regions` for the fitted rows."""
+        return self._regions(None, latent)
+
+    @property
+    def _has_units(self) -> bool:
+        return True
+
+    def extrapolated_rows(self, newdata: Any, latent: Array) -> BoolArray | None:
+        """Mark the rows whose quantile `latent` is extrapolated; None if none ever is."""
+        if not self._has_units:
+            return None
+        regions = self._regions(newdata, latent - self.design.offset_of(newdata))
+        return np.any(list(regions.values()), axis=0) if regions else None
+
+    def extrapolation_notes(self) -> list[Note]:
+        """Say when the quantile is extrapolated for most rows, or for most at a factor's level."""
+        regions, most = self._regions(None, self.latent), self._extrapolated_share
+        where, share = extrapolation.largest_share(self.design, regions)
+        rests = "mostly extrapolated, and rests on the model of the error more than on the data."
+        overall = f"This quantile lies {where} for {share:.0%} of the rows, so it is "
+        if share > most:
+            return [Note(overall + rests, "extrapolated")]
+        for region, rows in regions.items() if self._has_units else ():
+            if groups := extrapolation.groups_within(self.design, rows, most):
+                text = f"This quantile lies {region} for most rows with {groups}. There it is "
+                return [Note(text + rests, "extrapolated")]
+        partly = Note(f"{overall}partly extrapolated.", "extrapolated", is_remark=True)
+        return [partly] if share > PARTLY_EXTRAPOLATED else []
 
     def facts(self) -> Facts:
         """Return the summary's header entries."""
         name = ", ".join(self.design.responses)
-        return [("Response", name), *self._own_facts(), ("Observations", self.design.nobs)]
+        offset = [] if self.design.offset is None else [("Offset", self.design.offset.names[0])]
+        return [("Response", name), *offset, *self._own_facts(), ("Observations", self.design.nobs)]
 
     def _own_facts(self) -> Facts:
         return []
@@ -105,6 +179,24 @@ class Censored(Response):
     @property
     def _bounds(self) -> Array:
         return self.design.extra["censoring"].values[:, :2]
+
+    @property
+    def bounds(self) -> Array:
+        """Each row's lower and upper end, as (rows, 2)."""
+        return self._bounds + np.reshape(self.design.offset_of(None), (-1, 1))
+
+    @property
+    def limits(self) -> Array | None:
+        """Each row's two detection limits, as (rows, 2), if any has one."""
+        limits = self.design.extra["censoring"].values[:, 2:]
+        offset = np.reshape(self.design.offset_of(None), (-1, 1))
+        return limits + offset if np.isfinite(limits).any() else None
+
+    def observed(self, newdata: Any) -> Array:
+        """Return the response of new or fitted rows. One beyond a limit is at that limit."""
+        if has_interval(self.design.formula):
+            raise ValueError("A response that is known only to lie in an interval has no centile.")
+        return super().observed(newdata)
 
     def censored_sides(self) -> IntArray:
         """Return 1 for a row whose response lies above its recorded value, −1 below, else 0."""
@@ -124,24 +216,27 @@ class Censored(Response):
         """Return each row's probability that its response is below the fit."""
         return self.fit._distribution.below()
 
-    def extrapolated(self, latent: Array) -> dict[str, Array]:
-        """Return which rows lie below their limit, and their chance of being censored first."""
-        lower, upper, low, high = self.design.extra["censoring"].values.T
-        times, lost = np.where(np.isfinite(lower), lower, upper), np.isinf(upper) & (lower < high)
-        followed = censoring_survival(times, lost, self.design.relative_weights, latent)
-        return {
-            "below the detection limit": latent < low,
-            "beyond the censoring": np.maximum(latent > high, 1 - followed),
-        }
+    @cached_property
+    def _reach(self) -> extrapolation.Reach:
+        return extrapolation.Reach(self.design)
+
+    def _regions(self, newdata: Any, latent: Array) -> dict[str, BoolArray]:
+        below, above = self._reach.outside(self.fit._rows(newdata)[0], latent)
+        lowest = "the lowest bounds" if self.limits is None else "the detection limit"
+        return {f"below {lowest}": below, "beyond the censoring": above}
 
     def _own_facts(self) -> Facts:
         below, above = self.design.frequencies @ np.isinf(self._bounds)
-        sides = ("Left-censored", int(below)), ("Right-censored", int(above))
-        return [side for side in sides if side[1]]
+        widths = np.diff(self._bounds)[:, 0]
+        between = self.design.frequencies @ (np.isfinite(widths) & (widths > 0))
+        kinds = {"Left-censored": below, "Right-censored": above, "Interval-censored": between}
+        return [(kind, int(count)) for kind, count in kinds.items() if count]
 
 
 class Categories(Response):
     """Ordered categories, which show between which cutpoints a latent response falls."""
+
+    _extrapolated_share = MOSTLY_EXTRAPOLATED
 
     def checked_which(self, which: str | None, default: str, choices: tuple[str, ...]) -> str:
         """Return `which`, or else `default`."""
@@ -149,7 +244,7 @@ class Categories(Response):
 
     def outcomes(self, quantity: Quantity) -> pd.Index | None:
         """Return the categories, if each has a probability."""
-        return self.design.levels if quantity.which == "prob" else None
+        return self.design.levels if quantity.which in PROBABILITIES else None
 
     def name(self, quantity: Quantity) -> str:
         """Name the response on the scale of `quantity`."""
@@ -172,8 +267,8 @@ class Categories(Response):
         if quantity.which == "latent":
             return super().predict(newdata, quantity)
         index, levels = self.fit._rows(newdata)[1], self.design.levels
-        if quantity.which == "prob":
-            evaluate = self.fit._distribution.probabilities(newdata, quantity.level, False)
+        if quantity.which in PROBABILITIES:
+            evaluate = probabilities_of(self.fit, newdata, quantity, False)
             return pd.DataFrame(values_of(evaluate, len(index)), index, levels)
         codes = self._codes(newdata, quantity.level, len(index))
         return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True), index)
@@ -183,7 +278,7 @@ class Categories(Response):
         if quantity.which == "latent":
             return super().prediction(newdata, quantity)
         index, distribution = self.fit._rows(newdata)[1], self.fit._distribution
-        evaluate = distribution.probabilities(newdata, quantity.level)
+        evaluate = probabilities_of(self.fit, newdata, quantity)
         found = values_and_errors(evaluate, len(index), distribution.uncertainty)
         values, se = (pd.DataFrame(each, index, self.design.levels) for each in found)
         return NonlinearPrediction(values, se, distribution.uncertainty.df)
@@ -213,8 +308,11 @@ class Categories(Response):
         """Return each row's probability that its latent response is below the fit."""
         return self.fit._distribution.below()
 
-    def extrapolated(self, latent: Array) -> dict[str, Array]:
-        """Return which rows lie in each of the two open-ended categories."""
+    @property
+    def _has_units(self) -> bool:
+        return self.fit.model.settings.get("bands") is not None
+
+    def _regions(self, newdata: Any, latent: Array) -> dict[str, BoolArray]:
         cuts, levels = self.fit._distribution.cutpoints, self.fit.levels
         return {
             f"in the open-ended category {listed(levels[:1])}": latent < cuts[0],
