@@ -17,9 +17,12 @@ MOST_BARS = 12
 
 
 def draw(
-    table: pd.DataFrame, x: str, others: list[str], title: str, ylabel: str, zero: bool, ax: Any
+    table: pd.DataFrame, x: str, others: list[str], title: str, ylabel: str, zero: bool, ax: Any, null: float = 0.0
 ) -> "Figure":
-    """Draw the estimates along `x`, with a series for each combination of `others`."""
+    """Draw the estimates along `x`, with a series for each combination of `others`.
+
+    With `zero`, a line marks `null`, the value of no effect. Extrapolated estimates are hollow.
+    """
     steps = table[x].drop_duplicates()
     crowded = len(others) > 1 and len(table) > MOST_SERIES * len(steps)
     parts = {"": table}
@@ -47,9 +50,12 @@ def draw(
                 moved = places + room * ((k + 0.5) / len(series) - 0.5)
                 panel.vlines(moved, rows.ci_lower, rows.ci_upper, color=colour)
                 (line,) = panel.plot(moved, rows.estimate, "o-" if numeric else "o", color=colour)
+            if "extrapolated" in rows and (marked := rows.extrapolated.to_numpy()).any():
+                x_marked, y_marked = line.get_xydata()[marked].T
+                panel.plot(x_marked, y_marked, "o", color=colour, markerfacecolor="white")
             key[", ".join(map(short, values))] = line
         if zero:
-            panel.axhline(0, color=GREY, linewidth=0.8, zorder=0)
+            panel.axhline(null, color=GREY, linewidth=0.8, zorder=0)
         if not numeric:
             canvas.level_ticks(panel, map(short, steps))
         panel.set(xlabel=text(x), ylabel=text(ylabel))
