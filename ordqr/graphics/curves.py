@@ -1,6 +1,7 @@
 """Fitted quantile curves over the data."""
 
 from collections.abc import Sequence
+from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.graphics import canvas
 from ordqr.graphics.canvas import GREY, text
-from ordqr.graphics.fit import dots
+from ordqr.graphics.fit import dots, ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,7 +18,10 @@ if TYPE_CHECKING:
 
 # With this many quantiles, the curves are labelled at their ends and have no bands by default.
 MANY = 5
-MOST_LABELS = 11
+MOST_LABELS, MOST_LABEL_COLUMNS = 11, 4
+# The view holds the curves and the middle 80% of the data. If rows lie further beyond that than
+# `LONG_TAIL` times its height, it ends after `MARGIN` times.
+LONG_TAIL, MARGIN = 1.5, 0.5
 DASHES = ("-", "--", ":", "-.")
 
 
@@ -45,6 +49,8 @@ class Chart(NamedTuple):
         For each level of `by` and each q, ``predicted`` and perhaps ``ci_lower`` and ``ci_upper``.
     levels : Index or None
         The categories, if the heights are their ranks.
+    limits : sequence of float
+        The detection limits to draw.
     """
 
     steps: pd.Series
@@ -52,6 +58,7 @@ class Chart(NamedTuple):
     by: str | None
     response: str
     levels: pd.Index | None
+    limits: Sequence[float] = ()
 
 
 def centile(q: float) -> str:
@@ -71,31 +78,56 @@ def draw(chart: Chart, points: Points, title: Sequence[str], ax: Any) -> "Figure
         points = points._replace(x=points.x + rng.uniform(-0.25, 0.25, len(points.x)))
     if chart.levels is not None:
         points = points._replace(y=points.y + rng.uniform(-0.3, 0.3, len(points.y)))
+    view = _view(chart, points.y) if axes[0].get_yscale() == "linear" else (-np.inf, np.inf)
     for k, panel in enumerate(axes):
         shown = [k] if apart else list(range(len(groups)))
         colours = [GREY] if len(shown) == 1 else canvas.group_colours(len(groups))
-        _data(points, dict(zip(shown, colours, strict=True)), apart, panel)
-        key = _curves(chart, [groups[j] for j in shown], panel)
+        _data(points, dict(zip(shown, colours, strict=True)), apart, view, panel)
+        key = _curves(chart, [groups[j] for j in shown], view, panel)
         panel.set(xlabel=text(chart.steps.name), ylabel=text(chart.response))
         if chart.steps.dtype == "category":
             canvas.level_ticks(panel, chart.steps)
         if chart.levels is not None:
             step = 1 + len(chart.levels) // 20
-            ticks = range(0, len(chart.levels), step)
-            panel.set_yticks(ticks, [text(level) for level in chart.levels[::step]])
+            places = range(0, len(chart.levels), step)
+            panel.set_yticks(places, [text(level) for level in chart.levels[::step]])
     if count >= MANY and not key:
-        for panel in axes:
-            _label_ends(list(next(iter(chart.curves.values()))), panel)
+        _label_ends(list(next(iter(chart.curves.values()))), axes)
+    for panel, limit in product(axes, chart.limits):
+        panel.axhline(limit, color="black", linestyle="--", linewidth=0.8, label="Detection limit")
+    for side, off, end in (("below", points.y < view[0], 0), ("above", points.y > view[1], 1)):
+        if off.any():
+            where = f"{side} {canvas.short(view[end], 3)} ({100 * off.mean():.2g}%)"
+            title = [*title, f"Ticks on the edge mark the rows {where}"]
     headings = [f"{chart.by} = {group}" if chart.by else "" for group in groups]
     named = headings if apart or len(groups) == 1 else [""]
     canvas.finish(axes, ax is None, title, named, key, None if len(shown) == 1 else chart.by)
     return figure
 
 
-def _data(points: Points, colours: dict[int, Any], alone: bool, ax: "Axes") -> None:
+def _view(chart: Chart, y: Array) -> tuple[float, float]:
+    """Return the heights beyond which a long tail is cut off, so that the curves stay readable."""
+    tables = [table for curves in chart.curves.values() for table in curves.values()]
+    curves = np.concatenate([chart.limits, *(table.predicted for table in tables)])
+    core = np.r_[curves[np.isfinite(curves)], np.quantile(y, [0.1, 0.9]) if y.size else []]
+    if chart.levels is not None or not core.size or not (span := np.ptp(core)):
+        return -np.inf, np.inf
+    low, high = core.min(), core.max()
+    return (
+        low - MARGIN * span if (y < low - LONG_TAIL * span).any() else -np.inf,
+        high + MARGIN * span if (y > high + LONG_TAIL * span).any() else np.inf,
+    )
+
+
+def _data(
+    points: Points, colours: dict[int, Any], alone: bool, view: tuple[float, float], ax: "Axes"
+) -> None:
     """Draw the rows of these groups in their colours, and the rest paler unless `alone`."""
 
     def scatter(rows: BoolArray, colour: Any, total: int, pale: bool) -> None:
+        for edge, off in enumerate([rows & (points.y < view[0]), rows & (points.y > view[1])]):
+            rows = rows & ~off
+            ticks(points.x[off], edge, ax, colour, pale)
         for side, marker in ((0, "o"), (1, "^"), (-1, "v")):
             shown = rows & (points.censored == side)
             dots(points.x[shown], points.y[shown], ax, colour, total, pale, marker)
@@ -112,7 +144,9 @@ def _data(points: Points, colours: dict[int, Any], alone: bool, ax: "Axes") -> N
             scatter(mask & (points.alike != pale), colour, total, pale)
 
 
-def _curves(chart: Chart, groups: list[str], ax: "Axes") -> dict[str, Any]:
+def _curves(
+    chart: Chart, groups: list[str], view: tuple[float, float], ax: "Axes"
+) -> dict[str, Any]:
     """Draw these groups' curves in one panel, and return the entries of its legend."""
     quantiles, is_factor = list(chart.curves[groups[0]]), chart.steps.dtype == "category"
     count, several = len(groups) * len(quantiles), len(groups) > 1
@@ -120,7 +154,7 @@ def _curves(chart: Chart, groups: list[str], ax: "Axes") -> dict[str, Any]:
     many, key = len(quantiles) >= MANY, {}
     for k, (g, j) in enumerate(np.ndindex(len(groups), len(quantiles))):
         q, place = quantiles[j], (k + 0.5) / count - 0.5
-        table, colour = chart.curves[groups[g]][q], colours[g if several else j]
+        table, colour = chart.curves[groups[g]][q].clip(*view), colours[g if several else j]
         if chart.levels is not None:
             # Curves often share a category, so each has its own height within it.
             table = table + 0.3 * place
@@ -147,21 +181,45 @@ def _curves(chart: Chart, groups: list[str], ax: "Axes") -> dict[str, Any]:
     return dict(list(key.items())[:: -1 - count // 20]) if by_legend else {}
 
 
-def _label_ends(quantiles: list[float], ax: "Axes") -> None:
-    """Write the centiles to the right of the last curves drawn, moved apart where they crowd."""
-    lines = ax.lines[-len(quantiles) :]
-    count = len(lines) if len(lines) <= MOST_LABELS else MANY
-    chosen = np.unique(np.linspace(0, len(lines) - 1, count).round())
-    ends = sorted((np.asarray(lines[k].get_ydata())[-1], k) for k in chosen.astype(int))
-    (low, high), (left, right) = ax.get_ylim(), np.asarray(lines[0].get_xdata())[[0, -1]]
-    inches = ax.get_position().height * canvas.root_figure(ax).get_figheight()
-    gaps = (high - low) * 0.15 / inches * np.arange(len(ends))
-    # Pushing the labels up, and pushing them down, each keeps the gaps; so does the average.
-    wanted = np.array([end for end, _ in ends]) - gaps
-    up, down = np.maximum.accumulate(wanted), np.minimum.accumulate(wanted[::-1])[::-1]
-    edge = 0.03 * (high - low)
-    heights = np.clip((up + down) / 2, low + edge, max(high - edge - gaps[-1], low + edge)) + gaps
-    for height, (_, k) in zip(heights, ends, strict=True):
-        style: dict[str, Any] = {"color": lines[k].get_color(), "fontsize": "small", "va": "center"}
-        ax.text(right + 0.012 * (right - left), height, centile(quantiles[k]), **style)
-    ax.set_xlim(right=right + 0.12 * (right - left))
+def _label_columns(heights: Array, room: float) -> dict[int, int]:
+    """Give each label the first column in which no other is within `room` of its height.
+
+    If that takes too many columns, only the middle curve and the outer two are labelled.
+    """
+    for chosen in (range(len(heights)), (0, len(heights) // 2, len(heights) - 1)):
+        columns: dict[int, int] = {}
+        for k in chosen:
+            taken = {place for j, place in columns.items() if abs(heights[j] - heights[k]) < room}
+            columns[k] = min(set(range(len(taken) + 1)) - taken)
+        if max(columns.values()) < MOST_LABEL_COLUMNS:
+            break
+    return columns
+
+
+def _label_ends(quantiles: list[float], axes: Sequence["Axes"]) -> None:
+    """Write each centile level with the end of its curve. Crowded labels shrink, or move right."""
+    from matplotlib.font_manager import FontProperties
+
+    count = len(quantiles) if len(quantiles) <= MOST_LABELS else MANY
+    chosen = np.linspace(0, len(quantiles) - 1, count).round().astype(int)
+    names, point = [centile(quantiles[k]) for k in chosen], axes[0].figure.dpi / 72
+    lines = [[ax.lines[k - len(quantiles)] for k in chosen] for ax in axes]
+    ends = np.array([[np.asarray(line.get_xydata())[-1] for line in own] for own in lines])
+    for ax in axes:
+        ax.autoscale_view()
+    heights = [
+        ax.transData.transform(own)[:, 1] / point for ax, own in zip(axes, ends, strict=True)
+    ]
+    size, gap = FontProperties(size="small").get_size_in_points(), np.diff(np.sort(heights)).min()
+    size = min(size, gap) if gap > 0.75 * size else size
+    columns = [_label_columns(own, 0.999 * size) for own in heights]
+    width = 1 + max(max(own.values()) for own in columns)
+    left, right = np.asarray(lines[0][0].get_xdata())[[0, -1]]
+    for ax, own, places in zip(axes, lines, columns, strict=True):
+        share = 0.66 * size * point * max(map(len, names)) / ax.get_window_extent().width
+        step = 1.08 * (right - left) * share / max(1 - width * share, 0.5)
+        for k, column in places.items():
+            style: dict[str, Any] = {"color": own[k].get_color(), "fontsize": size, "va": "center"}
+            height = np.asarray(own[k].get_ydata())[-1]
+            ax.text(right + (0.12 + column) * step, height, names[k], **style)
+        ax.set_xlim(right=right + (width + 0.25) * step)

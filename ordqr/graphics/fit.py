@@ -41,6 +41,16 @@ def dots(
         )
 
 
+def ticks(x: Array, edge: int, ax: "Axes", colour: Any, pale: bool) -> None:
+    """Mark rows that lie off the plot along its lower edge, 0, or its upper one, 1."""
+    if len(x):
+        heights = np.full(len(x), 0.985 if edge else 0.015)
+        style: dict[str, Any] = {"marker": "|", "s": 30, "linewidths": 0.8, "color": colour}
+        ax.scatter(
+            x, heights, alpha=0.25 if pale else 0.6, transform=ax.get_xaxis_transform(), **style
+        )
+
+
 def residuals(fitted: Array, values: Array, sides: Sides, running: bool, ax: "Axes") -> None:
     """Draw residuals against the fit and, if `running`, their q-th quantile, which should be 0."""
     rows, q = even_sample(sides.repeats), sides.q

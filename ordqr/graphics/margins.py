@@ -17,7 +17,14 @@ MOST_BARS = 12
 
 
 def draw(
-    table: pd.DataFrame, x: str, others: list[str], title: str, ylabel: str, zero: bool, ax: Any, null: float = 0.0
+    table: pd.DataFrame,
+    x: str,
+    others: list[str],
+    title: str,
+    ylabel: str,
+    zero: bool,
+    ax: Any,
+    null: float = 0.0,
 ) -> "Figure":
     """Draw the estimates along `x`, with a series for each combination of `others`.
 
@@ -51,7 +58,7 @@ def draw(
                 panel.vlines(moved, rows.ci_lower, rows.ci_upper, color=colour)
                 (line,) = panel.plot(moved, rows.estimate, "o-" if numeric else "o", color=colour)
             if "extrapolated" in rows and (marked := rows.extrapolated.to_numpy()).any():
-                x_marked, y_marked = line.get_xydata()[marked].T
+                x_marked, y_marked = np.asarray(line.get_xydata())[marked].T
                 panel.plot(x_marked, y_marked, "o", color=colour, markerfacecolor="white")
             key[", ".join(map(short, values))] = line
         if zero:

@@ -115,22 +115,24 @@ def zscores(process: "QuantileProcessResults", newdata: Any, options: dict[str, 
         raise ValueError(
             "centile() and zscore() need two or more quantiles of one continuous response."
         )
-    curves, y = process.predict(newdata, rearrange=True, **options), observed(design, newdata)
-    found = process._normal_scores(y, curves.to_numpy(), options)
-    if lost := int(np.sum(np.isnan(found) & ~np.isnan(y + curves.to_numpy().sum(axis=1)))):
+    parts, y = [fit.predict(newdata, **options) for fit in process], observed(design, newdata)
+    curves = np.column_stack(parts)
+    found = process._normal_scores(y, curves, options)
+    if lost := int(np.sum(np.isnan(found) & ~np.isnan(y + curves.sum(axis=1)))):
         text = (
             f"In {counted(lost, 'row')} the fitted quantiles have no positive spread, so the "
             "result is missing there."
         )
         warn([Note(text, "negative_spread")])
-    return pd.Series(found, curves.index, name="zscore")
+    return pd.Series(found, parts[0].index, name="zscore")
 
 
 def among_curves(
     process: "QuantileProcessResults", y: Array, curves: Array, options: dict[str, Any]
 ) -> Array:
     """Return `normal_scores`, with the tails that the fitted rows show unless they are censored."""
-    design, tails = process.model.design, np.ones(2)
+    design, curves = process.model.design, np.sort(curves, axis=1)
+    tails: Array = np.ones(2)
     is_beyond = (y < curves[:, 0]) | (y > curves[:, -1])
     if is_beyond.any() and "censoring" not in design.extra:
         fitted = process.predict(None, rearrange=True, **options).to_numpy()
