@@ -1,0 +1,1 @@
+"""The location-scale model, fitted by moments."""

@@ -1,0 +1,89 @@
+"""Weighted least squares with a ridge penalty on each of some blocks of columns, chosen by REML."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ordqr._typing import Array, IntArray
+from ordqr.engines.numerics.basis import triangular_factor
+
+# The search for the penalties stops once no block's degrees of freedom move by this much.
+DF_TOLERANCE, MOST_STEPS = 1e-3, 200
+# A penalty stays within these multiples of its block's sum of squares.
+LEAST_PENALTY, MOST_PENALTY = 1e-14, 1e4
+
+
+class Regression(NamedTuple):
+    """A minimiser of Σ w(y − xᵀβ)² + Σ λ‖β of a block‖².
+
+    Attributes
+    ----------
+    coef : ndarray
+    root : ndarray
+        A matrix A such that AAᵀ inverts XᵀWX plus the penalty.
+    penalties, df : ndarray
+        Each block's λ, and the effective number of its coefficients.
+    bias_root : ndarray
+        R such that RᵀR is the expected square of the penalty's bias (Nychka, 1988).
+    """
+
+    coef: Array
+    root: Array
+    penalties: Array
+    df: Array
+    bias_root: Array
+
+
+def _triangle(A: Array) -> Array:
+    triangle: Any = np.linalg.qr(A, mode="r")
+    return triangle
+
+
+def regress(
+    X: Array,
+    y: Array,
+    weights: Array,
+    blocks: Sequence[IntArray],
+    size: float,
+    penalties: Array | None = None,
+) -> Regression:
+    """Fit with these `penalties`, or choose them as if there were `size` independent rows."""
+    p = X.shape[1]
+    if not (p and y.any()):
+        none = np.zeros(len(blocks))
+        return Regression(np.zeros(p), np.zeros((p, p)), none, none, np.zeros((0, p)))
+    # The rest needs only the triangle of [X y], so its cost does not grow with the rows.
+    triangle, lengths = triangular_factor(np.column_stack([X, y]) * np.sqrt(weights)[:, None])
+    data = triangle * lengths
+    penalised = np.concatenate([np.zeros(0, np.int64), *blocks])
+    owner = np.repeat(np.arange(len(blocks)), [len(block) for block in blocks])
+    free = np.setdiff1d(np.arange(p), penalised)
+    beyond_free = _triangle(data[:, np.r_[free, penalised]])[len(free) :, len(free) :]
+    squares = np.bincount(owner, np.sum(beyond_free**2, axis=0))
+
+    def solve(penalties: Array) -> tuple[Array, Array, Array, float]:
+        ridge = np.eye(p + 1)[penalised] * np.sqrt(penalties[owner])[:, None]
+        both = _triangle(np.vstack([data, ridge]))
+        root = np.linalg.inv(both[:p, :p])
+        coef = root @ both[:p, p]
+        shrunk = penalties[owner] * np.sum(root[penalised] ** 2, axis=1)
+        df = np.bincount(owner, 1 - shrunk).astype(float)
+        loss = np.sum((data @ np.r_[coef, -1.0]) ** 2)
+        return coef, root, df, loss / max(size - len(free) - df.sum(), 1.0)
+
+    is_given = penalties is not None
+    penalties = 1e-4 * squares if penalties is None else penalties
+    coef, root, df, variance = solve(penalties)
+    for _ in range(MOST_STEPS if blocks and not is_given else 0):
+        # Schall's (1991) fixed point of the restricted likelihood.
+        with np.errstate(divide="ignore", invalid="ignore"):
+            wanted = variance * df / np.bincount(owner, coef[penalised] ** 2)
+        penalties = np.fmax(np.fmin(wanted, MOST_PENALTY * squares), LEAST_PENALTY * squares)
+        before, (coef, root, df, variance) = df, solve(penalties)
+        if np.abs(df - before).max() < DF_TOLERANCE:
+            break
+    # The penalty takes a block's coefficients as normal, with the variance σ²/λ. Where it made a
+    # curve straight, allow for as much curvature as the noise would hide.
+    loads = (penalties * np.sqrt(variance / np.minimum(penalties, squares)))[owner]
+    return Regression(coef, root, penalties, df, loads[:, None] * root[penalised] @ root.T)

@@ -1,0 +1,136 @@
+"""Checks of the location-scale model: its scale, the error's shape, and a short panel's bias."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import ndtri
+
+from ordqr._typing import Array, IntArray
+from ordqr.design.messages import counted, listed
+from ordqr.design.record import Design
+from ordqr.engines.location_scale.moments import Moments
+from ordqr.graphics.canvas import short
+from ordqr.inference.qq import equal_count_bins
+from ordqr.inference.sampling_design import SamplingDesign
+from ordqr.models.fit_checks.tails import binomial_tail
+from ordqr.notes import Note
+
+# A group's own scale is noisy, so with absorbed effects this share may fall below zero by chance.
+CHANCE_SHARE = 0.05
+# The jackknife overshoots with fewer rows a group.
+JACKKNIFE_ROWS = 8
+BANDS, MOST_LEVELS, MOST_CURVES = 5, 20, 9
+# A curve must miss its quantile by this many normal scores before that is worth a warning.
+LEAST_MISS = 0.2
+
+
+def _rows_per_group(design: Design) -> float:
+    return design.nobs / max(len(term.labels) for term in design.absorbed)
+
+
+def check_model(
+    design: Design, fit: Moments, sampling: SamplingDesign, is_jackknife: bool
+) -> list[Note]:
+    """Return the notes that hold at every quantile."""
+    notes, rows = [], np.flatnonzero(fit.has_error & (fit.scales < 0))
+    if count := round(float(design.frequencies[rows].sum())):
+        text = (
+            f"The fitted scale is not positive in {counted(count, 'row')} of {design.nobs:,} "
+            f"({listed(design.index[rows], 5)}), and the quantiles there are in reverse order."
+        )
+        by_chance = bool(design.absorbed) and count < CHANCE_SHARE * design.nobs
+        if not by_chance:
+            text += " Transform the response, as with np.log, or change the scale's terms."
+        notes.append(Note(text, "negative_spread", by_chance, rows=tuple(rows.tolist())))
+    if design.absorbed and sampling.is_independent:
+        text = (
+            "These standard errors take the rows as independent and, like mmqreg's, make no "
+            "allowance for the absorbed effects. The default, cov_type='cluster', is safer."
+        )
+        notes.append(Note(text, "unclustered", is_remark=True))
+    if is_jackknife and (size := _rows_per_group(design)) < JACKKNIFE_ROWS:
+        text = (
+            f"With {size:.2g} rows a group the jackknife overshoots, and can add more bias than it "
+            "removes. It needs about ten. Leave out jackknife=."
+        )
+        notes.append(Note(text, "short_panel"))
+    return notes
+
+
+def check_panel_bias(design: Design, names: pd.Index, shift: Array, errors: Array) -> list[Note]:
+    """Warn when a short panel biases a slope by more than its standard error.
+
+    With T rows a group, a slope's `shift` from that of the location is short by about 1/T of it.
+    """
+    size = _rows_per_group(design)
+    if not (biased := names[np.abs(shift) / size > errors].tolist()):
+        return []
+    fix = (
+        "Pass the column of time to fit(jackknife=...)."
+        if size >= JACKKNIFE_ROWS
+        else "The jackknife needs about ten rows a group; with fewer, read the differences between "
+        "quantiles as lower bounds."
+    )
+    text = (
+        f"With {size:.3g} rows a group, the slopes of {listed(biased)} are drawn toward the "
+        f"location's by more than their standard errors. {fix}"
+    )
+    return [Note(text, "short_panel", terms=tuple(biased))]
+
+
+def _bands(design: Design) -> Iterator[tuple[IntArray, IntArray, list[str]]]:
+    """Yield for each predictor the rows that have it, each one's band, and the bands' names."""
+    for name in filter(design.varies, design.predictors):
+        values, rows = design.predictor(name)
+        if values.dtype != "category":
+            x, counts = values.to_numpy(), design.frequencies[rows]
+            codes, ends = equal_count_bins(x, BANDS, counts)
+            spans = zip(values.groupby(codes).min(), ends, strict=True)
+            yield rows, codes, [f"{name} from {short(a, 3)} to {short(b, 3)}" for a, b in spans]
+        elif len(values.cat.categories) <= MOST_LEVELS:
+            codes, levels = pd.factorize(values, sort=True)
+            yield rows, codes, [f"{name} = {short(level)}" for level in levels]
+
+
+def check_shape(
+    design: Design, fit: Moments, quantiles: Sequence[float], sampling: SamplingDesign
+) -> list[Note]:
+    """Warn when, in a band of some predictor, the share of rows below a curve is clearly not q."""
+    chosen = np.unique(np.linspace(0, len(quantiles) - 1, MOST_CURVES).round().astype(int))
+    levels, cells = np.array(quantiles)[chosen], []
+    weights, mass = fit.sample.weights * fit.has_error, fit.sample.mass * fit.has_error
+    # Each row's side of each curve. A row on the curve is on neither.
+    gaps = np.nan_to_num(fit.errors) - fit.error_quantiles(levels)[:, None]
+    below = np.where(np.abs(gaps) < 1e-9, levels[:, None], gaps < 0)
+    for rows, codes, names in _bands(design):
+        totals, squares = (np.bincount(codes, each[rows]) for each in (mass, mass * weights))
+        for k in np.flatnonzero(totals):
+            inside, size = rows[codes == k], round(totals[k] ** 2 / squares[k])
+            shares = below[:, inside] @ mass[inside] / totals[k]
+            for j, (q, share) in enumerate(zip(levels, shares.round(12), strict=True)):
+                cells.append(
+                    (float(binomial_tail(share * size, size, q)), j, share, inside, names[k])
+                )
+    least = 0.025 / max(len(cells), 1)
+    for chance, j, share, inside, where in sorted(cells, key=lambda cell: cell[0]):
+        q = levels[j]
+        if chance > least:
+            break
+        if abs(ndtri(share) - ndtri(q)) < LEAST_MISS:
+            continue
+        if not sampling.is_independent:
+            scores = np.zeros((len(mass), 1))
+            scores[inside, 0] = weights[inside] * (below[j, inside] - share) / mass[inside].sum()
+            reach = stats.t.isf(least, sampling.df) * np.sqrt(sampling.cov(scores).item())
+            if abs(share - q) < reach:
+                continue
+        text = (
+            f"With {where}, {100 * share:.3g}% of the rows lie below the curve for q = {q:g}. The "
+            "model takes the error to have one shape in all rows, which fails here, unless a term "
+            "is missing or extreme responses have moved the fit. Transform the response, as with "
+            "np.log, or leave out scale_formula to fit each quantile alone."
+        )
+        return [Note(text, "error_shape")]
+    return []
