@@ -14,7 +14,7 @@ from ordqr._typing import Array, IntArray
 from ordqr.design.data.disguises import FEW_LEVELS
 from ordqr.design.data.frame import has_column, is_factor, plain
 from ordqr.design.data.groups import group_codes
-from ordqr.design.data.labels import positions
+from ordqr.design.data.labels import positions, whole_as_int
 from ordqr.design.formula.shorthand import quote_names
 from ordqr.design.messages import listed, suggestion
 from ordqr.design.record import Design
@@ -72,7 +72,7 @@ class Predictors:
                 columns = dict(matrix.terms.rows.items()) | columns
                 self._factors |= set(matrix.terms.factors)
         self.rows = pd.DataFrame(columns, pd.RangeIndex(len(design.y)), copy=False)
-        further = [name for matrix in extra if matrix.terms for name in matrix.terms.columns]
+        further = [name for matrix in extra if matrix.terms for name in matrix.terms.predictors]
         self.names = list(dict.fromkeys([*design.predictors, *further]))
         self.weights: Array = design.relative_weights / design.relative_weights.sum()
 
@@ -121,7 +121,10 @@ class Predictors:
         return np.quantile(column, levels, weights=weights, method="inverted_cdf").tolist()
 
     def typical(self, name: str) -> Any:
-        """Return a number's median, or a factor's commonest level."""
+        """Return a number's median, a factor's commonest level, or a typical group's id."""
+        for terms in self.design.formulas:
+            if name in terms.ids:
+                return terms.typical_ids()[name]
         if not self.is_factor(name):
             return self.quantiles(name, [0.5])[0]
         shares = pd.Series(self.weights).groupby(self.rows[name], observed=True).sum()
@@ -223,4 +226,4 @@ def term_levels(design: Design, term: str) -> tuple[list[Any], Array]:
     codes, first = np.unique(factors[term].codes, return_index=True)
     rows, part = np.zeros((len(first), len(design.names))), slice(*terms.slices[term])
     rows[:, part] = design.X[first, part]
-    return factors[term].categories[codes].tolist(), rows
+    return whole_as_int(factors[term].categories[codes].tolist()), rows

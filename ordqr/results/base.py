@@ -1,9 +1,11 @@
 """The public face of every fit at one quantile. The work is done by its parts."""
 
 import os
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from inspect import cleandoc, getdoc
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -39,6 +41,7 @@ if TYPE_CHECKING:
 SEVERAL = "It needs a fit at several quantiles, such as q=[0.25, 0.5, 0.75]."
 # An estimate that has no covariance gets this many bootstrap replicates when one is first needed.
 DEFAULT_REPS = 200
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 class QuantileResults(Summarised, Results):
@@ -157,7 +160,8 @@ class QuantileResults(Summarised, Results):
     def _sample(self) -> Array | None:
         """The draws whose percentiles are the intervals, if they are of that kind."""
         if self.cov_type == "bootstrap":
-            return self._complete.replicates
+            is_wald = self._complete.extras.get("bootstrap", {}).get("is_wald")
+            return None if is_wald else self._complete.replicates
         return pooled(self._estimate.draws["coef"]) if self.cov_type == "posterior" else None
 
     @property
@@ -166,7 +170,17 @@ class QuantileResults(Summarised, Results):
         return np.asarray(self._complete.cov)
 
     def cov_params(self, r_matrix: Any = None, column: Any = None, **options: Any) -> Any:
-        """Return the covariance matrix of the coefficients, or of ``r_matrix @ params``."""
+        """Return the covariance matrix of the coefficients, or of ``r_matrix @ params``.
+
+        Parameters
+        ----------
+        r_matrix : array_like, optional
+            Combinations of the coefficients, a row for each.
+        column : int or sequence of int, optional
+            The positions of the coefficients to keep.
+        **options
+            statsmodels' ``scale``, ``cov_p`` and ``other``.
+        """
         cov = LikelihoodModelResults.cov_params(self, r_matrix, column, **options)
         if r_matrix is None and column is None:
             return pd.DataFrame(cov, self.model.param_index, self.model.param_index, copy=True)
@@ -216,12 +230,23 @@ class QuantileResults(Summarised, Results):
         """Return 1 − `alpha` intervals, as columns 0 and 1.
 
         They are percentile intervals for the posterior and the bootstrap, and Wald ones otherwise.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
         """
         ends = self._coefficients.interval(checks.significance(alpha))
         return pd.DataFrame(ends.T, self.model.param_index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficient table as a DataFrame. Its ``df`` is infinite for a normal test."""
+        """Return the coefficient table as a DataFrame. Its ``df`` is infinite for a normal test.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         names = ["coef", "std_err", "statistic", "p_value", "ci_lower", "ci_upper", "df"]
         values = np.column_stack([*columns, self._coefficients.df])
@@ -234,6 +259,7 @@ class QuantileResults(Summarised, Results):
         n_jobs: int | None = None,
         *,
         groups: Any = None,
+        strata: Any = None,
         progress: bool | None = None,
     ) -> Self:
         """Return these results with bootstrap standard errors and percentile intervals.
@@ -243,15 +269,18 @@ class QuantileResults(Summarised, Results):
         reps : int
             The number of replicates. Those that fail are counted, reported and left out.
         seed : int or Generator, optional
+            The same seed gives the same resamples.
         n_jobs : int, optional
             Workers; the numbers do not depend on it.
         groups : str or array_like, optional
             Resample these whole groups. The default is the fit's clusters or random-effect
-            groups, blocks of a series, and otherwise rows. The fit's strata are kept.
+            groups, blocks of a series, and otherwise rows. Two columns are two-way clusters.
+        strata : str or array_like, optional
+            Resample within these strata. The default is the fit's.
         progress : bool, optional
             Force the progress bar on or off.
         """
-        return resampling.resampled([self], reps, (seed, n_jobs, progress), groups)[0]
+        return resampling.resampled([self], reps, (seed, n_jobs, progress), groups, strata)[0]
 
     @property
     def _replicate_size(self) -> int:
@@ -265,7 +294,18 @@ class QuantileResults(Summarised, Results):
     # Tests
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear restrictions one by one, such as ``"x1 = x2"``, as statsmodels does."""
+        """Test linear restrictions one by one, such as ``"x1 = x2"``, as statsmodels does.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The restrictions: a string in the coefficients' names, a matrix with a row for each, or
+            a matrix and the values that it should give.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the fit's.
+        use_t : bool, optional
+            Whether to use the t distribution or the normal. The default is the fit's `use_t`.
+        """
         return hypotheses.t_test(self, r_matrix, cov_p, use_t)
 
     def wald_test(self, r_matrix: Any, cov_p: Any = None, **options: Any) -> Any:
@@ -273,11 +313,30 @@ class QuantileResults(Summarised, Results):
 
         With clusters, the F test allows for the noise in their covariance (Korn and Graubard,
         1990), and refuses more restrictions than the clusters have degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The restrictions: a string in the coefficients' names, a matrix with a row for each, or
+            a matrix and the values that it should give.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the fit's.
+        **options
+            statsmodels' own, such as ``use_f`` for an F test or a chi-squared one.
         """
         return hypotheses.wald_test(self, r_matrix, cov_p, options)
 
     def f_test(self, r_matrix: Any, cov_p: Any = None) -> Any:
-        """Return `wald_test` as an F test."""
+        """Return `wald_test` as an F test.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The restrictions: a string in the coefficients' names, a matrix with a row for each, or
+            a matrix and the values that it should give.
+        cov_p : array_like, optional
+            A covariance matrix to use in place of the fit's.
+        """
         return self.wald_test(r_matrix, cov_p, use_f=True)
 
     def _on_coefficients(self, rows: Array) -> Array:
@@ -528,10 +587,13 @@ class QuantileResults(Summarised, Results):
         at : dict, optional
             One value for each of some predictors, to hold them at in every row. statsmodels'
             ``"overall"`` is the default, which holds none.
-        transform, level
-            As for `margins`.
-        which : {"prob", "latent"}, optional
-            For an ordinal response, ``"latent"`` gives the effects on the latent quantile.
+        transform : callable, optional
+            An increasing function for each row's quantile, such as ``np.exp``.
+        which : {"prob", "cumprob", "latent"}, optional
+            For an ordinal response: the effects on each category's probability, which is the
+            default, on that of it or a lower one, or on the latent quantile.
+        level : {"population", "marginal"}
+            With random effects: a typical group's quantile, or that over all groups.
         """
         quantity = self._averaged(which, level, transform, "prob")
         return marginal_effects([self], False, dummy, at, quantity)
@@ -624,6 +686,11 @@ class QuantileResults(Summarised, Results):
 
         The columns are ``estimate``, ``se``, ``ci_lower`` and ``ci_upper``: the posterior mean, SD
         and equal-tailed interval. A fit by EM has only the estimates, and NaN for the rest.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
         """
         if not self._effects:
             raise ValueError(NO_EFFECTS)
@@ -635,7 +702,13 @@ class QuantileResults(Summarised, Results):
     # The summary. A subclass adds to it through the private methods.
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
-        """Return the summary, which has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
+        """Return the summary, which has ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return report.summary(self, alpha)
 
     @property
@@ -754,7 +827,23 @@ class QuantileResults(Summarised, Results):
     ) -> "Figure":
         """Draw each category's probability, with its interval, along one predictor.
 
-        The arguments are those of `plot_fit`. Each level of `by` has a panel.
+
+        Parameters
+        ----------
+        name : str, optional
+            The predictor along the axis. The default is the first.
+        ax : Axes or sequence of Axes, optional
+            Where to draw; a sequence has one for each panel.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        by : str, optional
+            Draw a panel for each level of this predictor.
+        at : dict, optional
+            Values for the other predictors, in place of their median or commonest level.
+        bands : bool
+            Whether to draw the intervals.
+        level : {"population", "marginal"}
+            With random effects, both average the probabilities over the groups.
         """
         return curves.probabilities([self], name, ax, alpha, by=by, at=at, bands=bands, level=level)
 
@@ -763,8 +852,16 @@ class QuantileResults(Summarised, Results):
     ) -> "Figure":
         """Draw the coefficients and their 1 − `alpha` intervals, one above another.
 
-        The default `names` are the summary's, less the intercept. They share one axis, so choose
-        those whose units are alike.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The default is the summary's, less the intercept. They share one axis, so choose those
+            whose units are alike.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
         """
         return coefficient_plots.forest(self, names, alpha, ax)
 
@@ -774,6 +871,7 @@ class QuantileResults(Summarised, Results):
         Parameters
         ----------
         fig : Figure, optional
+            Where to draw. The default is a new figure.
         alpha : float
             The bars are normal 1 − `alpha` intervals, where the fit has them.
         ax : Axes or sequence of Axes, optional
@@ -785,8 +883,15 @@ class QuantileResults(Summarised, Results):
         """Compare a column's distribution above the fitted quantile with that below it.
 
         If the model is right, the points follow the diagonal. For a factor, the share of rows
-        below the fit is near q at every level. `name` may be any column of the data. A factor
-        with its own term in the model passes by construction, and the title says so.
+        below the fit is near q at every level. A factor with its own term in the model passes by
+        construction, and the title says so.
+
+        Parameters
+        ----------
+        name : str
+            Any column of the data.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
         """
         return residuals.plot_qq(self, name, ax)
 
@@ -795,6 +900,11 @@ class QuantileResults(Summarised, Results):
 
         A predictor whose plot cannot fail has none: a factor with its own term, or one that is
         constant within groups whose random intercepts absorb any misfit.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
         """
         return residuals.plot_diagnostics(self, fig)
 
@@ -830,3 +940,11 @@ class LaplaceCriteria(QuantileResults):
     def bic(self) -> float:
         """Schwarz's criterion from `llf`."""
         return -2 * self.llf + float(np.log(self.nobs)) * self._size
+
+
+def same_parameters(method: Method) -> Method:
+    """Add to a method's docstring the parameters of its namesake in `QuantileResults`."""
+    text = getdoc(getattr(QuantileResults, method.__name__)) or ""
+    if section := re.search(r"^Parameters\n.*?(?=\n\n\w+\n---|\Z)", text, re.M | re.S):
+        method.__doc__ = f"{cleandoc(method.__doc__ or '')}\n\n{section[0]}"
+    return method

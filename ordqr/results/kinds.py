@@ -10,6 +10,7 @@ from ordqr.results.base import QuantileResults
 from ordqr.results.bayes import BayesResults
 from ordqr.results.ordinal import OrdinalResults
 from ordqr.results.process import QuantileProcessResults
+from ordqr.results.quantity import Transform
 
 
 class _Kind(type):
@@ -34,9 +35,17 @@ class MixedResults(QuantileResults, metaclass=_Kind):
     def _includes(fit: QuantileResults) -> bool:
         return bool(fit.model.design.random)
 
-    def predict(self, newdata: Any = None, level: str = "group") -> Any:  # type: ignore[override]
-        """Return the fitted quantiles; see `QuantileResults.predict`."""
-        return super().predict(newdata, level=level)
+    def predict(  # type: ignore[override]
+        self, newdata: Any = None, level: str = "group", *, transform: Transform | None = None
+    ) -> Any:
+        """Return the fitted quantiles.
+
+        Parameters
+        ----------
+        newdata, level, transform
+            As for `QuantileResults.predict`.
+        """
+        return super().predict(newdata, level=level, transform=transform)
 
 
 class MixedBayesResults(MixedResults, BayesResults):

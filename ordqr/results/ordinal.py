@@ -11,6 +11,7 @@ from ordqr._typing import Array
 from ordqr.design.messages import counted, listed
 from ordqr.inference.uncertainty import Estimates
 from ordqr.notes import Note, warn
+from ordqr.results.base import same_parameters
 from ordqr.results.bayes import BayesResults
 from ordqr.results.estimate import Estimate
 from ordqr.results.parts.latent_laplace import LatentLaplace
@@ -39,10 +40,13 @@ class OrdinalResults(BayesResults):
     def rescale(self, scale: Any) -> Self:
         """Return the same fit on another scale, without sampling again.
 
+
         Parameters
         ----------
         scale : {"span", "unit", "borps"} or a pair of numbers
-            As for `OrdinalQuantReg`.
+            ``"span"`` puts the first cutpoint at 0 and the last at 1, and a pair at its two
+            numbers. ``"unit"`` gives the error a scale of 1, and ``"borps"`` divides by the last
+            cutpoint of a model without an intercept.
         """
         results = self._rescaled(scale)
         warn(results._scale_notes())
@@ -73,6 +77,7 @@ class OrdinalResults(BayesResults):
             raise ValueError("The scale 'borps' lacks these coefficients. Use rescale('unit').")
         return rows[:, shown]
 
+    @same_parameters
     def wald_test_terms(
         self,
         skip_single: bool = False,
@@ -80,7 +85,7 @@ class OrdinalResults(BayesResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool | None = None,
     ) -> Any:
-        """Test each term of the formula; see `QuantileResults.wald_test_terms`.
+        """Test each term of the formula.
 
         On the scale ``"borps"``, which has no intercept, the terms are tested on the unit scale.
         """
@@ -182,7 +187,15 @@ class OrdinalProcessResults(QuantileProcessResults):
         return test
 
     def rescale(self, scale: Any) -> Self:
-        """Return the same fits on another scale; see `OrdinalResults.rescale`."""
+        """Return the same fits on another scale.
+
+        Parameters
+        ----------
+        scale : {"span", "unit", "borps"} or a pair of numbers
+            ``"span"`` puts the first cutpoint at 0 and the last at 1, and a pair at its two
+            numbers. ``"unit"`` gives the error a scale of 1, and ``"borps"`` divides by the last
+            cutpoint of a model without an intercept.
+        """
         fits = [fit._rescaled(scale) for fit in self._fits]
         for fit in fits:
             warn(

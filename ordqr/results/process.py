@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
-from statsmodels.stats.contrast import MultiCompResult, WaldTestResults
+from statsmodels.stats.contrast import MultiCompResult
 
 from ordqr._typing import Array
 from ordqr.design import checks
@@ -16,6 +16,7 @@ from ordqr.graphics import qq as qq_plots
 from ordqr.io import storage
 from ordqr.notes import Note, each_warning_once
 from ordqr.results import centiles, error_check, hypotheses, report, resampling
+from ordqr.results.base import same_parameters
 from ordqr.results.margins import adjusted
 from ordqr.results.margins.effects import MarginalEffects, marginal_effects
 from ordqr.results.margins.table import Margins
@@ -103,10 +104,12 @@ class QuantileProcessResults(Summarised):
     nobs = shared("nobs", "The number of rows fitted.")
     cov_type = shared("cov_type", "The kind of intervals.")
 
+    @same_parameters
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the intervals, indexed by quantile and coefficient."""
         return self._gather([fit.conf_int(alpha) for fit in self._fits], axis=0)
 
+    @same_parameters
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the coefficient tables, indexed by quantile and coefficient."""
         return self._gather([fit.summary_frame(alpha) for fit in self._fits], axis=0)
@@ -119,10 +122,12 @@ class QuantileProcessResults(Summarised):
         """The warnings and remarks that the summary prints."""
         return [note.text for note in self._notes()]
 
+    @same_parameters
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
         """Return the coefficients side by side, each above its interval."""
         return report.side_by_side(self._fits, self._notes(), alpha)
 
+    @same_parameters
     def bootstrap(
         self,
         reps: int = 1000,
@@ -130,10 +135,11 @@ class QuantileProcessResults(Summarised):
         n_jobs: int | None = None,
         *,
         groups: Any = None,
+        strata: Any = None,
         progress: bool | None = None,
     ) -> Self:
-        """Bootstrap every quantile on the same resamples; see `QuantileResults.bootstrap`."""
-        fits = resampling.resampled(self._fits, reps, (seed, n_jobs, progress), groups)
+        """Bootstrap every quantile on the same resamples."""
+        fits = resampling.resampled(self._fits, reps, (seed, n_jobs, progress), groups, strata)
         return type(self)(self.model, fits)
 
     def cov_params(self) -> pd.DataFrame:
@@ -183,21 +189,35 @@ class QuantileProcessResults(Summarised):
     def _test_equal(self, slopes: Array) -> Any:
         return hypotheses.equal_across(self._fits, slopes)
 
-    def wald_test_terms(self, *arguments: Any, **options: Any) -> Any:
-        """Test each term at each quantile; see `QuantileResults.wald_test_terms`.
+    @same_parameters
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool | None = None,
+    ) -> Any:
+        """Test each term at each quantile.
 
         The result's ``table`` is indexed by quantile and term.
         """
-        tests = [fit.wald_test_terms(*arguments, **options) for fit in self]
+        tests = [fit.wald_test_terms(skip_single, extra_constraints, combine_terms) for fit in self]
         table = self._gather([test.table for test in tests], axis=0)
-        return WaldTestResults(None, tests[0].distribution, None, table=table)
+        return hypotheses.TermTests(tests[0].distribution, table, tests[0].notes)
 
-    def t_test_pairwise(self, term_name: str, *arguments: Any, **options: Any) -> Any:
-        """Test a factor's levels in pairs; see `QuantileResults.t_test_pairwise`.
+    @same_parameters
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> Any:
+        """Test a factor's levels in pairs.
 
         The ``result_frame`` is indexed by quantile and pair. Each quantile is adjusted by itself.
         """
-        tests = [fit.t_test_pairwise(term_name, *arguments, **options) for fit in self]
+        tests = [fit.t_test_pairwise(term_name, method, alpha, factor_labels) for fit in self]
         table = self._gather([test.result_frame for test in tests], axis=0)
         return MultiCompResult(**vars(tests[0]) | {"result_frame": table})
 
@@ -213,7 +233,7 @@ class QuantileProcessResults(Summarised):
             Sort each row's quantiles, which fixes crossing and never makes the estimates worse
             (Chernozhukov, Fernández-Val and Galichon, 2010).
         **options
-            Passed to each fit's ``predict``, such as ``which=`` or ``level=``.
+            Passed to each fit's ``predict``, such as ``which=``, ``level=`` or ``transform=``.
         """
         parts = [fit.predict(newdata, **options) for fit in self._fits]
         if options.get("which") not in PROBABILITIES:
@@ -224,7 +244,14 @@ class QuantileProcessResults(Summarised):
     def get_prediction(self, newdata: Any = None, **options: Any) -> ProcessPrediction:
         """Return every fit's predictions with standard errors; see their ``summary_frame()``.
 
-        `options`, such as ``level=``, ``which=`` or ``visit=``, go to each fit.
+
+        Parameters
+        ----------
+        newdata : DataFrame, optional
+            The default is the fitted rows.
+        **options
+            Passed to each fit's ``get_prediction``: ``level=``, ``which=``, ``transform=`` or
+            ``visit=``.
         """
         return ProcessPrediction(self, [fit.get_prediction(newdata, **options) for fit in self])
 
@@ -233,8 +260,10 @@ class QuantileProcessResults(Summarised):
 
         Parameters
         ----------
-        newdata, **options
-            As for `zscore`, of which this is the normal distribution function.
+        newdata : DataFrame, optional
+            With the response as well as the predictors. The default is the fitted rows.
+        **options
+            Passed to `zscore`, of which this is the normal distribution function.
         """
         return (100 * ndtr(self.zscore(newdata, **options))).rename("centile")
 
@@ -265,6 +294,7 @@ class QuantileProcessResults(Summarised):
         """Check the arguments of a table or plot at every quantile, each of which may warn."""
         return [fit._averaged(*arguments) for fit in self][-1]
 
+    @same_parameters
     def margins(
         self,
         by: str | Sequence[str] | None = None,
@@ -276,7 +306,7 @@ class QuantileProcessResults(Summarised):
         over: str | Sequence[str] | None = None,
         unconditional: bool = False,
     ) -> Margins:
-        """Return the adjusted quantiles at every q; see `QuantileResults.margins`.
+        """Return the adjusted quantiles at every q.
 
         The table's ``contrast("q")`` gives differences between quantiles, from the fits' joint
         covariance.
@@ -284,6 +314,7 @@ class QuantileProcessResults(Summarised):
         quantity = self._averaged(which, level, transform)
         return adjusted.margins(self._fits, by, at, quantity, over, unconditional)
 
+    @same_parameters
     def get_margeff(
         self,
         dummy: bool = False,
@@ -293,16 +324,18 @@ class QuantileProcessResults(Summarised):
         which: str | None = None,
         level: str = "population",
     ) -> MarginalEffects:
-        """Return the average marginal effects at every q; see `QuantileResults.get_margeff`."""
+        """Return the average marginal effects at every q."""
         quantity = self._averaged(which, level, transform, "prob")
         return marginal_effects(self._fits, True, dummy, at, quantity)
 
+    @same_parameters
     def variance_components(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the random effects' SDs and correlations with intervals, by quantile."""
         return self._gather([fit.variance_components(alpha) for fit in self], axis=0)
 
+    @same_parameters
     def check_errors(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
-        """Set each fit beside one with learned errors; see `QuantileResults.check_errors`."""
+        """Set each fit beside one with learned errors."""
         return self._gather(error_check.check_errors(self._fits, alpha, options), axis=0)
 
     def flat_qq(self, name: str, kind: str | None = None, points: int = 20) -> pd.DataFrame:
@@ -333,6 +366,17 @@ class QuantileProcessResults(Summarised):
         """Draw `flat_qq` as a heat map with a column for each quantile.
 
         A right model is pale, with few dots. Grey cells have too few rows to judge.
+
+        Parameters
+        ----------
+        name : str
+            Any column of the data.
+        kind : {"ratio", "z"}, optional
+            What the colour shows; see `flat_qq`. The default for numbers is the ratio.
+        points : int
+            The number of values or bins.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
         """
         is_factor = self.model.design.predictor(name)[0].dtype == "category"
         return qq_plots.flat(self.flat_qq(name, kind, points), name, is_factor, ax)
@@ -355,7 +399,9 @@ class QuantileProcessResults(Summarised):
         names : str or list of str, optional
             The coefficients to draw. In a pattern mixture, a name without a visit means them all.
         alpha : float
+            The bands have level 1 − `alpha`.
         fig : Figure, optional
+            Where to draw. The default is a new figure.
         other : results or list of results, optional
             Further fits to draw over this one, in the panels of the coefficients that they share.
             They may be at other quantiles, or at one.
@@ -365,6 +411,7 @@ class QuantileProcessResults(Summarised):
         return coefficient_plots.against_q(self, names, alpha, fig, other, labels)
 
     @each_warning_once()
+    @same_parameters
     def plot_fit(
         self,
         name: str | None = None,
@@ -377,7 +424,7 @@ class QuantileProcessResults(Summarised):
         transform: Transform | None = None,
         level: str = "population",
     ) -> "Figure":
-        """Draw the data and every quantile's curve; see `QuantileResults.plot_fit`.
+        """Draw the data and every quantile's curve.
 
         Five or more curves have no bands, and are labelled at their ends as on a growth chart.
         Each level of `by` has a panel.
@@ -386,6 +433,7 @@ class QuantileProcessResults(Summarised):
         options = {"by": by, "at": at, "bands": bands, "transform": transform, "level": level}
         return curves.quantiles(self._fits, name, ax, alpha, **options)  # type: ignore[arg-type]
 
+    @same_parameters
     def plot_probabilities(
         self,
         name: str | None = None,
@@ -402,6 +450,7 @@ class QuantileProcessResults(Summarised):
         fits = self._fits[:1] if self._fits[0]._shares_draws else self._fits
         return curves.probabilities(fits, name, ax, alpha, **options)  # type: ignore[arg-type]
 
+    @same_parameters
     def save(self, path: str | os.PathLike, *, other_columns: bool = True) -> None:
-        """Write the results to a file for `ordqr.load`; see `QuantileResults.save`."""
+        """Write the results to a file for `ordqr.load`."""
         storage.save(path, self.model, [fit._estimate for fit in self._fits], True, other_columns)

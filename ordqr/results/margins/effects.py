@@ -10,6 +10,7 @@ import pandas as pd
 
 from ordqr._typing import Array
 from ordqr.design import checks
+from ordqr.design.data.labels import whole_as_int
 from ordqr.design.formula.namespace import names_in
 from ordqr.design.formula.syntax import column_name
 from ordqr.design.grid import Predictors, as_settings
@@ -93,9 +94,9 @@ def changes(predictors: Predictors, held: dict[str, Any], dummy: bool) -> Iterat
             predictors.levels(name),
         )
         low = predictors.assign(rows, held | {name: first})
-        for level in others:
+        for level, shown in zip(others, whole_as_int(others), strict=True):
             high = predictors.assign(rows, held | {name: level})
-            yield Change(f"{name}[T.{level}]" if is_factor else name, low, high, weights)
+            yield Change(f"{name}[T.{shown}]" if is_factor else name, low, high, weights)
 
 
 def _difference(low: Estimates, high: Estimates) -> Estimates:

@@ -13,6 +13,7 @@ from ordqr.engines.numerics.parallel import checkpoint, one_blas_thread
 from ordqr.inference.population import Population, levels_for
 from ordqr.inference.sampling_design import independent
 from ordqr.inference.uncertainty import Estimates, Uncertainty
+from ordqr.results import resampling
 from ordqr.results.estimate import Estimate
 from ordqr.results.margins.sums import Cells
 from ordqr.results.quantity import Transform, with_slope
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 # The most estimates in one table, and the most influence values: one for each of them and each row.
 MOST_ESTIMATES, MOST_INFLUENCE_VALUES = 2000, 100_000_000
-# Censored data are completed by two chains of this many draws, at the levels of so many steps.
+# Censored data are completed by two chains of at least this many draws, on a coarser grid.
 CENSORED_DRAWS, CENSORED_STEPS = 150, 50
 AVERAGES = "Without it, margins() averages the rows' conditional quantiles."
 
@@ -71,13 +72,15 @@ class Process(NamedTuple):
     def of(cls, fit: "QuantileResults") -> "Process":
         """Fit the grid: exactly, unless some responses are censored."""
         model: Any = fit.model
-        design, options = replace(model.design, smooths=()), fit._estimate.options
+        design = replace(model.design, smooths=())
+        options = replace(independent(fit._estimate.options), method="auto", cov_type="robust")
         if isinstance(model, ordqr.FlexibleQuantReg) and not model._arrays.is_complete:
             levels = levels_for(design.nobs, CENSORED_STEPS)
-            options = replace(options, chains=2, draws=CENSORED_DRAWS, thin=1)
+            # The influence values regress these draws on the working model's parameters.
+            draws = max(CENSORED_DRAWS, 20 * len(design.names))
+            options = replace(options, chains=2, draws=draws, thin=1)
         else:
             model, levels = ordqr.EMQuantReg(replace(design, extra={})), levels_for(design.nobs)
-            options = replace(independent(options), method="auto", cov_type="robust")
         with one_blas_thread():
             return cls(model, levels, model._estimate_all(tuple(levels.tolist()), options))
 
@@ -135,7 +138,7 @@ def quantiles(
     """Return the population's quantiles, the kind of their standard errors, and lines on them."""
     _check_size(fits, cells)
     fit = fits[0]
-    sampling = fit.model._sampling(fit._estimate.options)
+    sampling = resampling.plan_of(fit)
     with one_blas_thread():
         values, influence = _linearised(fits, predictors, cells)
     if transform is not None:
@@ -143,4 +146,10 @@ def quantiles(
         influence *= slopes
     uncertainty = Uncertainty(sampling.cov(influence), sampling.df or np.inf)
     lines = [f"The model was refitted at {len(fit._process.levels)} quantiles."]
-    return Estimates.of_parameters(values, uncertainty), "robust", lines
+    if fit.cov_type == "bootstrap":
+        lines[0] += " That is too slow to repeat in every resample, so the standard errors come "
+        lines[0] += "from the influence of the units that the bootstrap resampled."
+    if fit.model.design.smooths:
+        lines.append("The smooths had no penalty there: it would bias an average over the rows.")
+    kind = "robust" if sampling.is_independent else "design-based"
+    return Estimates.of_parameters(values, uncertainty), kind, lines
