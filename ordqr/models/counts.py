@@ -25,7 +25,7 @@ from ordqr.results.estimate import Estimate, Extras
 # The density's window, as a share of Hall and Sheather's.
 WINDOW_SHARE = 0.7
 NO_GROUP_EFFECTS = (
-    "Leave out the groups' effects, and fit with cov_type='cluster' and cov_kwds={{'groups': ...}}. "
+    "Leave out the groups' effects, and fit with cov_type='cluster' and the groups in cov_kwds. "
     "A few groups can enter as a factor."
 )
 
@@ -166,7 +166,7 @@ class CountQuantReg(QuantileModel[Fit]):
         # A level with k rows gets the window of a sample of k, as in `density.local_bread`.
         leverages = np.sum(Z @ np.linalg.inv((Z.T * design.frequencies) @ Z) * Z, axis=1)
         widths = np.cbrt(leverages * n / len(params)) + 1e-9
-        share = 2 * WINDOW_SHARE * hall_sheather(n / (counts.weights @ weights), q)
+        share = 2 * WINDOW_SHARE * hall_sheather(n / float(counts.weights @ weights), q)
         densities = counts.densities(counts.offset + design.X @ params, widths, share)
         ridge = 1e-12 * np.eye(len(params))
         bread = basis.cov_to_user(np.linalg.inv(counts.gram(densities) + ridge)) / n
