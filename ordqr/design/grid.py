@@ -63,6 +63,7 @@ class Predictors:
         self.design = design
         # Of the extra matrices only the scale's affects predictions; the others model missingness.
         extra = [matrix for key, matrix in design.extra.items() if "scale" in key]
+        extra += [] if design.offset is None else [design.offset]
         columns: dict[str, Any] = {}
         self._factors: set[str] = set()
         for matrix in [design.fixed, *extra, *(term.effects for term in design.random)]:
@@ -154,6 +155,11 @@ class Predictors:
 
     def subgroups(self, over: Any) -> tuple[dict[str, list[Any]], list[IntArray]]:
         """Return the levels of the columns `over`, and the rows in each of their combinations."""
+        if as_list(over) and self.design.absorbed:
+            raise ValueError(
+                "over= is not available with absorbed effects, which hold the differences between "
+                "subgroups. Use by= or at=, or fit each subgroup by itself."
+            )
         levels: dict[str, list[Any]] = {}
         codes = np.zeros(len(self.rows), np.int64)
         for name in as_list(over):

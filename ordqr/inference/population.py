@@ -9,13 +9,16 @@ Melly, 2013). With τᵢ = Fᵢ(θ) and the densities fᵢ there, its first-orde
 one part from the coefficients, and one from which rows were sampled.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import optimize, sparse
 
 from ordqr._typing import Array, IntArray
 from ordqr.inference.density import hall_sheather
+from ordqr.inference.sampling_design import SamplingDesign
+from ordqr.inference.tail_df import LEAST_DF
+from ordqr.inference.uncertainty import BLOCK, Uncertainty
 
 # The grid goes on into each tail through these levels, while so many observations lie beyond them.
 TAIL_LEVELS, FEWEST_BEYOND = (0.01, 0.005, 0.002, 0.001, 0.0005, 0.0002, 0.0001), 2
@@ -116,3 +119,27 @@ class Population:
         ranks = self.ranks(value)
         effects = (self.weights @ ranks - ranks) * sparsity
         return PopulationQuantile(value, self._gradient(value), effects)
+
+
+class InfluenceUncertainty(Uncertainty):
+    """That of estimates with these influence values (row, estimate), sampled in this design.
+
+    The variance of a combination with influence values U rests on about (ΣU²)²/ΣU⁴ observations,
+    which in a tail are few. Those are its degrees of freedom, unless the design has fewer.
+    """
+
+    uses_t = True
+
+    def __init__(self, values: Array, sampling: SamplingDesign) -> None:
+        super().__init__(sampling.cov(values), sampling.df or np.inf)
+        self._values = values
+        self._counts = np.ones(len(values)) if sampling.counts is None else sampling.counts
+
+    def each_df(self, loadings: Any) -> Array:
+        """Return the degrees of freedom of each combination."""
+        df, size = np.empty(loadings.shape[0]), 1 + BLOCK // len(self._values)
+        for start in range(0, len(df), size):
+            squares = np.square(loadings[start : start + size] @ self._values.T)
+            shares = squares / np.maximum(squares @ self._counts, 1e-300)[:, None]
+            df[start : start + size] = 1 / np.maximum(np.square(shares) @ self._counts, 1e-12)
+        return np.minimum(np.maximum(df, LEAST_DF), self.df)

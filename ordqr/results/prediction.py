@@ -220,7 +220,8 @@ def with_errors(fit: "QuantileResults", newdata: Any, quantity: Quantity, **opti
     if quantity.transform is not None:
         # Refuse an unsuitable function now, and not when the table is first read.
         with_slope(quantity.transform, values)
-    return replace(found, transform=quantity.transform)
+    marks = fit._response.extrapolated_rows(newdata, values)
+    return replace(found, transform=quantity.transform, extrapolated=marks)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,18 @@ from scipy import sparse
 from ordqr.design.grid import Predictors, as_list, as_settings, find_level
 from ordqr.design.messages import listed
 from ordqr.graphics.canvas import short
-from ordqr.inference.uncertainty import Estimates
 from ordqr.notes import each_warning_once
 from ordqr.results.margins import population
-from ordqr.results.margins.sums import Cells, is_repeated, stacked, sums, table_warnings
+from ordqr.results.margins.sums import (
+    Cells,
+    Found,
+    has_marks,
+    is_extrapolated,
+    is_repeated,
+    stacked,
+    sums,
+    table_warnings,
+)
 from ordqr.results.margins.table import RESERVED, Margins, every_combination
 from ordqr.results.quantity import Quantity
 
@@ -71,14 +79,27 @@ def _average_lines(
 
 def _averages(
     fits: Sequence["QuantileResults"], predictors: Predictors, cells: Cells, quantity: Quantity
-) -> Estimates:
+) -> Found:
     """Return the average predictions, running over (fit, cell, outcome)."""
-    totals = []
+    first, plain = fits[0], quantity._replace(transform=None)
+    totals, marks, is_marked = [], [], has_marks(first, quantity)
     for members in cells.subgroups:
-        rows, weights = predictors.distinct(cells.settings, members)
+        own, weights = predictors.distinct(cells.settings, members)
         for values in cells.combinations():
-            totals.append(sums(fits, predictors.assign(rows, values), weights, quantity))
-    return stacked(fits, totals, quantity)
+            rows = predictors.assign(own, values)
+            totals.append(sums(fits, rows, weights, quantity))
+            for fit in fits if is_marked else ():
+                marks.append(
+                    is_extrapolated(fit, rows, weights, fit._response.predict(rows, plain))
+                )
+    found = stacked(fits, totals, quantity)
+    return Found(
+        found,
+        np.reshape(marks, (-1, len(fits))).T.ravel() if is_marked else None,
+        first.cov_type,
+        [*first._effects.table_lines(quantity), *first._response.table_lines()],
+        table_warnings(fits, found, quantity),
+    )
 
 
 @each_warning_once()
@@ -105,16 +126,18 @@ def margins(
         given = "by, at and over" if within else "by and at"
         raise ValueError(f"{given} give {cells.count:,} combinations. Use {MOST_CELLS:,} or fewer.")
     lines = _average_lines(predictors, settings, quantity, unconditional)
-    if unconditional:
-        source, cov_type, more = population.quantiles(fits, predictors, cells, quantity.transform)
-    else:
-        source, cov_type = _averages(fits, predictors, cells, quantity), fit.cov_type
-        more = fit._effects.table_lines(quantity)
+    found = (population.quantiles if unconditional else _averages)(
+        fits, predictors, cells, quantity
+    )
+    source = found.estimates
 
     # A column that is both set and split by, as for the effect on the treated, appears twice.
     named = {f"over_{name}" if name in settings else name: v for name, v in within.items()}
     if within:
         lines.append(f"Each value of {listed(named)} uses only the rows that have it in the data.")
+        lines[-1] += "" if unconditional else " The intervals take their predictors as fixed."
+    if outside := [name for name in within if name not in predictors.names]:
+        lines[-1] += f" The model lacks {listed(outside)}, so they differ only by their predictors."
     last = {} if outcomes is None else {outcome: outcomes.tolist()}
     values = {"q": [each.q for each in fits]}
     for name, levels in [*named.items(), *settings.items()]:
@@ -132,10 +155,11 @@ def margins(
         every_combination(values),
         sparse.eye_array(len(source), format="csr")[places.ravel()],
         fit._response.name(quantity),
-        (*lines, *more),
-        cov_type,
+        (*lines, *found.lines),
+        found.cov_type,
         quantity.which != "latent",
-        _warnings=table_warnings(fits, None if unconditional else source, quantity),
+        _warnings=found.warnings,
+        _extrapolated=found.extrapolated,
         _kind=kind,
         _is_repeated=is_repeated(fits, quantity),
     )

@@ -130,7 +130,7 @@ def marginal_effects(
     lines = [] if several else [f"From the fit at q = {fit.q:g}."]
     if held:
         lines.append(f"Held at {', '.join(f'{n} = {short(v)}' for n, v in held.items())}.")
-    lines += fit._effects.table_lines(quantity)
+    lines += [*fit._effects.table_lines(quantity), *fit._response.table_lines()]
     on = f"quantile of {fit._response.name(quantity)}"
     if quantity.which != "latent":
         on = f"{'cumulative ' if quantity.which == 'cumprob' else ''}probability of each category"
@@ -247,7 +247,7 @@ class MarginalEffects(Summarised):
         labels = pd.DataFrame(index.tolist(), columns=[name or "" for name in index.names])
         if self._is_repeated:
             first = labels.q == labels.q[0]
-            labels, numbers = labels[first].drop(columns="q"), numbers[first]
+            labels, numbers = labels[first].assign(q="any"), numbers[first]
         table = labelled_table(labels, numbers, self._title)
         lines = [self._caption, *disagreement(numbers, alpha), *printed(self._warnings)]
         return QuantileSummary([table], lines)

@@ -7,16 +7,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 import ordqr
-from ordqr._typing import Array
+from ordqr._typing import Array, BoolArray
 from ordqr.design.grid import Predictors
+from ordqr.design.messages import counted, listed
+from ordqr.design.record import Design
 from ordqr.engines.numerics.parallel import checkpoint, one_blas_thread
-from ordqr.inference.population import Population, levels_for
+from ordqr.inference.population import InfluenceUncertainty, Population, levels_for
 from ordqr.inference.sampling_design import independent
-from ordqr.inference.uncertainty import Estimates, Uncertainty
+from ordqr.inference.uncertainty import Estimates
+from ordqr.notes import Note, warn
 from ordqr.results import resampling
 from ordqr.results.estimate import Estimate
-from ordqr.results.margins.sums import Cells
-from ordqr.results.quantity import Transform, with_slope
+from ordqr.results.margins.sums import Cells, Found, has_marks, is_extrapolated
+from ordqr.results.quantity import Quantity, with_slope
+from ordqr.results.report import concerning
 
 if TYPE_CHECKING:
     from ordqr.results.base import QuantileResults
@@ -25,6 +29,9 @@ if TYPE_CHECKING:
 MOST_ESTIMATES, MOST_INFLUENCE_VALUES = 2000, 100_000_000
 # Censored data are completed by two chains of at least this many draws, on a coarser grid.
 CENSORED_DRAWS, CENSORED_STEPS = 150, 50
+# With fewer observations than this beyond q for each coefficient, the fits there are biased inward.
+FEWEST_BEYOND = 3
+OFFERED = ("EMQuantReg", "BayesQuantReg", "FlexibleQuantReg", "LocationScaleQuantReg")
 AVERAGES = "Without it, margins() averages the rows' conditional quantiles."
 
 
@@ -33,6 +40,8 @@ def _refusal(fit: "QuantileResults") -> tuple[str, str] | None:
     model, design = fit.model, fit.model.design
     if design.levels is not None:
         return "an ordinal response", "which='cumprob' gives the population's distribution."
+    if design.family == "count":
+        return "a count response", AVERAGES
     if design.y.ndim > 1:
         return (
             "a pattern mixture",
@@ -50,7 +59,7 @@ def _refusal(fit: "QuantileResults") -> tuple[str, str] | None:
         return "a penalty", f"Fit the chosen terms again without it. {AVERAGES}"
     if model.settings.get("prior") is not None:
         return "a prior", f"It refits at every quantile, so leave prior= out. {AVERAGES}"
-    if type(model) in (ordqr.EMQuantReg, ordqr.BayesQuantReg, ordqr.FlexibleQuantReg):
+    if type(model).__name__ in OFFERED:
         return None
     return type(model).__name__, f"It needs a continuous response in qrem or bqr. {AVERAGES}"
 
@@ -70,17 +79,17 @@ class Process(NamedTuple):
 
     @classmethod
     def of(cls, fit: "QuantileResults") -> "Process":
-        """Fit the grid: exactly, unless some responses are censored."""
+        """Fit the grid. Where nothing is unobserved, a sampler gives way to the exact solver."""
         model: Any = fit.model
-        design = replace(model.design, smooths=())
+        design, levels = replace(model.design, smooths=()), levels_for(model.design.nobs)
         options = replace(independent(fit._estimate.options), method="auto", cov_type="robust")
         if isinstance(model, ordqr.FlexibleQuantReg) and not model._arrays.is_complete:
             levels = levels_for(design.nobs, CENSORED_STEPS)
             # The influence values regress these draws on the working model's parameters.
             draws = max(CENSORED_DRAWS, 20 * len(design.names))
             options = replace(options, chains=2, draws=draws, thin=1)
-        else:
-            model, levels = ordqr.EMQuantReg(replace(design, extra={})), levels_for(design.nobs)
+        elif not isinstance(model, ordqr.LocationScaleQuantReg):
+            model = ordqr.EMQuantReg(replace(design, extra={}))
         with one_blas_thread():
             return cls(model, levels, model._estimate_all(tuple(levels.tolist()), options))
 
@@ -100,25 +109,45 @@ def _check_size(fits: Sequence["QuantileResults"], cells: Cells) -> None:
         )
 
 
+def _effective_size(design: Design) -> float:
+    """Return Kish's effective number of observations."""
+    return design.nobs**2 / float(design.relative_weights @ design.sampling_weights)
+
+
+def _check_tails(fits: Sequence["QuantileResults"]) -> list[Note]:
+    """Warn of the quantiles at which the model has too many columns for the rows beyond them."""
+    design, is_pooled = fits[0].model.design, isinstance(fits[0].model, ordqr.LocationScaleQuantReg)
+    least = FEWEST_BEYOND * (2 if is_pooled else len(design.names)) / _effective_size(design)
+    if not (thin := [fit.q for fit in fits if min(fit.q, 1 - fit.q) < least]):
+        return []
+    text = (
+        f"At q = {listed(thin, 20)}, too few observations lie beyond the quantile for a model of "
+        f"{counted(len(design.names), 'coefficient')}. The population's quantile is then pulled "
+        "toward the median, and its interval may be too narrow. Use fewer terms, or a q nearer 0.5."
+    )
+    return [Note(text, "thin_tail")]
+
+
 def _linearised(
     fits: Sequence["QuantileResults"], predictors: Predictors, cells: Cells
-) -> tuple[Array, Array]:
-    """Return the quantiles, running over (fit, cell), and each observation's influence on them."""
+) -> tuple[Array, Array, BoolArray]:
+    """Return the quantiles over (fit, cell), each observation's influence, and the extrapolated."""
     design, (model, levels, estimates) = predictors.design, fits[0]._process
-    coefs, weights = np.array([each.params for each in estimates]), design.sampling_weights
-    size = design.nobs**2 / float(design.relative_weights @ weights)
-    values = np.empty((len(fits), cells.count))
+    coefs, size = np.array([each.params for each in estimates]), _effective_size(design)
+    values, marks = np.empty((len(fits), cells.count)), np.empty((len(fits), cells.count), bool)
     gradients = np.empty((*values.shape, *coefs.shape))
     influence, cell = np.zeros((len(design.y), *values.shape)), 0
     for members in cells.subgroups:
-        rows, shares = predictors.among(members)
-        each_share = shares / design.frequencies[members]
+        own, shares = predictors.among(members)
         for setting in cells.combinations():
-            X = fits[0]._rows(predictors.assign(rows, setting))[0]
-            population = Population(X, 0.0, shares, levels, coefs, size)
+            rows = predictors.assign(own, setting)
+            X, offset = fits[0]._rows(rows)[0], design.offset_of(rows)
+            population = Population(X, offset, shares, levels, coefs, size)
             for k, fit in enumerate(fits):
                 values[k, cell], gradients[k, cell], effects = population.quantile(fit.q)
-                influence[members, k, cell] = each_share * effects
+                influence[members, k, cell] = shares / design.frequencies[members] * effects
+                marks[k, cell] = is_extrapolated(fit, rows, shares, values[k, cell])
+            # It is the largest thing here, so free it before the next is made.
             del population
             cell += 1
             checkpoint()
@@ -126,30 +155,31 @@ def _linearised(
     for estimate, gradient in zip(estimates, np.moveaxis(gradients, 2, 0), strict=True):
         if gradient.any():
             total += model._influence_values(estimate) @ gradient.reshape(values.size, -1).T
-    return values.ravel(), total
+    return values.ravel(), total, marks.ravel()
 
 
 def quantiles(
-    fits: Sequence["QuantileResults"],
-    predictors: Predictors,
-    cells: Cells,
-    transform: Transform | None,
-) -> tuple[Estimates, str, list[str]]:
-    """Return the population's quantiles, the kind of their standard errors, and lines on them."""
+    fits: Sequence["QuantileResults"], predictors: Predictors, cells: Cells, quantity: Quantity
+) -> Found:
+    """Return the population's quantiles, running over (fit, cell)."""
     _check_size(fits, cells)
-    fit = fits[0]
-    sampling = resampling.plan_of(fit)
+    fit, sampling = fits[0], resampling.plan_of(fits[0])
     with one_blas_thread():
-        values, influence = _linearised(fits, predictors, cells)
-    if transform is not None:
-        values, slopes = with_slope(transform, values)
+        values, influence, marks = _linearised(fits, predictors, cells)
+    if quantity.transform is not None:
+        values, slopes = with_slope(quantity.transform, values)
         influence *= slopes
-    uncertainty = Uncertainty(sampling.cov(influence), sampling.df or np.inf)
     lines = [f"The model was refitted at {len(fit._process.levels)} quantiles."]
     if fit.cov_type == "bootstrap":
-        lines[0] += " That is too slow to repeat in every resample, so the standard errors come "
-        lines[0] += "from the influence of the units that the bootstrap resampled."
-    if fit.model.design.smooths:
-        lines.append("The smooths had no penalty there: it would bias an average over the rows.")
-    kind = "robust" if sampling.is_independent else "design-based"
-    return Estimates.of_parameters(values, uncertainty), kind, lines
+        lines[0] += (
+            " That is too slow to repeat in every resample, so the standard errors come from the "
+            "influence of the units that the bootstrap resampled."
+        )
+    warn(thin := _check_tails(fits))
+    return Found(
+        Estimates.of_parameters(values, InfluenceUncertainty(influence, sampling)),
+        marks if has_marks(fit, quantity) else None,
+        "robust" if sampling.is_independent else "design-based",
+        lines,
+        (*concerning(fits, None), *thin),
+    )

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.inference.uncertainty import BLOCK, Estimates, JointUncertainty
 from ordqr.notes import Note
 from ordqr.results.parts import uncertainty
@@ -49,28 +49,39 @@ class Cells:
             yield dict(zip(self.settings, values, strict=True))
 
 
+class Found(NamedTuple):
+    """A table's estimates, which of them are extrapolated, and what to say under them."""
+
+    estimates: Estimates
+    extrapolated: BoolArray | None
+    cov_type: str
+    lines: list[str]
+    warnings: tuple[Note, ...]
+
+
 def is_repeated(fits: Sequence["QuantileResults"], quantity: Quantity) -> bool:
     """Tell whether several fits give the same numbers, as probabilities from one chain are."""
     return len(fits) > 1 and fits[0]._shares_draws and quantity.which != "latent"
 
 
 def table_warnings(
-    fits: Sequence["QuantileResults"], found: Estimates | None, quantity: Quantity
+    fits: Sequence["QuantileResults"], found: Estimates, quantity: Quantity
 ) -> tuple[Note, ...]:
-    """Return the warnings that bear on a table. `found` is None unless `stacked` gave it."""
+    """Return the warnings that bear on what `stacked` gave."""
     doubts = (note for fit in fits for note in fit._effects.doubts(quantity))
     return (*concerning(fits, found if quantity.is_linear else None), *doubts)
 
 
 def _linear_sums(
-    fit: "QuantileResults", X: Array, weights: Array, transform: Transform | None
+    fit: "QuantileResults", X: Array, offset: Array, weights: Array, transform: Transform | None
 ) -> Estimates:
-    """Return Σ weight·transform(xᵀβ), for each visit's β if there are several."""
+    """Return Σ weight·transform(xᵀβ + offset), for each visit's β if there are several."""
     params, draws = fit._estimate.params, fit._sample
     betas = params.reshape(-1, X.shape[1])
     values, loadings = np.zeros(len(betas)), np.zeros((len(betas), *betas.shape))
     for j, beta in enumerate(betas):
-        fitted, slope = (X @ beta, 1.0) if transform is None else with_slope(transform, X @ beta)
+        linear = X @ beta + offset
+        fitted, slope = (linear, 1.0) if transform is None else with_slope(transform, linear)
         values[j], loadings[j, j] = weights @ fitted, (weights * slope) @ X
     found = Estimates(values, loadings.reshape(len(betas), -1), fit._uncertainty)
     if draws is None or transform is None:
@@ -81,12 +92,14 @@ def _linear_sums(
     for j, own in enumerate(np.split(draws, len(betas), axis=1)):
         for start in range(0, len(X), size):
             part = slice(start, start + size)
-            sample[j] += weights[part] @ transformed(transform, X[part] @ own.T)
+            sample[j] += weights[part] @ transformed(
+                transform, X[part] @ own.T + offset[part, None]
+            )
     return replace(found, sample=sample)
 
 
 def _nonlinear_sums(
-    fit: "QuantileResults", rows: pd.DataFrame, weights: Array, quantity: Quantity
+    fit: "QuantileResults", rows: pd.DataFrame, offset: Array, weights: Array, quantity: Quantity
 ) -> Estimates:
     """Return the weighted sums of probabilities, or of quantiles over all groups."""
     distribution = fit._distribution
@@ -97,6 +110,8 @@ def _nonlinear_sums(
     total: Any = 0.0
     gradient: Any = 0.0
     for part, (values, loadings, _) in blocks(evaluate, len(weights)):
+        if quantity.which == "latent":
+            values = values + offset[part]
         if quantity.transform is not None:
             values, slope = with_slope(quantity.transform, values)
             loadings = loadings * slope[..., None]
@@ -109,10 +124,28 @@ def sums(
     fits: Sequence["QuantileResults"], rows: pd.DataFrame, weights: Array, quantity: Quantity
 ) -> list[Estimates]:
     """Return each fit's weighted sum of its predictions for `rows`, one for each outcome."""
+    offset = np.zeros(len(rows)) + fits[0].model.design.offset_of(rows)
+    each = [(fit, fit._response.averaged(quantity)) for fit in fits]
     if quantity.is_linear:
         X = fits[0]._rows(rows)[0]
-        return [_linear_sums(fit, X, weights, quantity.transform) for fit in fits]
-    return [_nonlinear_sums(fit, rows, weights, quantity) for fit in fits]
+        return [_linear_sums(fit, X, offset, weights, own.transform) for fit, own in each]
+    return [_nonlinear_sums(fit, rows, offset, weights, own) for fit, own in each]
+
+
+def has_marks(fit: "QuantileResults", quantity: Quantity) -> bool:
+    """Tell whether a table of this quantity says which of its rows are extrapolated."""
+    response = fit._response
+    if quantity.which != "latent":
+        return False
+    return response.extrapolated_rows(None, response.latent) is not None
+
+
+def is_extrapolated(
+    fit: "QuantileResults", rows: pd.DataFrame, weights: Array, quantiles: Any
+) -> bool:
+    """Tell whether most of the rows' quantiles lie where the data give only a bound."""
+    marks = fit._response.extrapolated_rows(rows, np.zeros(len(rows)) + np.asarray(quantiles))
+    return marks is not None and bool(weights @ marks > fit._response._extrapolated_share)
 
 
 def stacked(

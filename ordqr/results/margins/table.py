@@ -179,7 +179,7 @@ class Margins(Summarised):
         """Return the table that is shown of numbers which every q repeats."""
         return replace(
             self,
-            _labels=self._labels[: self._distinct].drop(columns="q"),
+            _labels=self._labels[: self._distinct].assign(q="any"),
             _matrix=self._matrix[: self._distinct],
             _notes=(*self._notes, REPEATED),
             _is_repeated=False,
@@ -375,13 +375,15 @@ class Margins(Summarised):
         others = [name for name in varying if name != self._variable(x)]
         fixed = [f"{n} = {short(frame[n][0])}" for n in self._labels if n not in [x, *varying]]
         details = [*fixed, f"{100 * (1 - alpha):g}% intervals"]
+        if self._extrapolated is not None and self._extrapolated.any():
+            details.append("hollow points are extrapolated")
         title = f"{self._title}\n{', '.join(details)}"
         ylabel = "Probability" if self._is_probability else self._quantity
         if self._contrasted:
             step = "Ratio of" if self._is_ratio else "Difference in"
             ylabel = f"{step} {ylabel.replace('Prob', 'prob')}"
-        has_null = bool(self._contrasted) and not self._is_ratio
-        return margin_plots.draw(frame, x, others, title, ylabel, has_null, ax)
+        has_null, null = bool(self._contrasted), float(self._is_ratio)
+        return margin_plots.draw(frame, x, others, title, ylabel, has_null, ax, null)
 
 
 def every_combination(values: dict[str, list[Any]]) -> pd.DataFrame:
