@@ -100,7 +100,9 @@ def test_an_interval_that_spans_a_transforms_turn_ends_there():
 
 
 def test_a_huge_contrast_is_refused():
-    table = fitted("em")[0.6].margins(at={"x": np.linspace(1, 9, 700)})
+    data = study()
+    res = ordqr.EMQuantReg(data.y, data[["x"]].assign(const=1.0)).fit()
+    table = res.margins(at={"x": np.linspace(1, 9, 700)})
     with pytest.raises(ValueError, match="244,650 rows"):
         table.contrast("x")
     assert len(table.contrast("x", reference=1).summary_frame()) == 699
@@ -125,7 +127,7 @@ def test_probabilities_that_every_q_shares_are_shown_and_tested_once(name, times
     process = fitted(name)
     table = process.margins("g", which="prob").contrast("g", "a", adjust="bonferroni")
     assert str(table.summary()).count("b - a") == 3 * times
-    assert str(process.get_margeff().summary()).count("g[T.b]") == 3 * times
+    assert str(process.get_margeff().summary()).count("  g[T.b]  ") == 3 * times
     assert sum(ax.has_data() for ax in process.plot_probabilities("x").axes) == times
     frame = table.summary_frame()
     np.testing.assert_allclose(frame.p_adjusted, np.minimum(6 * times * frame.p_value, 1))

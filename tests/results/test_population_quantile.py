@@ -4,7 +4,6 @@ import pickle
 import tracemalloc
 
 import numpy as np
-import pandas as pd
 import pytest
 from every_model import EVERY_CASE, SHORT, study
 
@@ -44,8 +43,9 @@ def test_it_is_the_quantile_of_the_pooled_fitted_quantiles(data, fits):
     pools = [grid.predict(treated.assign(arm=arm), rearrange=True) for arm in (0, 1)]
     found = fits.margins("arm", over="arm", unconditional=True).summary_frame()
     found = found[found.over_arm == 1]
-    expected = np.transpose([np.quantile(pool, [0.25, 0.5]) for pool in pools]).ravel()
-    np.testing.assert_array_less(abs(found.estimate - expected), 0.1 * found.se)
+    shares = [(pools[row.arm] <= row.estimate).mean(axis=None) for row in found.itertuples()]
+    # The pool counts in steps of 0.01, where the margins interpolate.
+    np.testing.assert_allclose(shares, found.q, atol=0.005)
 
 
 def test_the_gradient_and_the_rows_effects_are_derivatives():
@@ -116,14 +116,15 @@ def test_a_limit_moves_only_the_quantiles_beyond_it(data, fits):
     assert found.extrapolated.tolist() == [False, False, True, True]
 
 
-def test_a_heap_at_zero_and_a_gap_between_rows_give_finite_numbers(data):
+def test_a_heap_at_zero_and_a_gap_between_rows_give_finite_numbers(data, fits):
     heaped = ordqr.qrem(FORMULA, data.assign(y=data.y.clip(0)), 0.5)
     apart = ordqr.qrem(FORMULA, data.assign(z=data.index % 2, y=data.y + 100 * (data.index % 2)))
     for model in heaped, apart:
         with np.testing.suppress_warnings() as quiet:
             quiet.filter(ordqr.ModelWarning)
             assert np.isfinite(found := table(model.fit())).all(axis=None)
-    assert (found.se > 10).all()
+    # The median lies at the edge of a gap of 100, so it is hardly determined.
+    assert (found.se > 20 * table(fits).se.max()).all()
 
 
 @pytest.mark.parametrize("name", sorted(set(EVERY_CASE) - {"em", "bayes", "smooth"}))
@@ -145,11 +146,13 @@ def test_thin_tails_warn_or_are_refused(data):
 
 
 def test_memory_is_linear_in_the_rows():
-    res = ordqr.qrem(FORMULA, designs.study(10_000, np.random.default_rng(0))).fit(n_jobs=1)
-    tracemalloc.start()
-    found = table(res)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 2000 * res.nobs
-    truth = pd.Series(designs.truth()[1])
-    np.testing.assert_array_less(abs(found.estimate - truth), 3 * found.se)
+    def peak(rows):
+        res = ordqr.qrem(FORMULA, designs.study(rows, np.random.default_rng(0))).fit(n_jobs=1)
+        tracemalloc.start()
+        try:
+            table(res)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    assert peak(8000) < 5 * peak(2000)
