@@ -6,7 +6,7 @@ import numpy as np
 
 from ordqr._typing import Array, IntArray
 from ordqr.engines.numerics import counted
-from ordqr.engines.panel.factors import Projection
+from ordqr.engines.panel.factors import Factors, Projection
 from ordqr.engines.panel.solver import AbsorbedRows
 from ordqr.inference.density import hall_sheather
 
@@ -60,20 +60,19 @@ def sensitivities(rows: AbsorbedRows, densities: Array, counts: Array | None) ->
         priors_of_rest = np.concatenate([p * (k != factors.largest) for k, p in enumerate(priors)])
         blended = densities + factors.fitted(priors_of_rest)
         centred = rows.eliminate(rows.weights * blended)[2]
-    codes, part = factors.codes[factors.largest], factors.parts[factors.largest]
-    prior = priors[factors.largest]
-    shares = prior / (prior * totals[part] + projection.totals[part])
-    for column in centred:
-        column -= (shares * np.bincount(codes, rows.weights * column)).take(codes)
-    return np.dot(np.linalg.inv(hessian), centred).T
+    part, prior, shares = factors.parts[factors.largest], priors[factors.largest], 0 * totals
+    shares[part] = prior / (prior * totals[part] + projection.totals[part])
+    means = factors.totals(centred.T, rows.weights) * shares[:, None]
+    return np.dot(np.linalg.inv(hessian), factors.fitted(-means, centred.T).T).T
 
 
 def effective_clusters(within: Array, weights: Array, clusters: IntArray) -> Array:
     """Return how many clusters of equal influence each least-squares slope is as good as."""
-    columns = within.T / np.sqrt(weights @ within**2)[:, None]
-    moves = np.dot(np.linalg.pinv((columns * weights) @ columns.T, hermitian=True), columns)
-    shares = np.array([np.bincount(clusters, weights * each**2) for each in moves])
-    return shares.sum(axis=1) ** 2 / (shares**2).sum(axis=1)
+    gram = (within.T * weights) @ within
+    sizes = np.sqrt(np.diag(gram))
+    moves = np.dot(np.linalg.pinv(gram / np.outer(sizes, sizes), hermitian=True) / sizes, within.T)
+    shares = Factors([clusters]).totals(np.square(moves, out=moves).T, weights)
+    return shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
 
 
 def shrinkage(rows: AbsorbedRows, counts: Array | None, q: float) -> Array:

@@ -119,6 +119,10 @@ class AbsorbedQuantRegResults(AbsorbedResults, LaplaceCriteria):
         """False if other slopes reach the same least loss, as those of discrete predictors can."""
         return bool(self._estimate.extras["unique"])
 
+    def _below(self) -> Array:
+        # About one row of each group is on the fit, and counts in part on either side.
+        return self.q - self._estimate.extras["scores"]
+
 
 class AbsorbedProcessResults(QuantileProcessResults):
     """Fits at several quantiles that may have absorbed effects."""

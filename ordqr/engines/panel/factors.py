@@ -4,19 +4,46 @@ The largest factor's block of DᵀWD is diagonal. Eliminating it leaves a Schur 
 for each level of the other factors, so a solve is exact and its cost is linear in the rows.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import cho_factor, cho_solve, lapack
+from scipy.linalg import lapack
 
 from ordqr._typing import Array, IntArray
+from ordqr.engines.numerics.jit import kernel
 
 # A level is redundant if the others explain all but this share of its dummy's sum of squares.
 REDUNDANT = 1e-11
 # The table of two factors' levels is held in full from this share of filled cells on.
 FILLED = 0.1
+
+
+@kernel
+def _add_by_level(codes: IntArray, values: Array, weights: Array | None, out: Array) -> None:
+    """Add each row's weighted value to its level's entry of `out`."""
+    quarter = codes.size // 4
+    # Neighbouring rows often share a level, and would wait for one another's sums.
+    for first in range(quarter):
+        for k in range(4):
+            i = np.uint64(first + k * quarter)
+            out[np.uint64(codes[i])] += values[i] if weights is None else values[i] * weights[i]
+    for j in range(4 * quarter, codes.size):
+        out[codes[j]] += values[j] if weights is None else values[j] * weights[j]
+
+
+@kernel
+def _add_effects(codes: IntArray, effects: Array, start: Array, out: Array) -> None:
+    """Set `out` to `start` plus each row's effect."""
+    for i in range(codes.size):
+        out[i] = start[i] + effects[np.uint64(codes[i])]
+
+
+def _by_column(values: Array) -> Array:
+    """Return values (row,) or (row, column) as contiguous (column, row)."""
+    return np.ascontiguousarray(np.atleast_2d(values.T), float)
 
 
 class Factors:
@@ -62,20 +89,25 @@ class Factors:
             self.free = places[self._kept]
         self.rank = sizes[self.largest] + self.free.size
 
-    def totals(self, values: Array) -> Array:
-        """Return Dᵀ·values, for values (row,) or (row, column)."""
-        if values.ndim == 2:
-            return np.array([self.totals(column) for column in values.T]).T
-        return np.concatenate([np.bincount(codes, values) for codes in self.codes])
+    def totals(self, values: Array, weights: Array | None = None) -> Array:
+        """Return DᵀW·values, for values (row,) or (row, column)."""
+        columns = _by_column(values)
+        out = np.zeros((len(columns), self.size))
+        for column, sums in zip(columns, out, strict=True):
+            for part, codes in zip(self.parts, self.codes, strict=True):
+                _add_by_level(codes, column, weights, sums[part])
+        return out.T if values.ndim == 2 else out[0]
 
-    def fitted(self, effects: Array) -> Array:
-        """Return D·effects, for effects (level,) or (level, column)."""
-        if effects.ndim == 2:
-            return np.array([self.fitted(column) for column in effects.T]).T
-        total = effects[self.parts[0]].take(self.codes[0])
-        for part, codes in zip(self.parts[1:], self.codes[1:], strict=True):
-            total += effects[part].take(codes)
-        return total
+    def fitted(self, effects: Array, start: Array | None = None) -> Array:
+        """Return D·effects plus any `start`, for effects (level,) or (level, column)."""
+        columns = _by_column(effects)
+        shape = len(columns), len(self.codes[0])
+        starts, out = np.zeros(shape) if start is None else _by_column(start), np.empty(shape)
+        for column, so_far, values in zip(columns, starts, out, strict=True):
+            for part, codes in zip(self.parts, self.codes, strict=True):
+                _add_effects(codes, column[part], so_far, values)
+                so_far = values
+        return out.T if effects.ndim == 2 else out[0]
 
     def weighted(self, weights: Array) -> "Projection":
         """Return least squares on the factors, with these positive weights."""
@@ -88,7 +120,7 @@ class Factors:
         if is_sparse:
             cross = sparse.hstack([sparse.csr_array(block) for block in blocks], format="csr")
         else:
-            cross = np.hstack(blocks)
+            cross = np.hstack(blocks) if len(blocks) > 1 else blocks[0]
         scaled = cross * totals[self.parts[self.largest], None] ** -0.5
         complement = -_in_full(scaled.T @ scaled)
         own = [totals[self.parts[k]] for k in self._others]
@@ -124,26 +156,30 @@ def _in_full(matrix: Any) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
-def ridged_factor(gram: Array, sizes: Array) -> Any:
-    """Return `cho_factor` of a Gram matrix whose rounding errors are in proportion to `sizes`."""
+def ridged_solver(gram: Array, sizes: Array) -> Callable[[Array], Array]:
+    """Return the solver for a Gram matrix whose rounding errors are in proportion to `sizes`."""
     for ridge in (1e-15, 1e-13, 1e-11):
-        try:
-            return cho_factor(gram + np.diag(ridge * sizes), overwrite_a=True, check_finite=False)
-        except np.linalg.LinAlgError:
-            continue
+        factor, failed = lapack.dpotrf(gram + np.diag(ridge * sizes))
+        if not failed:
+            return partial(_cholesky_solve, factor)
     raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+
+
+def _cholesky_solve(factor: Array, right: Array) -> Array:
+    return lapack.dpotrs(factor, right)[0]
 
 
 class Projection:
     """Least squares on some `Factors` under one set of weights. Redundant levels get no effect."""
 
     def __init__(self, factors: Factors, weights: Array) -> None:
-        self.factors, self.weights, self.totals = factors, weights, factors.totals(weights)
+        self.factors, self.weights = factors, np.ascontiguousarray(weights, float)
+        self.totals = factors.totals(weights)
         if factors.free.size:
             cross, complement = factors._complement(weights, self.totals)
             kept = factors._kept
-            self._cross = cross[:, kept]
-            self._factor = ridged_factor(complement[np.ix_(kept, kept)], self.totals[factors.free])
+            self._cross = cross
+            self._solve = ridged_solver(complement[np.ix_(kept, kept)], self.totals[factors.free])
 
     def solve(self, totals: Array) -> Array:
         """Return effects a such that DᵀWDa = `totals`, which are (level,) or (level, column)."""
@@ -151,18 +187,19 @@ class Projection:
         sizes, effects = self.totals[part], np.zeros_like(totals)
         effects[part] = (totals[part].T / sizes).T
         if free.size:
-            rest = totals[free] - self._cross.T @ effects[part]
-            effects[free] = cho_solve(self._factor, rest, check_finite=False)
-            effects[part] -= ((self._cross @ effects[free]).T / sizes).T
+            kept, others = self.factors._kept, np.zeros((self._cross.shape[1], *totals.shape[1:]))
+            others[kept] = self._solve(totals[free] - (self._cross.T @ effects[part])[kept])
+            effects[free] = others[kept]
+            effects[part] -= ((self._cross @ others).T / sizes).T
         return effects
 
     def effects(self, values: Array) -> Array:
         """Return the effects that best fit `values`, which are (row,) or (row, column)."""
-        return self.solve(self.factors.totals((values.T * self.weights).T))
+        return self.solve(self.factors.totals(values, self.weights))
 
     def demean(self, values: Array) -> Array:
         """Return the residuals of `values` from their `effects`."""
-        return values - self.factors.fitted(self.effects(values))
+        return self.factors.fitted(-self.effects(values), values)
 
     def centred(self, effects: Array) -> Array:
         """Return effects that have a weighted mean of zero over the rows, in each factor."""

@@ -9,20 +9,36 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_solve
-from scipy.special import expit
 
 from ordqr._typing import Array
+from ordqr.engines.classical.mehrotra import interior_point
 from ordqr.engines.numerics.basis import spread, triangular_factor
-from ordqr.engines.panel.factors import Factors, Projection, ridged_factor
-from ordqr.engines.panel.mehrotra import interior_point
+from ordqr.engines.numerics.jit import fast_kernel
+from ordqr.engines.panel.factors import Factors, Projection, ridged_solver
 
 # The steps aim at the first share of their starting duality gap, and fail above the second.
 GAP, WORST_GAP, MOST_STEPS = 1e-13, 1e-8, 300
 # A response this many spreads from the median would take the digits of the others.
 OUTLYING = 1e6
-# The smoothed effects take this many Newton steps at most, and stop at this share of the bandwidth.
+# Up to this many columns, a compiled loop gives their Gram matrix sooner than BLAS.
+FEW_COLUMNS = 8
+# The smoothed effects take this many Newton steps at most, and stop at one of this size.
 SMOOTHING_STEPS, SMOOTHING_TOLERANCE = 12, 0.05
+# Every row has at least this share of the kernel's peak, which keeps the equations definite.
+FLOOR = 1e-6
+
+
+@fast_kernel
+def _gram(columns: Array, weights: Array) -> Array:
+    """Return Σ wᵢzᵢzᵢᵀ."""
+    gram = np.empty((len(columns), len(columns)))
+    for j in range(len(columns)):
+        for k in range(j + 1):
+            total = 0.0
+            for i in range(weights.size):
+                total += weights[i] * columns[j, i] * columns[k, i]
+            gram[j, k] = gram[k, j] = total
+    return gram
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +53,7 @@ class AbsorbedRows:
     def fitted(self, theta: Array) -> Array:
         """Return each row's fitted value."""
         p = len(self.columns)
-        values = self.factors.fitted(theta[p:])
-        values += np.dot(theta[:p], self.columns)
-        return values
+        return self.factors.fitted(theta[p:], np.dot(theta[:p], self.columns))
 
     def total(self, factors: Array) -> Array:
         """Return the sum of the rows, each times its factor."""
@@ -50,17 +64,18 @@ class AbsorbedRows:
         projection = self.factors.weighted(weights)
         effects = projection.effects(self.columns.T)
         # Centring the columns first keeps the digits that a difference of Gram matrices would lose.
-        centred = self.factors.fitted(effects).T
-        np.subtract(self.columns, centred, out=centred)
-        return projection, effects, centred, (centred * weights) @ centred.T
+        centred = self.factors.fitted(-effects, self.columns.T).T
+        if len(centred) > FEW_COLUMNS:
+            return projection, effects, centred, (centred * weights) @ centred.T
+        return projection, effects, centred, _gram(centred, weights)
 
     def gram_solver(self, weights: Array) -> Callable[[Array], Array]:
         """Return the function that solves the normal equations under these weights."""
         projection, effects, _, gram = self.eliminate(weights)
-        factor, p = ridged_factor(gram, np.diag(gram)), len(gram)
+        solve_slopes, p = ridged_solver(gram, np.diag(gram)), len(gram)
 
         def solve(totals: Array) -> Array:
-            slopes = cho_solve(factor, totals[:p] - totals[p:] @ effects, check_finite=False)
+            slopes = solve_slopes(totals[:p] - totals[p:] @ effects)
             return np.concatenate([slopes, projection.solve(totals[p:]) - np.dot(effects, slopes)])
 
         return solve
@@ -154,17 +169,18 @@ class Problem:
         the smoothed minimum, the Gram matrix that these weights give is the Hessian of the loss
         with the effects profiled out, however few rows a group has.
         """
-        rows, standard = self.rows, fit.residuals / width
+        rows, standard = self.rows, fit.residuals / (2 * width)
+        signs = np.tanh(standard)
         for _ in range(SMOOTHING_STEPS):
-            below = expit(-standard)
-            curvatures = below * (1 - below) + 1e-6
-            solve = rows.gram_solver(rows.weights * curvatures)
-            moved = rows.fitted(solve(rows.total(rows.weights * (q - below))))
+            # A row's smoothed score is q − ½ + ½·tanh(u/2h).
+            curvatures = rows.weights * (1 + FLOOR - signs**2)
+            solve = rows.gram_solver(curvatures)
+            moved = rows.fitted(solve(rows.total(rows.weights * (2 * q - 1 + signs))))
             standard -= moved
+            signs = np.tanh(standard)
             if curvatures @ moved**2 < SMOOTHING_TOLERANCE**2 * curvatures.sum():
                 break
-        below = expit(-standard)
-        return (below * (1 - below) + 1e-6) / width
+        return (1 + FLOOR - signs**2) / (4 * width)
 
 
 def _centred(factors: Factors, residuals: Array) -> Array:

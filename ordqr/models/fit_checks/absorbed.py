@@ -44,8 +44,10 @@ def check_absorbed_columns(design: Design, names: list[str]) -> list[Note]:
 def require_slopes(design: Design, factors: Factors, slopes: BoolArray) -> None:
     """Refuse a design that leaves no slope to estimate, or no residual."""
     names = _factor_names(design)
-    if not design.fixed.intercept.explicit:
-        raise ValueError(f"The effects of {names} hold an intercept. Leave out the 0 or the -1.")
+    if len(design.absorbed[0].labels) < 2:
+        raise ValueError(
+            f"{design.absorbed[0].name!r} has only one group. Remove it after the bar."
+        )
     if design.fixed.is_constant:
         raise ValueError(
             f"There is no predictor beside the effects of {names}. Add one, or for each group's "

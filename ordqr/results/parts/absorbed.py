@@ -106,7 +106,7 @@ class AbsorbedEffects(Effects):
             between = np.average(self.deviations[k] ** 2, weights=sizes[k])
             variance += of_groups(noises[k], codes, between)
         offset = self.offset(newdata, level, len(X)) + moved @ fit._estimate.params
-        found = fit._combinations(X - moved, index)
+        found, variance[np.isnan(offset)] = fit._combinations(X - moved, index), np.nan
         return replace(found, sample=None, offset=offset, variance=variance)
 
     def facts(self) -> Facts:
