@@ -12,6 +12,7 @@ from ordqr.exceptions import ConvergenceWarning, FormatError, ModelWarning
 if TYPE_CHECKING:
     from ordqr import config, datasets
     from ordqr.api.entry_points import bqr, load, oqr, pmqr, ptqr, qrem
+    from ordqr.models.absorbed import AbsorbedQuantReg
     from ordqr.models.bayes import BayesQuantReg
     from ordqr.models.em import EMQuantReg
     from ordqr.models.flexible import FlexibleQuantReg
@@ -27,6 +28,11 @@ if TYPE_CHECKING:
     from ordqr.models.shared_parameter import SharedParameterQuantReg
     from ordqr.precompiling import precompile
     from ordqr.priors import InverseGamma, LassoPrior, NormalPrior, SpikeSlabPrior
+    from ordqr.results.absorbed import (
+        AbsorbedProcessResults,
+        AbsorbedQuantRegResults,
+        AbsorbedResults,
+    )
     from ordqr.results.base import LaplaceCriteria, QuantileResults
     from ordqr.results.bayes import BayesQuantRegResults, BayesResults
     from ordqr.results.compare import compare
@@ -57,6 +63,7 @@ __version__ = "0.2.0"
 
 _MODELS = {row.name: f"models.{row.module}" for row in _table.MODELS}
 _RESULTS = {
+    "absorbed": ["AbsorbedResults", "AbsorbedQuantRegResults", "AbsorbedProcessResults"],
     "base": ["QuantileResults", "LaplaceCriteria"],
     "bayes": ["BayesResults", "BayesQuantRegResults"],
     "compare": ["compare"],

@@ -58,6 +58,7 @@ def _samplers(data: pd.DataFrame) -> Iterator[tuple[Any, str]]:
 def _fit_without_sampling(data: pd.DataFrame) -> None:
     ordqr.qrem("score ~ week", data).fit().bootstrap(50, **QUIET)
     ordqr.qrem("score ~ s(age)", data).fit()
+    ordqr.qrem("score ~ week | id", data).fit()
     ordqr.qrem("score ~ week + age", data, penalty=0.01).fit()
     ordqr.qrem("score ~ week + (1 | id)", data).fit(**QUIET)
     # Large designs take other paths: screened rows, and sparse columns for a large factor.

@@ -46,10 +46,13 @@ class Case(NamedTuple):
     keywords: dict
     options: dict
     is_smooth: bool = False
+    absorbed: str = ""
 
     @property
     def kind(self):
         """The class that the table of models gives for this call."""
+        if self.absorbed:
+            return ordqr.AbsorbedQuantReg
         return (
             Spec.of(self.entry, {"formula": "", "data": None, "q": 0.5} | self.keywords)
             .row()
@@ -60,7 +63,9 @@ class Case(NamedTuple):
         if self.is_smooth:
             terms = " + ".join("s(x)" if term == "x" else term for term in terms.split(" + "))
         entry = getattr(ordqr, self.entry)
-        return entry(f"{self.response} ~ {terms}", data, q=q, **self.keywords | keywords)
+        return entry(
+            f"{self.response} ~ {terms}{self.absorbed}", data, q=q, **self.keywords | keywords
+        )
 
     def fit(self, data, terms="x + g", q=0.4, options=None, **keywords):
         """Fit briefly, passing over the warnings that so small a run earns."""
@@ -88,6 +93,7 @@ CASES = {
     "shared_parameter": Case("bqr", "y", VISITS | {"dropout": "~ 1"}, SHORT),
 }
 EVERY_CASE = CASES | {
+    "absorbed": Case("qrem", "y", {}, {"cov_type": "robust"}, absorbed=" | t"),
     "location_scale": Case("qrem", "y", {"scale_formula": "1"}, {}),
     "lasso": Case("qrem", "y", {"penalty": 0.02}, {}),
     "smooth": Case("qrem", "y", {}, {}, is_smooth=True),

@@ -273,7 +273,8 @@ def qrem(
     Parameters
     ----------
     formula : str
-        As for `bqr`. Random effects may be nested or crossed.
+        As for `bqr`. Random effects may be nested or crossed. ``y ~ x | id + year`` absorbs a
+        fixed effect for each level of the factors after the bar; see `AbsorbedQuantReg`.
     data : DataFrame, dict of columns or polars frame
         It is never changed.
     q : float or sequence of float

@@ -48,6 +48,7 @@ MODELS = (
     Row("SharedParameterQuantReg", "shared_parameter", ("bqr",), LAPLACE, ("dropout",)),
     Row("FlexibleQuantReg", "flexible", ("bqr", "oqr"), ("learned", "normal")),
     Row("EMQuantReg", "em", ("qrem",)),
+    Row("AbsorbedQuantReg", "absorbed", ("qrem",), when=("absorbed",)),
     Row("MixedEMQuantReg", "mixed_em", ("qrem",), when=("random_effects",)),
     Row("LassoQuantReg", "lasso", ("qrem",), when=("penalty",)),
     Row("LocationScaleQuantReg", "location_scale", ("qrem",), when=("scale_formula",)),

@@ -20,6 +20,7 @@ from ordqr.inference.bootstrap import Outcome, Refit, one_by_one
 from ordqr.keywords import Missing
 from ordqr.models import smoothing
 from ordqr.models.fit_checks import classical, ties
+from ordqr.models.fit_checks.absorbed import check_large_factor
 from ordqr.models.fit_checks.clusters import check_single_cluster_terms
 from ordqr.models.independent_rows import IndependentRowsModel
 from ordqr.models.missing_levels import with_every_level
@@ -137,6 +138,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         if method == "auto" and (maxiter, tol) != (MAXITER, TOL):
             text = "maxiter= and tol= are for method='em'; the exact solver needs neither."
             warn([Note(text, "unused_argument")])
+        warn(check_large_factor(self.design))
         return self._fit_with(method, cov_type, cov_kwds, work, extra=extra)
 
     def _estimate_all(self, quantiles: tuple[float, ...], options: RunOptions) -> list[Estimate]:

@@ -58,7 +58,7 @@ def t_test(fit: "QuantileResults", r_matrix: Any, cov_p: Any, use_t: bool | None
     """Test restrictions one by one, each on its own degrees of freedom."""
     _require_errors(fit)
     matrix, values = restriction(r_matrix, fit.model.param_names)
-    df = fit._uncertainty.each_df(matrix)
+    df = fit._coefficients.combine(matrix).df
     results = _as_statsmodels(fit, float(df[0]) if np.ptp(np.arctan(df)) == 0 else df)
     return results.t_test((matrix, values), cov_p, use_t)
 
@@ -78,7 +78,8 @@ def wald_test(fit: "QuantileResults", r_matrix: Any, cov_p: Any, options: dict[s
     given = {key for key, value in options.items() if value is not None}
     if cov_p is not None or given - {"use_f", "scalar"}:
         # The user's own covariance comes with no rule for small samples.
-        results = _as_statsmodels(fit, fit._uncertainty.joint_df(matrix))
+        df = fit._uncertainty.joint_df(matrix @ fit._coefficients.loadings)
+        results = _as_statsmodels(fit, df)
         cov = fit.cov_params_default if cov_p is None else np.asarray(cov_p)
         # statsmodels' pseudo-inverse would drop a restriction that is merely in small units.
         sd = np.sqrt(Uncertainty(cov).variances(matrix))

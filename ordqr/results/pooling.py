@@ -54,7 +54,7 @@ class PooledResults(Summarised):
         self._several = isinstance(fits[0], QuantileProcessResults)
         self.model = fits[0].model
         design = self.model.design
-        groups = [len(term.labels) - 1 for term in design.random]
+        groups = [len(term.labels) - 1 for term in (*design.random, *design.absorbed[:1])]
         self._df = df, max(min([self.nobs - len(design.names), *groups]), 1)
 
     def __getitem__(self, q: float) -> "PooledResults":
