@@ -10,7 +10,7 @@ import pandas as pd
 from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.graphics import canvas
 from ordqr.graphics.canvas import GREY, text
-from ordqr.graphics.fit import dots, ticks
+from ordqr.graphics.fit import bars, dots, ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +29,7 @@ class Points(NamedTuple):
     """The data: each row's place, its curve (−1 for none), and whether it has the held levels.
 
     `censored` is 1 where the response lies above `y`, −1 where it lies below, and otherwise 0.
+    `ends` are the bounds of a row that is known to lie between them, and otherwise NaN.
     """
 
     x: Array
@@ -36,6 +37,12 @@ class Points(NamedTuple):
     group: IntArray | None
     alike: BoolArray
     censored: IntArray
+    ends: Array
+
+    @property
+    def is_interval(self) -> BoolArray:
+        """Which rows have `ends`."""
+        return np.isfinite(self.ends).all(axis=1)
 
 
 class Chart(NamedTuple):
@@ -51,6 +58,8 @@ class Chart(NamedTuple):
         The categories, if the heights are their ranks.
     limits : sequence of float
         The detection limits to draw.
+    is_count : bool
+        Whether the heights are whole numbers, so that the curves are steps.
     """
 
     steps: pd.Series
@@ -59,6 +68,12 @@ class Chart(NamedTuple):
     response: str
     levels: pd.Index | None
     limits: Sequence[float] = ()
+    is_count: bool = False
+
+    @property
+    def is_discrete(self) -> bool:
+        """Whether many rows and curves share each height."""
+        return self.levels is not None or self.is_count
 
 
 def centile(q: float) -> str:
@@ -76,7 +91,7 @@ def draw(chart: Chart, points: Points, title: Sequence[str], ax: Any) -> "Figure
     rng = np.random.default_rng(0)
     if chart.steps.dtype == "category":
         points = points._replace(x=points.x + rng.uniform(-0.25, 0.25, len(points.x)))
-    if chart.levels is not None:
+    if chart.is_discrete:
         points = points._replace(y=points.y + rng.uniform(-0.3, 0.3, len(points.y)))
     view = _view(chart, points.y) if axes[0].get_yscale() == "linear" else (-np.inf, np.inf)
     for k, panel in enumerate(axes):
@@ -87,6 +102,8 @@ def draw(chart: Chart, points: Points, title: Sequence[str], ax: Any) -> "Figure
         panel.set(xlabel=text(chart.steps.name), ylabel=text(chart.response))
         if chart.steps.dtype == "category":
             canvas.level_ticks(panel, chart.steps)
+        if chart.is_count:
+            panel.locator_params("y", integer=True)
         if chart.levels is not None:
             step = 1 + len(chart.levels) // 20
             places = range(0, len(chart.levels), step)
@@ -128,8 +145,16 @@ def _data(
         for edge, off in enumerate([rows & (points.y < view[0]), rows & (points.y > view[1])]):
             rows = rows & ~off
             ticks(points.x[off], edge, ax, colour, pale)
+        bars(
+            points.x[rows & points.is_interval],
+            points.ends[rows & points.is_interval].clip(*view),
+            ax,
+            colour,
+            total,
+            pale,
+        )
         for side, marker in ((0, "o"), (1, "^"), (-1, "v")):
-            shown = rows & (points.censored == side)
+            shown = rows & (points.censored == side) & ~points.is_interval
             dots(points.x[shown], points.y[shown], ax, colour, total, pale, marker)
 
     if points.group is None:
@@ -155,8 +180,8 @@ def _curves(
     for k, (g, j) in enumerate(np.ndindex(len(groups), len(quantiles))):
         q, place = quantiles[j], (k + 0.5) / count - 0.5
         table, colour = chart.curves[groups[g]][q].clip(*view), colours[g if several else j]
-        if chart.levels is not None:
-            # Curves often share a category, so each has its own height within it.
+        if chart.is_discrete:
+            # Curves often share a category or a count, so each has its own height within it.
             table = table + 0.3 * place
         label = groups[g] if several else f"q = {q:g}"
         label += f", q = {q:g}" if several and len(quantiles) > 1 and not many else ""

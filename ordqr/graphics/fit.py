@@ -29,16 +29,27 @@ def even_sample(counts: Array) -> IntArray:
     return np.searchsorted(ends, places[places < total], "right")
 
 
+def _opacity(total: int, pale: bool) -> float:
+    return float(np.clip(12 / np.sqrt(max(total, 1)), 0.12, 0.55)) * (0.4 if pale else 1)
+
+
 def dots(
     x: Array, y: Array, ax: "Axes", colour: Any, total: int, pale: bool = False, marker: str = "o"
 ) -> None:
     """Draw some of a panel's `total` rows, the fainter the more there are."""
     if len(x):
-        opacity = float(np.clip(12 / np.sqrt(max(total, 1)), 0.12, 0.55)) * (0.4 if pale else 1)
+        opacity = _opacity(total, pale)
         style: dict[str, Any] = {"s": 12 if marker == "o" else 36, "marker": marker}
         ax.scatter(
             x, y, color=colour, alpha=opacity, linewidths=0, rasterized=total > 2000, **style
         )
+
+
+def bars(x: Array, ends: Array, ax: "Axes", colour: Any, total: int, pale: bool) -> None:
+    """Draw rows that are known to lie between two `ends`, as `dots` draws the others."""
+    if len(x):
+        opacity = 0.6 * _opacity(total, pale)
+        ax.vlines(x, *ends.T, color=colour, alpha=opacity, lw=0.7, rasterized=total > 2000)
 
 
 def ticks(x: Array, edge: int, ax: "Axes", colour: Any, pale: bool) -> None:

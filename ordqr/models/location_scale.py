@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from ordqr._typing import Array, Fit, IntArray
+from ordqr.compressed import cosines
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.data import survey
@@ -20,6 +21,8 @@ from ordqr.engines.location_scale import moments
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.density import hall_sheather
+from ordqr.inference.tail_df import LARGE_SAMPLE, TailDf
+from ordqr.inference.uncertainty import Estimates, Uncertainty
 from ordqr.keywords import Missing
 from ordqr.models.absorbing import AbsorbingModel, Absorption
 from ordqr.models.fit_checks import location_scale as fit_checks
@@ -90,7 +93,7 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
     _results_class = LocationScaleResults
     _process_class = LocationScaleProcessResults
     _takes = Takes(
-        ("weights", "freq_weights", "absorbed", "smooths", "scale_formula", *SURVEY),
+        ("weights", "freq_weights", "absorbed", "offset", "smooths", "scale_formula", *SURVEY),
         cov_types=("robust", "cluster", "replicate", "hac"),
         advice={
             "random_effects": "Absorb the groups, as in y ~ x | id, or use ordqr.bqr with "
@@ -229,6 +232,11 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
             parts.append(_Part(model, own, np.flatnonzero(half), -0.5))
         return parts
 
+    @property
+    def _scale_slopes(self) -> Array:
+        """The map from (β, γ, u) to the scale's coefficients on the columns of ``params``."""
+        return np.pad(self._scale.embedding, ((0, 0), (len(self._location.names), 1)))
+
     def _loadings(self, fit: moments.Moments, u: float) -> Array:
         """Return the derivatives of (β, γ, u) and of ``params`` in (β, γ, u)."""
         location, scale = self._location.embedding, self._scale.embedding
@@ -289,18 +297,21 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
             params, equations, effects = self._values(parts, q)
             on_params, on_equations = self._influence(parts, q, effects, options)
             bias, own_bias = self._bias_root(q), block_diag(fit.bias_root, np.zeros((0, 1)))
-            cov = sampling.cov(on_params) + bias.T @ bias
+            cov = (noise := sampling.cov(on_params)) + bias.T @ bias
             own_cov = sampling.cov(on_equations) + own_bias.T @ own_bias
             extras: Extras = {"equations": {"coef": equations, "cov": own_cov, "df": smooth_df}}
             notes = [*shared, *shape, *tails.check_thin_tail(design, q)]
+            if sampling.is_independent and design.nobs < LARGE_SAMPLE:
+                extras["tail_df"] = cosines(noise, checks.CLEAR_RANK) is not None
             if design.smooths:
                 extras["smooth_df"] = smooth_df.max(axis=0)
             if effects is not None:
                 extras["absorbed"] = effects
-                if len(parts) == 1:
-                    shift = fit.error_quantile(q) * self._scale.embedding @ fit.scale.coef
-                    errors = np.sqrt(np.diag(cov))[self._reported]
-                    notes += fit_checks.check_panel_bias(design, self.param_index, shift, errors)
+            if design.absorbed and len(parts) == 1:
+                stacked = Estimates.of_parameters(equations, Uncertainty(own_cov))
+                errors = pd.Series(np.sqrt(np.diag(cov))[self._reported], self.param_index)
+                scale = stacked.combine(self._scale_slopes)
+                notes += fit_checks.check_panel_bias(design, scale, equations[-1], errors)
             estimates.append(
                 Estimate(q, params, cov, options, sampling.df, extras=extras, notes=tuple(notes))
             )
@@ -320,6 +331,11 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
         values = np.hstack([self._influence_values(estimate) for estimate in estimates])
         bias = np.hstack([self._bias_root(estimate.q) for estimate in estimates])
         return self._influence_cov(values, estimates[0]) + bias.T @ bias
+
+    def _tail_df(self, estimate: Estimate) -> TailDf:
+        # The influence values hold the scores, so a thin tail already shows in their fourth powers.
+        values, counts = self._influence_values(estimate), self.design.frequencies
+        return TailDf(values, np.ones(len(counts)), counts, np.eye(values.shape[1]), 0.5, 1.0)
 
     def _least_squares(self) -> Array | None:
         # A smooth's penalty, or a term that only the scale has, makes it another model.

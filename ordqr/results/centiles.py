@@ -9,11 +9,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import norm
 
 from ordqr._typing import Array
-from ordqr.design.data.frame import as_frame, as_numbers, get_column, has_column
-from ordqr.design.formula.namespace import caller_namespace
-from ordqr.design.formula.terms import Terms
 from ordqr.design.messages import counted
-from ordqr.design.record import Design
 from ordqr.notes import Note, warn
 
 if TYPE_CHECKING:
@@ -42,20 +38,6 @@ def check_order(parts: list[Any], rearrange: bool) -> None:
             f"{crossed.size:,}: a higher q gives a lower value. Pass rearrange=True to sort them."
         )
         warn([Note(text, "crossing")])
-
-
-def observed(design: Design, newdata: Any) -> Array:
-    """Return the response of new rows, on the scale on which the formula has it."""
-    if newdata is None:
-        return design.y
-    frame, name = as_frame(newdata, "newdata"), design.responses[0]
-    if design.formula is None or has_column(frame, name):
-        return as_numbers(get_column(frame, name, "newdata"), name)
-    # The formula's own reader gives a term such as standardize(y) its fitted meaning.
-    terms = Terms.read(f"0 + {name}", design.frame.copy(deep=False), caller_namespace(None))
-    terms.attach(design.frame, np.arange(len(design.y)), len(design.y))
-    terms.build([])
-    return terms.new(frame)[:, 0]
 
 
 def _beyond(y: Array, curves: Array, scores: Array) -> Array:
@@ -115,7 +97,8 @@ def zscores(process: "QuantileProcessResults", newdata: Any, options: dict[str, 
         raise ValueError(
             "centile() and zscore() need two or more quantiles of one continuous response."
         )
-    parts, y = [fit.predict(newdata, **options) for fit in process], observed(design, newdata)
+    y = process._fits[0]._response.observed(newdata)
+    parts = [fit.predict(newdata, **options) for fit in process]
     curves = np.column_stack(parts)
     found = process._normal_scores(y, curves, options)
     if lost := int(np.sum(np.isnan(found) & ~np.isnan(y + curves.sum(axis=1)))):
@@ -136,5 +119,5 @@ def among_curves(
     is_beyond = (y < curves[:, 0]) | (y > curves[:, -1])
     if is_beyond.any() and "censoring" not in design.extra:
         fitted = process.predict(None, rearrange=True, **options).to_numpy()
-        tails = tail_lengths(observed(design, None), fitted, process.q, design.relative_weights)
+        tails = tail_lengths(design.observed, fitted, process.q, design.relative_weights)
     return normal_scores(y, curves, process.q, tails)

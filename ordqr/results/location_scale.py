@@ -172,8 +172,7 @@ class LocationScaleProcessResults(AbsorbedProcessResults):
         statsmodels' ContrastResults
         """
         fit, slopes = self._fits[0], self.model._slope_contrasts(names)
-        location, scale = fit._equations
-        rows = np.pad(slopes @ scale.embedding, ((0, 0), (len(location.names), 1)))
+        rows = slopes @ cast(Any, self.model)._scale_slopes
         if not rows.any():
             tested = np.array(self.model.param_names)[slopes.argmax(axis=1)]
             raise ValueError(

@@ -12,6 +12,8 @@ from ordqr.engines.numerics.basis import triangular_factor
 DF_TOLERANCE, MOST_STEPS = 1e-3, 200
 # A penalty stays within these multiples of its block's sum of squares.
 LEAST_PENALTY, MOST_PENALTY = 1e-14, 1e4
+# The penalty's bias is estimated by a fit with this share of it.
+ROUGH_SHARE = 0.01
 
 
 class Regression(NamedTuple):
@@ -26,6 +28,8 @@ class Regression(NamedTuple):
         Each block's λ, and the effective number of its coefficients.
     bias_root : ndarray
         R such that RᵀR is the expected square of the penalty's bias (Nychka, 1988).
+    bias : ndarray
+        `coef` less that of a rougher fit. It is large where the curve has a sharp feature.
     """
 
     coef: Array
@@ -33,6 +37,7 @@ class Regression(NamedTuple):
     penalties: Array
     df: Array
     bias_root: Array
+    bias: Array
 
 
 def _triangle(A: Array) -> Array:
@@ -52,7 +57,7 @@ def regress(
     p = X.shape[1]
     if not (p and y.any()):
         none = np.zeros(len(blocks))
-        return Regression(np.zeros(p), np.zeros((p, p)), none, none, np.zeros((0, p)))
+        return Regression(np.zeros(p), np.zeros((p, p)), none, none, np.zeros((0, p)), np.zeros(p))
     # The rest needs only the triangle of [X y], so its cost does not grow with the rows.
     triangle, lengths = triangular_factor(np.column_stack([X, y]) * np.sqrt(weights)[:, None])
     data = triangle * lengths
@@ -86,4 +91,7 @@ def regress(
     # The penalty takes a block's coefficients as normal, with the variance σ²/λ. Where it made a
     # curve straight, allow for as much curvature as the noise would hide.
     loads = (penalties * np.sqrt(variance / np.minimum(penalties, squares)))[owner]
-    return Regression(coef, root, penalties, df, loads[:, None] * root[penalised] @ root.T)
+    bias_root = loads[:, None] * root[penalised] @ root.T
+    return Regression(
+        coef, root, penalties, df, bias_root, coef - solve(ROUGH_SHARE * penalties)[0]
+    )

@@ -115,8 +115,13 @@ class Moments:
 
     @property
     def bias_root(self) -> Array:
-        """R such that RᵀR is the expected square of the penalties' bias in (β, γ)."""
-        return block_diag(self.location.bias_root, self.scale.bias_root)
+        """R such that RᵀR allows for the penalties' bias in (β, γ).
+
+        The expected square alone is right on average over a curve, but too small at a sharp
+        feature, such as the spread's peak in puberty. So the estimated bias is a further row.
+        """
+        expected = block_diag(self.location.bias_root, self.scale.bias_root)
+        return np.vstack([expected, np.r_[self.location.bias, self.scale.bias]])
 
     @cached_property
     def _steps(self) -> tuple[Array, Array, Array]:

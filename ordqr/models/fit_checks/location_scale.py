@@ -7,13 +7,14 @@ import pandas as pd
 from scipy import stats
 from scipy.special import ndtri
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import IntArray
 from ordqr.design.messages import counted, listed
 from ordqr.design.record import Design
 from ordqr.engines.location_scale.moments import Moments
 from ordqr.graphics.canvas import short
 from ordqr.inference.qq import equal_count_bins
 from ordqr.inference.sampling_design import SamplingDesign
+from ordqr.inference.uncertainty import Estimates
 from ordqr.models.fit_checks.tails import binomial_tail
 from ordqr.notes import Note
 
@@ -21,6 +22,8 @@ from ordqr.notes import Note
 CHANCE_SHARE = 0.05
 # The jackknife overshoots with fewer rows a group.
 JACKKNIFE_ROWS = 8
+# A bias of this many standard errors takes a 95% interval's coverage below 89%.
+LEAST_BIAS = 0.75
 BANDS, MOST_LEVELS, MOST_CURVES = 5, 20, 9
 # A curve must miss its quantile by this many normal scores before that is worth a warning.
 LEAST_MISS = 0.2
@@ -50,7 +53,14 @@ def check_model(
             "allowance for the absorbed effects. The default, cov_type='cluster', is safer."
         )
         notes.append(Note(text, "unclustered", is_remark=True))
-    if is_jackknife and (size := _rows_per_group(design)) < JACKKNIFE_ROWS:
+    size = _rows_per_group(design) if design.absorbed else np.inf
+    if size < 3:
+        text = (
+            f"With {size:.2g} rows a group, the residuals cannot show the error's distribution: "
+            "two rows lie equally far from their mean. Only the location can be trusted."
+        )
+        notes.append(Note(text, "short_panel"))
+    elif is_jackknife and size < JACKKNIFE_ROWS:
         text = (
             f"With {size:.2g} rows a group the jackknife overshoots, and can add more bias than it "
             "removes. It needs about ten. Leave out jackknife=."
@@ -59,13 +69,16 @@ def check_model(
     return notes
 
 
-def check_panel_bias(design: Design, names: pd.Index, shift: Array, errors: Array) -> list[Note]:
-    """Warn when a short panel biases a slope by more than its standard error.
+def check_panel_bias(design: Design, scale: Estimates, u: float, errors: pd.Series) -> list[Note]:
+    """Warn when a short panel's bias is a large part of some slopes' standard `errors`.
 
-    With T rows a group, a slope's `shift` from that of the location is short by about 1/T of it.
+    In simulations with T rows a group, a quantile's slope differs from the location's by about
+    1.5/(T − 2) more than the estimates do. `scale` holds each slope's part in the scale.
     """
     size = _rows_per_group(design)
-    if not (biased := names[np.abs(shift) / size > errors].tolist()):
+    bias = 1.5 * np.abs(u * scale.values) / max(size - 2, 0.5)
+    is_biased = (bias > LEAST_BIAS * errors.to_numpy()) & (scale.pvalues < 0.01)
+    if not (biased := errors.index[is_biased].tolist()):
         return []
     fix = (
         "Pass the column of time to fit(jackknife=...)."
@@ -75,7 +88,7 @@ def check_panel_bias(design: Design, names: pd.Index, shift: Array, errors: Arra
     )
     text = (
         f"With {size:.3g} rows a group, the slopes of {listed(biased)} are drawn toward the "
-        f"location's by more than their standard errors. {fix}"
+        f"location's, by enough to make their intervals miss. {fix}"
     )
     return [Note(text, "short_panel", terms=tuple(biased))]
 

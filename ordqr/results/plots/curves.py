@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ordqr._typing import Array
 from ordqr.design import checks
 from ordqr.design.grid import as_settings, find_level
 from ordqr.graphics import categories as category_plots
@@ -22,6 +23,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from ordqr.results.base import QuantileResults
+
+# With more detection limits than this, only the censored rows' triangles show them.
+MOST_LIMITS = 4
+
+
+def _intervals(bounds: Array) -> Array:
+    """Return the bounds of the rows that have two different finite ones, and NaN for the rest."""
+    is_interval = np.isfinite(bounds).all(axis=1) & (bounds[:, 0] < bounds[:, 1])
+    return np.where(is_interval[:, None], bounds, np.nan)
 
 
 def _on_scale(table: pd.DataFrame, transform: Transform | None) -> pd.DataFrame:
@@ -59,7 +69,7 @@ def quantiles(
         ax, by = None, ax
     if design.levels is not None and transform is not None:
         raise ValueError("The plot shows categories, which have no transform. Leave it out.")
-    at, y, y_name, options = as_settings(at), design.y, design.responses[0], {}
+    at, y, y_name, options = as_settings(at), design.observed, design.responses[0], {}
     if isinstance(response, Visits):
         visits = response.visits.tolist()
         visit = visit if "visit" in design.predictors else at.pop("visit", visit)
@@ -82,8 +92,12 @@ def quantiles(
         ordered = np.sort(list(fitted.values()), axis=0)
         for table, values in zip(fitted.values(), ordered, strict=True):
             table[:] = values
-    y = y if transform is None else transformed(transform, y)
-    points = layout.points(y, response.censored_sides())
+    on_scale = np.asarray if transform is None else partial(transformed, transform)
+    ends = None if response.bounds is None else on_scale(_intervals(response.bounds))
+    points = layout.points(on_scale(y), response.censored_sides(), ends)
+    limits = np.unique(np.empty(0) if response.limits is None else response.limits)
+    limits = on_scale(limits[np.isfinite(limits)])
+    limits = limits[np.isfinite(limits) & (len(limits) <= MOST_LIMITS)]
     title = f"Fitted quantile at q = {first.q:g}" if len(fits) == 1 else "Fitted quantiles"
     title += "" if band is None else f", with {100 * (1 - alpha):g}% intervals"
     held = layout.held_text + ("" if points.alike.all() else " (other rows are paler)")
@@ -92,8 +106,16 @@ def quantiles(
         lines.append("The dots are those still observed")
     if points.censored.any():
         lines.append("A triangle is a censored row, and points to where its response lies")
+    if points.is_interval.any():
+        lines.append("A bar spans the interval in which a response lies")
+    if limits.size:
+        lines.append(
+            f"Dashed: the detection limit, {' or '.join(short(each, 4) for each in limits)}"
+        )
     y_name = transformed_name(y_name, transform)
-    chart = curve_plots.Chart(layout.steps, curves, layout.by, y_name, design.levels)
+    chart = curve_plots.Chart(
+        layout.steps, curves, layout.by, y_name, design.levels, limits.tolist(), bool(design.family)
+    )
     return curve_plots.draw(chart, points, [*lines, _warning_line(fits)], ax)
 
 

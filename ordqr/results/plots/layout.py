@@ -110,7 +110,7 @@ class Layout:
             values.append(f"the median or commonest level of {counted(rest, 'other predictor')}")
         return f"Held at {', '.join(values)}" if values else ""
 
-    def points(self, y: Array, sides: IntArray) -> curve_plots.Points:
+    def points(self, y: Array, sides: IntArray, ends: Array | None = None) -> curve_plots.Points:
         """Return the data to draw, with each row as often as its frequency weight."""
         predictors, x = self.predictors, self.x
         if self.steps.dtype == "category":
@@ -130,4 +130,5 @@ class Layout:
         if self.by is not None and predictors.is_discrete(self.by):
             group = pd.Index(list(self.grids)).get_indexer(rows[self.by])
         drawn = self.filled[chosen]
-        return curve_plots.Points(places[chosen], y[drawn], group, alike, sides[drawn])
+        ends = np.full((len(drawn), 2), np.nan) if ends is None else ends[drawn]
+        return curve_plots.Points(places[chosen], y[drawn], group, alike, sides[drawn], ends)
