@@ -172,8 +172,11 @@ def _response(
         return response.ordinal(first, names[0], reading.levels, notes, detected)
     values = [response.continuous(column, name) for name, column in columns.items()]
     y = values[0] if len(values) == 1 else np.column_stack(values)
-    if reading.response != "incomplete" and reading.limits is None:
-        checks.finite(y, names)
+    if reading.limits is not None:
+        # Beyond a limit the response may be undefined, so it is checked once it is censored.
+        return y, None
+    if reading.response != "incomplete" and (gaps := int((~np.isfinite(y)).sum())):
+        raise response.not_finite(names[0], gaps)
     checks.varying_response(y, names)
     return response.count(y, names[0], index) if reading.response == "count" else y, None
 
@@ -312,7 +315,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
         columns = {name: pd.Series(bounds.typical_values(ends, name, frame.index))}
     for name, column in columns.items() if reading.response != "incomplete" else ():
         if reading.limits is None and (gaps := int(is_missing(column).sum())):
-            raise checks.not_finite(name, gaps)
+            raise response.not_finite(name, gaps)
     y, levels = _response(columns, reading, notes, frame.index)
     offset = _offset(offsets[0], parsed.offset, notes) if offsets else None
     values, names = sides[0].build(notes, reading.wide, compress=not reading.wide)

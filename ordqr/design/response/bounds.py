@@ -258,6 +258,7 @@ def censored(design: Design, status: Any, limits: Any, left: Terms | None = None
             "1 for an event, and that limits are on the scale of the response as the formula has "
             "it."
         )
+    checks.varying_response(inside, [name])
     kept = tuple(map(_for_new_rows, pair, (low, high))) if limits is not None else ()
     design = replace(design, y=inside, notes=(*design.notes, *notes), limits=kept)
     return _with_bounds(design, lower, upper, low, high)

@@ -38,6 +38,14 @@ def continuous(column: pd.Series, name: str) -> Array:
     return y if column.dtype.kind in "iub" else rounding.merged(y)
 
 
+def not_finite(name: str, rows: int) -> ValueError:
+    """Return the error for a response that is infinite or undefined in so many rows."""
+    return ValueError(
+        f"{checks.not_finite(name, rows)} If they are non-detects, keep them and give ordqr.bqr "
+        "limits=."
+    )
+
+
 def is_count(y: Array) -> bool:
     """Tell whether every value is a whole number, and none is negative."""
     return bool(((y >= 0) & (y == np.round(y))).all())
