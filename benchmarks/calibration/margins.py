@@ -54,6 +54,13 @@ def plain(n: int, skewed: bool, slope: float, rng: np.random.Generator) -> Trial
     return _trial(res.margins("arm", unconditional=True), truth(skewed, slope))
 
 
+def wide(rng: np.random.Generator) -> Trial:
+    """Add 16 columns of noise, which leaves three rows for each coefficient beyond q = 0.9."""
+    noise = pd.DataFrame(rng.standard_normal((610, 16))).add_prefix("u")
+    res = ordqr.qrem(" + ".join([FORMULA, *noise]), study(610, rng, True).join(noise), QUANTILES)
+    return _trial(res.fit(n_jobs=1).margins("arm", unconditional=True), truth(True))
+
+
 def on_the_treated(rng: np.random.Generator) -> Trial:
     """Take the treated rows alone, and the ratio of their quantiles of exp(y/4)."""
     res = ordqr.qrem(FORMULA, study(600, rng), QUANTILES).fit(n_jobs=1)
@@ -93,12 +100,13 @@ def over_subjects(widening: float, rng: np.random.Generator) -> Trial:
 
 
 DESIGNS = [
-    Design("200 rows, normal", partial(plain, 200, False, 1.0), 400),
-    Design("1,000 rows, skewed", partial(plain, 1000, True, 1.0), 400),
-    Design("500 rows, x five times as strong", partial(plain, 500, False, 5.0), 400),
-    Design("600 rows, the treated alone, ratios", on_the_treated, 400),
-    Design("60 clusters, weights that follow y", survey, 400),
-    Design("500 rows, a quarter censored", censored),
+    Design("200 rows, normal", partial(plain, 200, False, 1.0)),
+    Design("1,000 rows, skewed", partial(plain, 1000, True, 1.0)),
+    Design("500 rows, x five times as strong", partial(plain, 500, False, 5.0)),
+    Design("610 rows, 20 columns, skewed", wide),
+    Design("600 rows, the treated alone, ratios", on_the_treated),
+    Design("60 clusters, weights that follow y", survey),
+    Design("500 rows, a quarter censored", censored, 150),
     Design("marginal, 300 subjects × 4", partial(over_subjects, 1.0), 100),
     Design("marginal, treatment doubles their SD", partial(over_subjects, 2.0), 100),
 ]

@@ -1,13 +1,14 @@
 """The cost of the population's quantile, beside a fit at 99 quantiles."""
 
 import tracemalloc
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import ordqr
-from benchmarks.common import cpu, report
+from benchmarks.common import least_seconds, report
 
 COLUMNS = [f"x{j}" for j in range(18)]
 FORMULA = f"y ~ arm + {' + '.join(COLUMNS)}"
@@ -30,8 +31,10 @@ def effects(data: pd.DataFrame, q: Any = 0.5) -> pd.DataFrame:
 def measure(rows: int) -> dict[str, Any]:
     """Time both on one data set, and trace the memory in a run of its own."""
     data, grid = simulated(rows), np.arange(1, 100) / 100
-    plain = cpu(lambda: ordqr.qrem(FORMULA, data, grid).fit(n_jobs=1).bse)[0]
-    one, five = (cpu(lambda q=q: effects(data, q))[0] for q in (0.5, [0.1, 0.25, 0.5, 0.75, 0.9]))
+    plain = least_seconds(lambda: ordqr.qrem(FORMULA, data, grid).fit(n_jobs=1).bse, 2)
+    one, five = (
+        least_seconds(partial(effects, data, q), 2) for q in (0.5, [0.1, 0.25, 0.5, 0.75, 0.9])
+    )
     tracemalloc.start()
     effects(data)
     peak = tracemalloc.get_traced_memory()[1]

@@ -82,21 +82,20 @@ class Population:
         inside = self.levels[steps] + along * np.diff(self.levels)[steps]
         return np.where(along < 0, 0.0, np.where(along > 1, 1.0, inside))
 
-    def _solve(self, q: float, precision: float = 1.0) -> float:
-        """Return the least y with a share q at or below it, to `precision` times the tolerance."""
+    @staticmethod
+    def _excess(y: float, population: "Population", q: float) -> float:
+        return float(population.weights @ population.ranks(y)) - q * (1 - 1e-13)
+
+    def _solve(self, q: float) -> float:
+        """Return the least y with a share q at or below it."""
         k, tolerance = int(np.searchsorted(self.levels, q)), self._tolerance
         low = self.curves[:, max(k - 1, 0)].min() - 2 * tolerance
         high = self.curves[:, min(k, len(self.levels) - 1)].max() + 2 * tolerance
-        return optimize.brentq(
-            lambda y: self.weights @ self.ranks(y) - q * (1 - 1e-13),
-            low,
-            high,
-            xtol=precision * tolerance,
-            maxiter=500,
-        )
+        # brentq keeps its function in a reference cycle, so a closure would keep the curves alive.
+        return optimize.brentq(Population._excess, low, high, (self, q), tolerance, maxiter=500)
 
-    def _gradient(self, y: float) -> Array:
-        """Return the derivative of the quantile y in the coefficients at each level."""
+    def _gradient(self, y: float) -> tuple[Array, float]:
+        """Return the derivative of the quantile y in each level's coefficients, and Σ wᵢfᵢ."""
         levels, (steps, along) = self.levels, self._locate(y)
         # Each row's density is a difference quotient (Hendricks and Koenker, 1992).
         reach = np.array([hall_sheather(self.size, level) for level in levels])
@@ -106,19 +105,22 @@ class Population:
         slack = 4 * self._tolerance
         reached = (self.curves[:, 0] <= y + slack) & (self.curves[:, -1] >= y - slack)
         shares = self.weights * reached * (levels[last] - levels[first]) / widths
-        shares, along, rows = shares / shares.sum(), along.clip(0, 1), np.arange(len(steps))
+        along, rows, density = along.clip(0, 1), np.arange(len(steps)), float(shares.sum())
         places = np.r_[steps, steps + 1], np.r_[rows, rows]
-        parts = np.r_[shares * (1 - along), shares * along]
-        return sparse.coo_array((parts, places), (len(levels), len(rows))) @ self.X
+        parts = np.r_[shares * (1 - along), shares * along] / density
+        return sparse.coo_array((parts, places), (len(levels), len(rows))) @ self.X, density
 
     def quantile(self, q: float) -> PopulationQuantile:
         """Return the population's quantile q, which must lie within the levels."""
         value = self._solve(q)
-        reach = min(hall_sheather(self.size, q), 0.9 * min(q, 1 - q))
-        sparsity = (self._solve(q + reach, 1e4) - self._solve(q - reach, 1e4)) / (2 * reach)
-        ranks = self.ranks(value)
-        effects = (self.weights @ ranks - ranks) * sparsity
-        return PopulationQuantile(value, self._gradient(value), effects)
+        (gradient, density), ranks = self._gradient(value), self.ranks(value)
+        # Where the predictors explain most of the spread, Σ wᵢfᵢ rests on few rows. So it only sets
+        # the window of a difference quotient, to which all the rows near θ contribute.
+        reach = min(hall_sheather(self.size, q), 0.9 * min(q, 1 - q)) / density
+        reach = max(reach, 8 * self._tolerance)
+        within = self.weights @ (self.ranks(value + reach) - self.ranks(value - reach))
+        effects = (self.weights @ ranks - ranks) * (2 * reach / within)
+        return PopulationQuantile(value, gradient, effects)
 
 
 class InfluenceUncertainty(Uncertainty):
