@@ -1,7 +1,11 @@
 """Degrees of freedom for a sandwich that rests on few rows beyond the quantile.
 
 An observation moves the combination cᵀβ by about aᵢ = wᵢxᵢᵀMc times its score. (Σa²)²/Σa⁴ of them
-share in the estimate, and min(q, 1 − q) of those lie beyond it.
+share in the estimate, and min(q, 1 − q) of those lie beyond it: that is ν.
+
+Where those rows have the usual spread, the density is borrowed from the others too, so ν is raised
+to a floor. Where they spread ρ times as widely nothing can be borrowed, and ν is lowered instead:
+the degrees of freedom are max(ν/√ρ, floor/ρ²).
 """
 
 from functools import cached_property
@@ -13,7 +17,9 @@ from ordqr.compressed import Stored
 from ordqr.engines.classical.rows import blocks
 from ordqr.engines.classical.whitening import whitened_rows
 
-LEAST_DF = 1.5
+LEAST_DF, FLOOR = 1.5, 8.0
+# A spread counts as wider only beyond this ratio, which a few rows reach by chance.
+WIDER = 1.25
 # Clusters and series keep their own degrees of freedom unless the tail has fewer than this.
 THIN_DF = 20
 # From this many observations on, intervals are normal if every combination has this many or more.
@@ -36,10 +42,19 @@ class TailDf:
     q : float
     spare : float
         Degrees of freedom to add.
+    residuals : ndarray, optional
+        Without them there is no floor and no ρ, as in files of format 1.
     """
 
     def __init__(
-        self, X: Stored, weights: Array, counts: Array, bread: Array | None, q: float, spare: float
+        self,
+        X: Stored,
+        weights: Array,
+        counts: Array,
+        bread: Array | None,
+        q: float,
+        spare: float,
+        residuals: Array | None = None,
     ) -> None:
         self.tail, self.spare = min(q, 1 - q), spare
         (n, p), (rows, basis) = X.shape, whitened_rows(X, np.zeros(len(weights)), weights)
@@ -52,6 +67,12 @@ class TailDf:
         # With a = w·dᵀ·rotation·z, a direction d of unit length has Σa² = 1.
         self.rotation = rows.inverse_root(counts * weights**2)
         self.to_unit = effects @ np.linalg.inv(self.rotation)
+        #: The mean root of the residuals' sizes under the weights a², as a quadratic form in d.
+        self.spreads: Array | None = None
+        if residuals is not None:
+            sizes = np.sqrt(np.abs(residuals))
+            sizes = counts * weights**2 * sizes / (np.average(sizes, weights=counts) or 1.0)
+            self.spreads = self.rotation @ rows.gram(sizes) @ self.rotation.T
         if n > 2 * SAMPLE_ROWS and n * p**4 / 4 > MOST_PRODUCTS:
             leverages = weights**2 * rows.squared_lengths(self.rotation)
             picks, counts = _thinned(_key(X, counts * weights**2), weights, counts, leverages**2)
@@ -59,9 +80,18 @@ class TailDf:
         #: `factors` are what each row's (dᵀ·rotation·z)⁴ counts for in Σa⁴.
         self.rows, self.factors = rows, counts * rows.weights**4
 
-    def _df(self, fourth: Array) -> Array:
+    def _df(self, fourth: Array, spread: Array | None) -> Array:
         with np.errstate(divide="ignore"):
-            return np.maximum(self.tail / fourth + self.spare, LEAST_DF)
+            df = self.tail / fourth + self.spare
+        if spread is not None:
+            ratio = np.maximum(spread**2 / WIDER, 1.0)
+            df = np.maximum(df / np.sqrt(ratio), FLOOR / ratio**2)
+        return np.maximum(df, LEAST_DF)
+
+    def _spread(self, directions: Array) -> Array | None:
+        if self.spreads is None:
+            return None
+        return np.einsum("ij,ij->i", directions @ self.spreads, directions)
 
     @cached_property
     def _moments(self) -> Array:
@@ -85,7 +115,7 @@ class TailDf:
             for some in blocks(m, n):
                 for block, fitted in self.rows.fitted_by_block(directions[some] @ self.rotation):
                     fourth[some] += np.square(np.square(fitted)) @ self.factors[block]
-        return self._df(np.maximum(fourth, 0))
+        return self._df(np.maximum(fourth, 0), self._spread(directions))
 
     def joint(self, contrasts: Array) -> float:
         """Return the denominator's degrees of freedom for a test of all the rows of `contrasts`.
@@ -97,7 +127,9 @@ class TailDf:
         _, values, axes = np.linalg.svd(_unit(directions))
         axes = axes[: max(1, np.count_nonzero(values > 1e-10))]
         leverages = self.rows.squared_lengths(axes @ self.rotation)
-        return float(self._df(self.factors @ leverages**2 / len(axes)))
+        spread = self._spread(axes)
+        spread = None if spread is None else spread.mean()
+        return float(self._df(self.factors @ leverages**2 / len(axes), spread))
 
 
 def _unit(directions: Array) -> Array:

@@ -279,6 +279,7 @@ class QuantileModel(Model, Generic[Fit]):
         if cov_type == "hac" and found["lags"] is None:
             found["lags"] = default_lags(int(clusters.max()) + 1)
         extra = rest.pop("extra", {}) | {k: v for k, v in found.items() if v is not None}
+        extra["tail_floor"] = True
         work_arguments = arguments.work_arguments(*work)
         return RunOptions(method, cov_type, clusters, **work_arguments, **rest, extra=extra)
 
@@ -391,10 +392,16 @@ class QuantileModel(Model, Generic[Fit]):
     def _tail_df(self, estimate: Estimate) -> TailDf:
         """Return the degrees of freedom of an estimate that has ``extras["tail_df"]``."""
         design = self.design
-        # The last argument adds one degree of freedom; without it, intervals in the thinnest tails
-        # cover about 98%.
+        residuals = self._tail_residuals(estimate)
+        # The fit's own row adds one degree of freedom.
         weights, counts = design.sampling_weights, design.frequencies
-        return TailDf(design.stored, weights, counts, None, estimate.q, 1.0)
+        return TailDf(design.stored, weights, counts, None, estimate.q, 1.0, residuals)
+
+    def _tail_residuals(self, estimate: Estimate) -> Array | None:
+        """Return the residuals whose spread `TailDf` reads; None for a file of format 1."""
+        if not estimate.options.extra.get("tail_floor"):
+            return None
+        return self.design.y - self.design.stored @ estimate.params
 
     def _least_squares(self) -> Array | None:
         """Return the least-squares coefficients, where they are on the same scale as ours."""

@@ -150,4 +150,5 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         # The sandwich's bread is the posterior covariance, whose sampling error is largest where
         # the errors' spread is widest. So the leverages are computed from it.
         design, bread = self.design, estimate.extras["bread"]
-        return TailDf(design.X, design.sampling_weights, design.frequencies, bread, estimate.q, 0.0)
+        rows = design.X, design.sampling_weights, design.frequencies
+        return TailDf(*rows, bread, estimate.q, 0.0, self._tail_residuals(estimate))

@@ -401,6 +401,12 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         sampling = self._sampling(estimate.options)
         return self._scaled_influence(estimate).applied(sampling, level, self._is_latent)
 
+    def _tail_residuals(self, estimate: Estimate) -> Array | None:
+        if self._arrays.is_complete or "completion" not in estimate.extras:
+            return super()._tail_residuals(estimate)
+        # The working model gives each row its spread, so no row counts as wider than the others.
+        return np.ones(len(self.design.y))
+
     def _influence_values(self, estimate: Estimate) -> Array:
         if "bread" in estimate.extras:
             return exact_model(self.design)._influence_values(estimate)

@@ -1,0 +1,100 @@
+"""Independent rows, thin tails, surveys and series.
+
+The response is a + bx + an error. The slope is at about 2.5 of its SDs from zero, so that power
+shows. Rows marked "bootstrap" have `qrem`'s percentile intervals from 200 resamples.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import signal, stats
+
+import ordqr
+from benchmarks.calibration import CHAIN, Design, Trial, of_coefficients
+
+EVERYWHERE, TAIL = (0.05, 0.25, 0.5, 0.75, 0.95), (0.9,)
+
+
+def _fit(method: str, formula: str, data: Any, q: Any, rng: Any, **design: Any) -> Any:
+    weights = "w" if "w" in data else None
+    if method == "bqr":
+        chain = CHAIN | {"draws": 1500}
+        return ordqr.bqr(formula, data, q, weights=weights).fit(seed=rng, **chain, **design)
+    res = ordqr.qrem(formula, data, q, weights=weights).fit(n_jobs=1, **design)
+    return res.bootstrap(200, rng, 1) if method == "bootstrap" else res
+
+
+def independent(kind: str, q: Any, method: str, rng: np.random.Generator) -> Trial:
+    """Fit 200 independent rows."""
+    x, noise, (slope, a, b) = rng.uniform(0, 2, 200), rng.standard_normal(200), (0.5, 1.0, 0.0)
+    if kind == "spread":
+        a, b = 0.5, 1.0
+    elif kind == "skewed x":
+        x, slope = rng.lognormal(size=200), 0.18
+    elif kind == "rare":
+        x, slope = 1.0 * (np.arange(200) < 20), 1.0
+    elif kind == "wide":
+        x, b = 1.0 * (np.arange(200) < 30), 3.0
+    elif kind == "skewed errors":
+        noise = np.exp(noise)
+    # Percentile intervals are skewed, so their power depends on the slope's sign.
+    slope *= rng.choice([-1, 1])
+    res = _fit(
+        method, "y ~ x", pd.DataFrame({"x": x, "y": slope * x + (a + b * x) * noise}), q, rng
+    )
+    return of_coefficients(res, lambda q: {"x": slope + b * stats.norm.ppf(q)})
+
+
+def dependent(kind: str, method: str, rng: np.random.Generator) -> Trial:
+    """Fit 900 dependent rows, and test four idle columns jointly."""
+    rows, design = np.arange(900), dict[str, Any](cov_type="cluster")
+    cluster, other = rows // 30, rows % 30
+    if kind == "20 clusters":
+        cluster = rows // 45
+    values = rng.standard_normal((900, 6)) + 0.6 * rng.standard_normal((30, 6))[cluster]
+    design["cov_kwds"], weights = {"groups": cluster}, {}
+    if kind == "strata":
+        design["cov_kwds"], weights = (
+            {"groups": cluster, "strata": cluster // 2},
+            {"w": 1 + cluster % 3},
+        )
+    elif kind == "two-way":
+        values += 0.6 * rng.standard_normal((30, 6))[other]
+        design["cov_kwds"] = {"groups": [cluster, other]}
+    elif kind == "series":
+        values = signal.lfilter([0.7], [1.0, -0.7], rng.standard_normal((1000, 6)), axis=0)[100:]
+        design = {"cov_type": "hac"}
+    data = pd.DataFrame(values, columns=list("exabcd")).assign(**weights)
+    data["y"] = 0.2 * data.x + data.e
+    res = _fit(method, "y ~ x + a + b + c + d", data, (0.5, 0.9), rng, **design)
+    return of_coefficients(res, lambda q: {"x": 0.2}, "a, b, c, d")
+
+
+INDEPENDENT = [
+    ("normal, q = 0.05 to 0.95", "normal", EVERYWHERE),
+    ("spread 0.5 + x, q = 0.05 to 0.95", "spread", EVERYWHERE),
+    ("log-normal errors, q = 0.1 to 0.9", "skewed errors", (0.1, 0.5, 0.9)),
+    ("log-normal x, q = 0.9", "skewed x", TAIL),
+    ("a group of 20 rows, q = 0.9", "rare", TAIL),
+    ("30 rows with 4 times the spread, q = 0.9, 0.95", "wide", (0.9, 0.95)),
+]
+DEPENDENT = {
+    "20 clusters": "20 clusters",
+    "15 strata of 2 clusters, weighted": "strata",
+    "30 by 30 two-way clusters": "two-way",
+    "AR(1) series of 0.7": "series",
+}
+DESIGNS = [
+    Design(
+        f"{method}, {name}", partial(independent, kind, q, method), 400 if method == "qrem" else 200
+    )
+    for name, kind, q in INDEPENDENT
+    for method in ("qrem", "bqr", "bootstrap")
+    if method != "bootstrap" or q == TAIL
+] + [
+    Design(f"{method}, {name}", partial(dependent, kind, method))
+    for name, kind in DEPENDENT.items()
+    for method in ("qrem", "bqr")
+]
