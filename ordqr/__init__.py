@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ordqr.api.entry_points import bqr, load, oqr, pmqr, ptqr, qrem
     from ordqr.models.absorbed import AbsorbedQuantReg
     from ordqr.models.bayes import BayesQuantReg
+    from ordqr.models.counts import CountQuantReg
     from ordqr.models.em import EMQuantReg
     from ordqr.models.flexible import FlexibleQuantReg
     from ordqr.models.imputed import ImputedQuantReg
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from ordqr.results.base import LaplaceCriteria, QuantileResults
     from ordqr.results.bayes import BayesQuantRegResults, BayesResults
     from ordqr.results.compare import compare
+    from ordqr.results.counts import CountResults
     from ordqr.results.em import EMQuantRegResults, IterativeResults
     from ordqr.results.flexible import FlexibleProcessResults, FlexibleResults
     from ordqr.results.imputed import ImputedResults
@@ -67,6 +69,7 @@ _RESULTS = {
     "base": ["QuantileResults", "LaplaceCriteria"],
     "bayes": ["BayesResults", "BayesQuantRegResults"],
     "compare": ["compare"],
+    "counts": ["CountResults"],
     "em": ["EMQuantRegResults", "IterativeResults"],
     "flexible": ["FlexibleResults", "FlexibleProcessResults"],
     "imputed": ["ImputedResults"],

@@ -48,6 +48,7 @@ class Grouped(Common, total=False):
 class Qrem(Grouped, total=False):
     """The keywords of `qrem`."""
 
+    family: Literal["count"] | None
     penalty: Penalty | None
     unpenalized: Sequence[str] | None
     scale_formula: str | None

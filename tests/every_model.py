@@ -95,6 +95,7 @@ CASES = {
 EVERY_CASE = CASES | {
     "absorbed": Case("qrem", "y", {}, {"cov_type": "robust"}, absorbed=" | t"),
     "location_scale": Case("qrem", "y", {"scale_formula": "1"}, {}),
+    "count": Case("qrem", "k", {"family": "count"}, {}),
     "lasso": Case("qrem", "y", {"penalty": 0.02}, {}),
     "smooth": Case("qrem", "y", {}, {}, is_smooth=True),
 }

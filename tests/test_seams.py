@@ -44,6 +44,8 @@ USES = {
     "categories": Use({"levels": [0, 1, 2]}, response="r"),
     "cutpoints": Use({"cutpoints": lambda unit: [1.3 * unit, 3 * unit]}, response="r"),
     "censoring": Use({"limits": lambda unit: (0.5 * unit, None)}),
+    "counts": Use({"family": "count"}, response="visits"),
+    "offset": Use(terms=("offset(o)",)),
     "dropout": Use({"time": "t"}),
     "random_effects": Use(terms=("(1 | id)",)),
     "several_factors": Use(terms=("(1 | id)", "(1 | site)"), implies=("random_effects",)),
@@ -79,6 +81,8 @@ def data():
         w=rng.uniform(0.5, 1.5, len(rows)) * (1 + (y > 2)),
         n=1 + rows.index % 3,
         site=rows.id % 16,
+        visits=np.floor(np.exp(y / 2)),
+        o=rows.x / 20,
         stratum=rows.id % 4,
         cohort=rows.id % 25,
         is_adult=rows.k > 17,
@@ -179,12 +183,13 @@ def assert_same_fit(res, twin, y_unit=1.0, z_unit=1.0):
 def check_order_units_and_counts(kind, pair, res):
     """Refit to shuffled rows in other units, with repeated rows in place of any counts."""
     rows = repeated(data()) if "freq_weights" in pair else data()
-    rows = rows.assign(y=Y_UNIT * rows.y, z=Z_UNIT * rows.z, w=7 * rows.w)
+    unit = 1.0 if res.model.design.family else Y_UNIT
+    rows = rows.assign(y=unit * rows.y, o=unit * rows.o, z=Z_UNIT * rows.z, w=7 * rows.w)
     rows = rows.sample(frac=1, random_state=0)
     twin = fit(kind, [name for name in pair if name != "freq_weights"], rows, Y_UNIT)
     has_units = res.model.design.levels is None or "cutpoints" in pair
     assert twin.nobs == res.nobs
-    assert_same_fit(res, twin, Y_UNIT if has_units else 1.0, Z_UNIT)
+    assert_same_fit(res, twin, unit if has_units else 1.0, Z_UNIT)
 
 
 def check_clusters_of_one(kind, pair, res):
@@ -236,7 +241,8 @@ def test_a_pair_that_is_taken_passes_the_invariances(kind, pair, tmp_path):
     is_one_unit = "freq_weights" not in pair or res.model.design.random
     if "robust" in pair and is_one_unit and not is_conflict(kind, (*pair, "cluster")):
         check_clusters_of_one(kind, pair, res)
-    if has_errors:
+    # The margins of a count are not linear in its coefficients.
+    if has_errors and not res.model.design.family:
         check_margin(res[0.37])
     check_saving(res, tmp_path / "fit")
 

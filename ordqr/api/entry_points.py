@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Unpack, overload
+from typing import TYPE_CHECKING, Any, Literal, Unpack, overload
 
 import ordqr
 from ordqr import keywords as kw
@@ -90,7 +90,7 @@ def bqr(
         ``errors="learned"``.
     status : str or array_like, optional
         For right-censored times: 1 for an event, 0 for a censored row. It implies
-        ``errors="learned"``.
+        ``errors="learned"``, as does a response ``interval(low, high)`` in the formula.
     limits : pair, optional
         The detection limits (low, high), each a number, a column or None. A response at or beyond
         one is censored. They imply ``errors="learned"``.
@@ -256,6 +256,7 @@ def qrem(
     data: Table,
     q: float | Quantiles = 0.5,
     *,
+    family: Literal["count"] | None = None,
     penalty: Penalty | None = None,
     unpenalized: Sequence[str] | None = None,
     scale_formula: str | None = None,
@@ -279,6 +280,9 @@ def qrem(
         It is never changed.
     q : float or sequence of float
         The quantile, between 0 and 1. With several, ``fit`` returns a `QuantileProcessResults`.
+    family : {"count"}, optional
+        For a count response: `CountQuantReg`, whose coefficients are on the log scale. An exposure
+        enters the formula as ``offset(np.log(t))``.
     penalty : float, "cv" or "bic", optional
         A lasso penalty on the standardised slopes, or how to choose one; see `LassoQuantReg`.
     unpenalized : list of str, optional

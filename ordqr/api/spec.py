@@ -8,6 +8,7 @@ from typing import Any
 
 from ordqr.api import table
 from ordqr.design import checks
+from ordqr.design.formula.syntax import has_interval
 from ordqr.design.record import Design
 from ordqr.keywords import Function, explains_keywords
 from ordqr.models.base import QuantileModel
@@ -40,7 +41,7 @@ class Spec:
         if known := list(dict.fromkeys(e for row in table.rows_of(entry) for e in row.errors)):
             if errors is None:
                 is_implied = IMPLY_LEARNED_ERRORS & of_keywords(keywords).keys()
-                errors = "learned" if is_implied else known[0]
+                errors = "learned" if is_implied or has_interval(formula) else known[0]
             checks.choice("errors", errors, known)
         return cls(entry, formula, data, q, errors, MappingProxyType(keywords))
 

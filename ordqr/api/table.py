@@ -52,6 +52,7 @@ MODELS = (
     Row("MixedEMQuantReg", "mixed_em", ("qrem",), when=("random_effects",)),
     Row("LassoQuantReg", "lasso", ("qrem",), when=("penalty",)),
     Row("LocationScaleQuantReg", "location_scale", ("qrem",), when=("scale_formula",)),
+    Row("CountQuantReg", "counts", ("qrem",), when=("counts",)),
     Row("PolyaTreeQuantReg", "polya_tree", ("ptqr",)),
     Row("PatternMixtureQuantReg", "pattern_mixture", ("pmqr",), ("normal",)),
     Row("ImputedQuantReg", "imputed", ("pmqr",), ("learned",)),

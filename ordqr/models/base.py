@@ -194,7 +194,7 @@ class QuantileModel(Model, Generic[Fit]):
     def __dir__(self) -> list[str]:
         return Absent.visible(self)
 
-    endog = property(lambda self: self.design.y, doc="The response.")
+    endog = property(lambda self: self.design.observed, doc="The response.")
     exog = property(lambda self: self.design.X, doc="The design matrix.")
     weights = property(lambda self: self.design.weights, doc="The weights, or None.")
     freq_weights = property(lambda self: self.design.counts, doc="The counts, or None.")

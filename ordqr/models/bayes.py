@@ -51,7 +51,7 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
     _results_class = BayesQuantRegResults
     _methods = ("auto", "gibbs", "mh")
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", "prior", "sigma", *SURVEY),
+        ("weights", "freq_weights", "offset", "smooths", "prior", "sigma", *SURVEY),
         cov_types=("robust", "cluster", "replicate", "hac", "posterior"),
         conflicts=(SMOOTHS_WITH_PRIOR,),
     )

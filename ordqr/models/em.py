@@ -67,7 +67,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     _checks_clusters = False
     _methods = ("auto", "em")
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", *SURVEY),
+        ("weights", "freq_weights", "offset", "smooths", *SURVEY),
         cov_types=("robust", "iid", "cluster", "replicate", "hac"),
         conflicts=(
             Conflict(

@@ -108,12 +108,26 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     _response = "detect"
     _takes = Takes(
         (
-            *("weights", "freq_weights", "categories", "cutpoints", "censoring", "random_effects"),
+            *(
+                "weights",
+                "freq_weights",
+                "offset",
+                "categories",
+                "cutpoints",
+                "censoring",
+                "random_effects",
+            ),
             *("several_factors", "smooths", "prior", "scale_formula", *SURVEY),
         ),
         cov_types=("robust", "cluster", "replicate", "hac"),
         conflicts=(
             SMOOTHS_WITH_PRIOR,
+            Conflict(
+                ("offset",),
+                ("categories", "cutpoints"),
+                "An offset is for a continuous response. Enter {first} as an ordinary term, or "
+                "give each row's band as interval(low, high).",
+            ),
             Conflict(
                 ("censoring",),
                 ("categories", "cutpoints"),
@@ -168,7 +182,11 @@ class FlexibleQuantReg(BayesianModel[Fit]):
             "detect", missing, weights, levels, groups, freq_weights=freq_weights
         )
         design = build.as_design(
-            endog, exog, _extended(reading, cutpoints, status), exog_re, exog_scale=exog_scale
+            endog,
+            exog,
+            _extended(reading, cutpoints, status, limits),
+            exog_re,
+            exog_scale=exog_scale,
         )
         used = of_design(design) | of_keywords(
             {"cutpoints": cutpoints, "status": status, "limits": limits}
@@ -178,11 +196,6 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         )
         self._takes.check(type(self).__name__, used if scale is None else used | {"scale": "scale"})
         bands = None if cutpoints is None else bounds.bands(design, cutpoints, levels)
-        if status is not None or limits is not None:
-            ends = Matrix(
-                bounds.censoring(design, status, limits), ("lower", "upper", "low", "high")
-            )
-            design = replace(design, extra=design.extra | {"censoring": ends})
         settings = {
             "errors": errors,
             "bands": bands,
@@ -223,7 +236,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         reading = super()._reading(keywords, response)
         # The class needs the levels too, to match the cutpoints with categories that no row has.
         keywords["levels"] = reading.levels
-        return _extended(reading, keywords.get("cutpoints"), keywords.get("status"))
+        return _extended(reading, *map(keywords.get, ("cutpoints", "status", "limits")))
 
     def _used(self) -> Used:
         used = super()._used()
@@ -463,7 +476,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         return None if "censoring" in self.design.extra else super()._least_squares()
 
 
-def _extended(reading: build.Reading, cutpoints: Any, status: Any) -> build.Reading:
+def _extended(reading: build.Reading, cutpoints: Any, status: Any, limits: Any) -> build.Reading:
     """Return `reading`, with bands read as categories and rows without a status as missing."""
     response = reading.response if cutpoints is None else "ordinal"
-    return replace(reading, response=response, columns={"status": status})
+    return replace(reading, response=response, columns={"status": status}, limits=limits)

@@ -57,7 +57,7 @@ class LassoQuantReg(QuantileModel[Fit]):
 
     title = "Lasso quantile regression"
     _takes = Takes(
-        ("weights", "freq_weights", "subpop"),
+        ("weights", "freq_weights", "offset", "subpop"),
         cov_types=("robust", "cluster"),
         required=("penalty",),
         advice={

@@ -82,7 +82,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     _results_class = BayesResults
     _methods = tuple(SAMPLERS)
     _takes = Takes(
-        ("weights", "freq_weights", "smooths", "prior", "sigma", *SURVEY),
+        ("weights", "freq_weights", "offset", "smooths", "prior", "sigma", *SURVEY),
         cov_types=("robust", "cluster", "replicate", "posterior"),
         required=("random_effects",),
         conflicts=(SMOOTHS_WITH_PRIOR,),

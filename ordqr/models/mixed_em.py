@@ -89,7 +89,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     _bootstraps_t = True
     _methods = ("auto", "em")
     _takes = Takes(
-        ("weights", "freq_weights", "subpop", "several_factors", "strata"),
+        ("weights", "freq_weights", "offset", "subpop", "several_factors", "strata"),
         cov_types=("robust", "cluster"),
         required=("random_effects",),
     )

@@ -87,7 +87,22 @@ DATA_OPTIONS = {
         "censoring",
         f"{NEEDS_LEARNED}, in ordqr.bqr.",
         ("status", "limits"),
-        lambda design: "censoring" in design.extra and "censoring",
+        lambda design: "censoring" in design.extra and "A censored response",
+    ),
+    "counts": Option(
+        "a family",
+        '`family="count"`',
+        "For counts use ordqr.qrem with family='count'.",
+        ("family",),
+        lambda design: design.family and "family",
+        how="counts: pass family='count' to ordqr.qrem",
+    ),
+    "offset": Option(
+        "an offset",
+        "`offset(k)`",
+        "Enter {given} as an ordinary term. An offset needs a count, or a continuous response "
+        "without a model of dropout.",
+        find=lambda design: design.offset and design.offset.names[0],
     ),
     "dropout": Option(
         "a model of dropout",

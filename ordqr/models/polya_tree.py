@@ -81,7 +81,9 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
     title = "Polya tree quantile regression"
     _results_class = PolyaTreeResults
     _process_class = PolyaTreeProcessResults
-    _takes = Takes(("prior", "scale_formula"), cov_types=("posterior", "robust", "cluster"))
+    _takes = Takes(
+        ("offset", "prior", "scale_formula"), cov_types=("posterior", "robust", "cluster")
+    )
 
     def __init__(
         self,

@@ -15,7 +15,9 @@ def _rows(fit: QuantileResults) -> np.ndarray:
     """Fingerprint each fitted row's label, response and weight, whatever their order."""
     design = fit.model.design
     weights = np.ones(len(design.y)) if design.case_weights is None else design.case_weights
-    rows = pd.DataFrame(np.column_stack([design.y, weights]), design.index)
+    rows = pd.DataFrame(
+        np.column_stack([design.observed.astype(np.float32), weights]), design.index
+    )
     return np.sort(pd.util.hash_pandas_object(rows).to_numpy())
 
 

@@ -22,9 +22,6 @@ from ordqr.results.summary import Blocks
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A quantile that is beyond the data's reach in these shares of the rows earns a remark; a warning.
-PARTLY_EXTRAPOLATED, MOSTLY_EXTRAPOLATED = 0.5, 0.75
-
 
 class FlexibleResults(BayesResults):
     """A fit of `FlexibleQuantReg` at one quantile.
@@ -132,19 +129,6 @@ class FlexibleResults(BayesResults):
         )
         return density_plots.draw(table, errors, name, alpha, ax, label, normal)
 
-    def _extrapolation(self) -> list[Note]:
-        """Say when the quantile lies where the data give only a bound, for most rows."""
-        design = self.model.design
-        for where, rows in self._response.extrapolated(self._response.latent).items():
-            if (share := np.average(rows, weights=design.relative_weights)) > PARTLY_EXTRAPOLATED:
-                text = f"This quantile lies {where} for {share:.0%} of the rows, so it is "
-                # Categories are wide, so half the rows in one still leave many at its edge.
-                if share <= MOSTLY_EXTRAPOLATED and design.levels is not None:
-                    return [Note(f"{text}partly extrapolated.", "extrapolated", is_remark=True)]
-                text += "mostly extrapolated, and rests on the model of the error more than on "
-                return [Note(f"{text}the data.", "extrapolated")]
-        return []
-
     def _scale_notes(self) -> list[Note]:
         """Remark when the span, which every coefficient is divided by, is hardly determined."""
         draws = self._estimate.draws
@@ -160,7 +144,7 @@ class FlexibleResults(BayesResults):
         return [Note(text, "unstable_scale", is_remark=True)]
 
     def _notes(self) -> list[Note]:
-        return [*super()._notes(), *self._extrapolation(), *self._scale_notes()]
+        return [*super()._notes(), *self._response.extrapolation_notes(), *self._scale_notes()]
 
     def _draw_labels(self) -> dict[str, Sequence[str]]:
         return super()._draw_labels() | {"gamma": [f"gamma[{n}]" for n in self.model.scale_names]}
