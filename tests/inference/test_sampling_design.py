@@ -38,7 +38,7 @@ def test_a_stratified_cluster_sample_agrees_with_the_survey_package():
     data = {"x": x, "y": 1 + 2 * x + level + rng.standard_normal(1000), "w": 1.0 + stratum % 3}
     design = {"groups": cluster % 2, "strata": stratum}
     fit = ordqr.qrem("y ~ x", data, weights="w").fit(cov_type="cluster", cov_kwds=design)
-    # From benchmarks.studies.survey, whose 500 replicates leave an error of about 4%.
+    # From R's withReplicates around rq, whose 500 replicates leave an error of about 4%.
     for each in (fit, fit.bootstrap(1000, 0)):
         np.testing.assert_allclose(each.bse, [0.120, 0.0932], rtol=0.12)
 
@@ -65,13 +65,7 @@ def test_a_series_gets_its_long_run_variance_in_any_row_order():
     assert again.bse.item() == pytest.approx(fit.bse.item(), rel=0.01)
 
 
-@pytest.mark.parametrize("name", ["flexible", "mixed_flexible"])
-def test_learned_errors_refuse_clusters_and_point_to_the_bootstrap(name):
-    with pytest.raises(ValueError, match="bootstrap"):
-        CASES[name].fit(study(), options={"cov_type": "cluster", "cov_kwds": {"groups": "id"}})
-
-
-@pytest.mark.parametrize("name", [name for name in WEIGHTED if "flexible" not in name])
+@pytest.mark.parametrize("name", WEIGHTED)
 def test_cluster_labels_count_within_their_stratum(name, tmp_path):
     data = study().assign(stratum=lambda d: d.id % 5, psu=lambda d: d.id // 5 % 4)
     fits = [
@@ -89,7 +83,7 @@ def test_cluster_labels_count_within_their_stratum(name, tmp_path):
         assert "20 clusters within 5 strata" in " ".join(str(fit.summary()).split())
 
 
-@pytest.mark.parametrize("name", ["bayes", "em", "ordinal"])
+@pytest.mark.parametrize("name", ["bayes", "em", "ordinal", "flexible"])
 def test_strata_remove_the_variance_between_them_and_lags_add_that_along_a_series(name):
     rng, row = np.random.default_rng(4), np.arange(1200)
     data = pd.DataFrame({"y": np.sin(row // 60) + 0.7 * rng.normal(size=1200), "psu": row // 15})

@@ -91,3 +91,41 @@ def test_different_models_are_refused():
         with pytest.raises(ValueError, match="two or more fitted results"):
             ordqr.pool(wrong)
     assert ordqr.pool([fit, em.fit(data, "x+g")]).q == 0.4
+
+
+def test_joint_tests_agree_with_mice():
+    """The figures are those of mitml's D1, which mice::D1 calls."""
+    for df, expected in [(150, 50.66263675), (np.inf, 82.31810582)]:
+        test = ordqr.pool(ozone_fits(), df).wald_test("Wind = 0, Temp = 0")
+        assert (test.statistic, test.df_denom) == pytest.approx((57.10230089, expected))
+
+
+@pytest.mark.parametrize("name", ["em", "ordinal", "mixed_bayes", "flexible", "pattern_mixture"])
+def test_a_pooled_fit_is_an_ordinary_result(name, tmp_path):
+    fits = [CASES[name].fit(imputed(k), "x + g", (0.3, 0.6)) for k in range(3)]
+    pooled, new = ordqr.pool(fits), study().head(4)
+    slope, change = pooled.model.param_names[-1], pooled.contrast(0.6, 0.3).iloc[-1]
+    assert pooled.test_equal_slopes(slope).statistic == pytest.approx(
+        (change.difference / change.se) ** 2
+    )
+    assert pooled.wald_test_terms().table.pvalue.between(0, 1).all()
+    assert len(pooled[0.3].t_test_pairwise("g").result_frame) % 3 == 0
+    found, each = pooled.get_prediction(new), [fit.get_prediction(new) for fit in fits]
+    values, se = (np.array([getattr(p, key) for p in each]) for key in ("predicted", "se"))
+    np.testing.assert_allclose(found.predicted, values.mean(axis=0))
+    np.testing.assert_allclose(found.se**2, (se**2).mean(0) + 4 / 3 * values.var(0, ddof=1))
+    assert pooled.predict(new).shape == fits[0].predict(new).shape
+    for results in (pooled, pooled[0.3]):
+        assert results.plot_coefficients().axes and results.plot_fit("x").axes[0].lines
+    pooled.save(tmp_path / "pooled")
+    assert str(ordqr.load(tmp_path / "pooled").summary()) == str(pooled.summary())
+
+
+def test_fits_that_are_no_imputations_are_reported():
+    fit, data = CASES["em"].fit, study()
+    assert ordqr.pool(fit(imputed(k)) for k in range(3)).notes == []
+    assert "identical" in ordqr.pool([fit(data), fit(data)]).notes[0]
+    for parts in ([data, data[5:]], [data[:50], data[50:100].reset_index()]):
+        assert "differ in their rows" in ordqr.pool(map(fit, parts)).notes[0]
+    with pytest.raises(ValueError, match="lasso has none"):
+        ordqr.pool(fit(imputed(k), penalty=0.1) for k in range(2))
