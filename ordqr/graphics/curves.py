@@ -42,7 +42,7 @@ class Points(NamedTuple):
     @property
     def is_interval(self) -> BoolArray:
         """Which rows have `ends`."""
-        return np.isfinite(self.ends).all(axis=1)
+        return np.isfinite(self.ends.sum(axis=1))
 
 
 class Chart(NamedTuple):

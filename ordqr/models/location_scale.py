@@ -33,6 +33,8 @@ from ordqr.results.estimate import Estimate, Extras
 from ordqr.results.location_scale import LocationScaleProcessResults, LocationScaleResults
 
 Penalties = tuple[Array, Array]
+# With fewer added degrees of freedom, one influential row makes a band flare at a curve's end.
+SPARE_DF = 4.0
 
 
 class Equation(NamedTuple):
@@ -335,7 +337,7 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
     def _tail_df(self, estimate: Estimate) -> TailDf:
         # The influence values hold the scores, so a thin tail already shows in their fourth powers.
         values, counts = self._influence_values(estimate), self.design.frequencies
-        return TailDf(values, np.ones(len(counts)), counts, np.eye(values.shape[1]), 0.5, 1.0)
+        return TailDf(values, np.ones(len(counts)), counts, np.eye(values.shape[1]), 0.5, SPARE_DF)
 
     def _least_squares(self) -> Array | None:
         # A smooth's penalty, or a term that only the scale has, makes it another model.

@@ -185,3 +185,39 @@ def test_frequency_weights_count_as_repeated_rows():
         lambda res: drawn(res.plot_fit("x")),
     ):
         np.testing.assert_allclose(numbers(counted), numbers(repeated), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("spread", [0.001, 0.05, 0.15, 1.0])
+def test_end_labels_are_level_with_their_curves_and_apart(data, spread):
+    crowded = data.assign(y=data.x + spread * data.z)
+    quantiles = [0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97]
+    figure = ordqr.qrem("y ~ x", crowded, quantiles).fit().plot_fit("x")
+    figure.draw_without_rendering()
+    (ax,) = figure.axes
+    ends = {centile(q): line.get_ydata()[-1] for q, line in zip(quantiles, ax.lines, strict=True)}
+    assert {"3rd", "50th", "97th"} <= {text.get_text() for text in ax.texts}
+    assert all(text.get_position()[1] == ends[text.get_text()] for text in ax.texts)
+    boxes = [text.get_window_extent().padded(-1) for text in ax.texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert max(box.x1 for box in boxes) < ax.get_window_extent().x1
+
+
+def test_a_long_tail_is_cut_off_and_counted(data):
+    res = ordqr.qrem("y ~ x", data.assign(y=data.x + np.exp(2 * data.z)), [0.1, 0.5, 0.9]).fit()
+    ax = res.plot_fit("x").axes[0]
+    assert np.ptp([line.get_ydata() for line in ax.lines]) > 0.5 * np.ptp(ax.get_ylim())
+    assert "Ticks on the edge mark the rows above" in title(ax)
+    marks = [each for each in ax.collections if each not in bands(ax)]
+    assert sum(len(each.get_offsets()) for each in marks) == len(data)
+    logged = plt.subplots()[1]
+    logged.set_yscale("log")
+    assert "Ticks" not in title(res.plot_fit("x", logged).axes[0])
+    assert "Ticks" not in title(ordqr.qrem("z ~ x", data).fit().plot_fit("x").axes[0])
+
+
+def test_a_plot_draws_the_limit_and_never_the_code(data):
+    coded = data.assign(y=np.where(data.z < -0.5, -999, data.z))
+    res = CASES["flexible"]._replace(entry="bqr", response="y").fit(coded, "x", limits=(-0.5, None))
+    ax = res.plot_fit("x").axes[0]
+    assert list(ax.lines[-1].get_ydata()) == [-0.5, -0.5] and "limit, -0.5" in title(ax)
+    assert ax.get_ylim()[0] > -2 and "Ticks" not in title(ax)
