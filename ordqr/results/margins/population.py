@@ -31,6 +31,7 @@ MOST_ESTIMATES, MOST_INFLUENCE_VALUES = 2000, 100_000_000
 CENSORED_DRAWS, CENSORED_STEPS = 150, 50
 # With fewer observations than this beyond q for each coefficient, the fits there are biased inward.
 FEWEST_BEYOND = 3
+MOST_STRETCH = 2.0
 OFFERED = ("EMQuantReg", "BayesQuantReg", "FlexibleQuantReg", "LocationScaleQuantReg")
 AVERAGES = "Without it, margins() averages the rows' conditional quantiles."
 
@@ -93,6 +94,18 @@ class Process(NamedTuple):
         with one_blas_thread():
             return cls(model, levels, model._estimate_all(tuple(levels.tolist()), options))
 
+    def influence(self, estimate: Estimate, combinations: Array) -> Array:
+        """Return each observation's influence on combinations of one level's coefficients.
+
+        The rows on a fit have no score, and in a tail they are many of those that should lie beyond
+        it. So the values are stretched to give the mean fitted value the estimate's own variance.
+        """
+        design = self.model.design
+        centre = design.relative_weights @ design.X / design.nobs
+        values = self.model._influence_values(estimate) @ np.vstack([centre, combinations]).T
+        own, wanted = design.frequencies @ values[:, 0] ** 2, centre @ estimate.cov @ centre
+        return values[:, 1:] * (min(np.sqrt(wanted / own), MOST_STRETCH) if own and wanted else 1.0)
+
 
 def _check_size(fits: Sequence["QuantileResults"], cells: Cells) -> None:
     design, count = fits[0].model.design, len(fits) * cells.count
@@ -132,7 +145,7 @@ def _linearised(
     fits: Sequence["QuantileResults"], predictors: Predictors, cells: Cells
 ) -> tuple[Array, Array, BoolArray]:
     """Return the quantiles over (fit, cell), each observation's influence, and the extrapolated."""
-    design, (model, levels, estimates) = predictors.design, fits[0]._process
+    design, (_, levels, estimates) = predictors.design, fits[0]._process
     coefs, size = np.array([each.params for each in estimates]), _effective_size(design)
     values, marks = np.empty((len(fits), cells.count)), np.empty((len(fits), cells.count), bool)
     gradients = np.empty((*values.shape, *coefs.shape))
@@ -154,7 +167,7 @@ def _linearised(
     total = influence.reshape(len(design.y), -1)
     for estimate, gradient in zip(estimates, np.moveaxis(gradients, 2, 0), strict=True):
         if gradient.any():
-            total += model._influence_values(estimate) @ gradient.reshape(values.size, -1).T
+            total += fits[0]._process.influence(estimate, gradient.reshape(values.size, -1))
     return values.ravel(), total, marks.ravel()
 
 
