@@ -145,7 +145,7 @@ class Problem:
                 "The fit did not reach the least loss. Check for predictors that hardly vary "
                 "within groups, and for extreme values or weights."
             )
-        residuals = _centred(rows.factors, rows.y - rows.fitted(theta))
+        residuals = _centred(rows, rows.y - rows.fitted(theta), q)
         # A row's residual or its dual's distance from a bound is zero, whichever is the smaller.
         sizes, room = np.abs(residuals), np.minimum(point.a, point.slack) / rows.weights
         fitted, on_fit = self._clipped - residuals, sizes <= 1e-3 * room * sizes.mean()
@@ -183,14 +183,14 @@ class Problem:
         return (1 + FLOOR - signs**2) / (4 * width)
 
 
-def _centred(factors: Factors, residuals: Array) -> Array:
+def _centred(rows: AbsorbedRows, residuals: Array, q: float) -> Array:
     """Move each effect that can move, as an even group's median can, midway between two rows."""
+    factors, is_below = rows.factors, residuals < 0
     codes, part = factors.codes[factors.largest], factors.parts[factors.largest]
-    nearest = np.full((2, part.stop - part.start), np.inf)
-    np.minimum.at(nearest.ravel(), codes + nearest.shape[1] * (residuals < 0), np.abs(residuals))
-    # A row on the fit holds its group's effect, on whichever side rounding has left it.
-    is_held = (nearest.min(axis=0) <= 1e-9 * np.abs(residuals).mean()) | np.isinf(nearest).any(
-        axis=0
-    )
-    nearest[:, is_held] = 0.0
+    slopes, sizes = (factors.totals(v)[part] for v in (rows.weights * (q - is_below), rows.weights))
+    if not (is_free := np.abs(slopes) < 1e-12 * min(q, 1 - q) * sizes).any():
+        return residuals
+    nearest = np.full((2, sizes.size), np.inf)
+    np.minimum.at(nearest.ravel(), codes + sizes.size * is_below, np.abs(residuals))
+    nearest[:, ~is_free] = 0.0
     return residuals - ((nearest[0] - nearest[1]) / 2)[codes]
