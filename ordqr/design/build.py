@@ -310,13 +310,13 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     if ends is None:
         left.attach(frame, rows.kept, n_input, rows.weights, rows.counts)
         columns = left_side.columns(left, frame)
+        for name, column in columns.items() if reading.response != "incomplete" else ():
+            if reading.limits is None and (gaps := int(is_missing(column).sum())):
+                raise response.not_finite(name, gaps)
+        responses, (y, levels) = tuple(columns), _response(columns, reading, notes, frame.index)
     else:
-        ends, name = ends[rows.kept], parsed.response
-        columns = {name: pd.Series(bounds.typical_values(ends, name, frame.index))}
-    for name, column in columns.items() if reading.response != "incomplete" else ():
-        if reading.limits is None and (gaps := int(is_missing(column).sum())):
-            raise response.not_finite(name, gaps)
-    y, levels = _response(columns, reading, notes, frame.index)
+        ends, responses, levels = ends[rows.kept], (parsed.response,), None
+        y = bounds.typical_values(ends, parsed.response, frame.index)
     offset = _offset(offsets[0], parsed.offset, notes) if offsets else None
     values, names = sides[0].build(notes, reading.wide, compress=not reading.wide)
     fixed = (CompressedMatrix if is_compressed(values) else Matrix)(values, names, sides[0])
@@ -333,7 +333,7 @@ def from_formula(formula: str, data: Any, reading: Reading, namespace: Mapping[s
     absorbed = tuple(_absorbed_term(frame, factor, notes) for factor in parsed.absorbed)
     design = Design(
         y,
-        tuple(columns),
+        responses,
         fixed,
         frame,
         n_input=n_input,

@@ -17,14 +17,15 @@ from ordqr.design.record import Design
 
 def read(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Terms:
     """Look up the names on a formula's left side."""
-    if syntax.has_interval(text):
-        left = Terms.read(" + ".join(syntax.interval_ends(text)), frame, namespace)
+    is_interval = syntax.has_interval(text)
+    left = Terms.read(
+        " + ".join(syntax.interval_ends(text)) if is_interval else text, frame, namespace
+    )
+    if is_interval:
         left.required = []
-        return left
-    left = Terms.read(text, frame, namespace)
     if (
         not left.codes
-        or len(syntax.split(text, "+")) != len(left.codes)
+        or len(syntax.split(text, "+")) != (1 if is_interval else len(left.codes))
         or any(len(syntax.split(text, operator)) > 1 for operator in "-*/:")
     ):
         raise ValueError(

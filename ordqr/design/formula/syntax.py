@@ -110,6 +110,10 @@ def _is_bar(term: str) -> bool:
     return bool(re.fullmatch(r"\(_*\)", _outline(term))) and "|" in _outline(term[1:-1])
 
 
+def _is_offset(term: str) -> bool:
+    return bool(re.fullmatch(r"offset\s*\(_+\)", _outline(term)))
+
+
 def _read_bar(inside: str) -> list[Bar]:
     correlated = "||" not in _outline(inside)
     parts = split(inside, "|" if correlated else "||")
@@ -171,9 +175,11 @@ def parse(text: Any) -> Formula:
         head, *removed = split(term, "-")
         for part in filter(_is_bar, removed):
             refuse_stray_bar(part[1:-1])
+        if any(map(_is_offset, removed)):
+            raise ValueError("An offset cannot be subtracted. Write + offset(-k), or leave it out.")
         if _is_bar(head):
             bars += _read_bar(head[1:-1])
-        elif re.fullmatch(r"offset\s*\(_+\)", _outline(head)):
+        elif _is_offset(head):
             offsets.append(head[head.index("(") :])
         else:
             fixed.append(term)

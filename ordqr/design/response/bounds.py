@@ -264,11 +264,6 @@ def censored(design: Design, status: Any, limits: Any, left: Terms | None = None
     return _with_bounds(design, lower, upper, low, high)
 
 
-def censoring(design: Design, status: Any, limits: Any) -> Array:
-    """Return each row's lower and upper end, and its two detection limits, as (rows, 4)."""
-    return censored(design, status, limits).extra["censoring"].values
-
-
 def _with_bounds(design: Design, *columns: Any) -> Design:
     values = np.column_stack(np.broadcast_arrays(*columns))
     ends = Matrix(values, ("lower", "upper", "low", "high"))
@@ -297,6 +292,12 @@ def interval_ends(left: Terms) -> Array:
     if len(left.codes) not in (2, 4):
         raise ValueError("interval() needs two different bounds, as in interval(low, high).")
     low, high, *inner = (left_side.evaluated(left, {}, k) for k in range(len(left.codes)))
+    half = replace(left, rows=left.rows[::2])
+    if inner and not np.allclose(left_side.evaluated(half, {}), low[::2], equal_nan=True):
+        raise ValueError(
+            "A function of interval() must treat both bounds alike, which one that reads other "
+            "rows, such as standardize(), does not. Transform the two columns first."
+        )
     if inner and -1 in _directions(np.r_[low, high], {"": np.concatenate(inner)}).values():
         # A decreasing function of an interval turns it round.
         low, high = high, low

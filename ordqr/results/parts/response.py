@@ -133,10 +133,6 @@ class Response:
         """Return, for each region where the data give only a bound, which rows lie in it."""
         return {}
 
-    def extrapolated(self, latent: Array) -> dict[str, BoolArray]:
-        """Return `_regions` for the fitted rows."""
-        return self._regions(None, latent)
-
     @property
     def _has_units(self) -> bool:
         return True
