@@ -26,7 +26,7 @@ def test_every_note_has_a_kind_of_its_own(folder):
     ]
     assert calls
     for place, call in calls:
-        assert len(call.args) == 2, place
+        assert len(call.args) >= 2, place
         assert ast.literal_eval(call.args[1]) not in ("model", "remark"), place
 
 

@@ -208,9 +208,51 @@ def test_real_differences_are_never_taken_for_rounding():
         np.round(noise, 1) + 1e6 * codes,
         np.round(noise) + 1e9 * (1 + codes),
         np.r_[noise, 1e15, -1e300],
+        np.float32([0, 0.01, 10, 100])[np.arange(900) % 4].astype(float),
+        np.float32([0, 1e-7, 10, 100])[np.arange(900) % 4].astype(float),
+        np.array([0, 2**-10, 1, 2])[np.arange(900) % 4],
+        *(1013.0 * (100 + np.arange(900) % 20) + codes / step for step in (4, 10, 1000)),
+        np.float32(1013.0 * (1000 + np.arange(900) % 20) + codes / 10).astype(float),
+        1.7e9 + np.arange(900) % 20 * 60 + codes / 1000,
         np.r_[np.round(3 * noise) / 3, 99999998, 99999999],
     ):
         np.testing.assert_array_equal(rounding.merged(values), values)
+
+
+@pytest.mark.parametrize("formula", ["change ~ x", "x ~ C(change)", "x ~ (1 | change)"])
+def test_every_merge_is_noted(formula):
+    data = change_scores(600, np.float32)
+    assert [note.kind for note in read(formula, data).notes] == ["merged_values"]
+    assert not read(formula, data.assign(change=data.step)).notes
+
+
+def test_merged_clusters_are_warned_of():
+    with pytest.warns(ordqr.ModelWarning, match="'change' that differ only by rounding"):
+        assert read("x ~ 1", change_scores(600, float)).clusters("change").max() == 4
+
+
+def test_a_new_id_is_not_taken_for_its_neighbour():
+    known = np.array([102464.1, 103477.1])
+    new = np.array([102464.2, np.nextafter(102464.1, 0), np.float32(103477.1)])
+    assert rounding.nearest(new, known).tolist() == [-1, 0, 1]
+
+
+def test_the_tolerance_is_that_of_the_precision_that_the_values_show():
+    single = np.float32([1.2, 3.7]).astype(float)
+    assert 1.2 * rounding.tolerance(single) > abs(single[0] - 1.2) > 0
+    assert max(map(rounding.tolerance, ([1.2, 3.7], [1.0, 2.5, 16e6]))) < 1e-15
+
+
+@pytest.mark.parametrize("name", ["em", "ordinal"])
+def test_patsys_names_for_whole_levels_still_work(name):
+    res = CASES[name].fit(study().astype({"b": float}), "C(b) * x")
+    assert res.params["C(b)[T.1.0]:x"] == res.params["C(b)[T.1]:x"]
+    assert res.t_test("C(b)[T.1.0] = 0").effect == res.params["C(b)[T.1]"]
+
+
+def test_text_that_looks_like_a_whole_number_keeps_its_name():
+    data = study().assign(v=lambda d: np.where(d.b, "2.0", "1.0"), d=lambda d: d.t / 2)
+    assert read("y ~ C(v) + C(d)", data).names[1:] == ("C(v)[T.2.0]", "C(d)[T.0.5]", "C(d)[T.1]")
 
 
 def test_whole_categories_and_levels_have_no_decimal_point():

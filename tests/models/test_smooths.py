@@ -6,6 +6,7 @@ from scipy import stats
 from scipy.optimize import linprog
 
 import ordqr
+from ordqr.design.formula.terms import Terms
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.models import cross_validation
 from ordqr.results.centiles import centiles
@@ -135,6 +136,13 @@ def test_a_function_of_the_users_named_s_wins():
     [
         ("s(g)", "not a factor"),
         ("s(np.round(x / 2))", "4 distinct values"),
+        ("s(x, bs='cc')", "takes k= and by=, but not bs="),
+        ("s(x, z)", "smooths one column"),
+        ("s(x, 5)", "k=5"),
+        ("s(x, k=2)", "at least 3"),
+        ("s(x, by='g')", "unquoted"),
+        ("s(x, by=z)", "by takes a factor"),
+        ("ns(x, k=3)", r"ns\(x, k=3\): it got an unexpected keyword argument 'k'"),
         ("s(x):g", "term of its own"),
         ("x + (s(x) | g)", "main formula"),
     ],
@@ -210,3 +218,67 @@ def test_large_counts_find_the_bends_that_their_repeated_rows_find():
     counted = ordqr.qrem("y ~ s(x)", table, freq_weights="n").fit()
     copies = ordqr.qrem("y ~ s(x)", table.loc[table.index.repeat(30)]).fit()
     np.testing.assert_allclose(counted.predict(GRID), copies.predict(GRID), atol=1e-8)
+
+
+def ages(n=2000):
+    rng = np.random.default_rng(12)
+    age = rng.integers(0, 12, n)
+    truth = 50 + 25 * (1 - np.exp(-1.3 * age)) + 6 * age
+    return pd.DataFrame({"age": age, "truth": truth, "y": truth + rng.normal(0, 3, n)})
+
+
+def test_twelve_ages_get_enough_columns_for_the_first_year():
+    data = ages()
+    res = ordqr.qrem("y ~ s(age)", data, q=0.1).fit()
+    shares = (data.y < res.fittedvalues).groupby(data.age).mean()
+    # The SD of a share of 167 rows is 0.023.
+    assert np.abs(shares - 0.1).max() < 0.07
+
+
+@pytest.mark.parametrize(
+    ("terms", "columns"),
+    [("s(age)", 9), ("s(age, k=5)", 5), ("s(age, k=50)", 11), ("s(age) + C(age // 3)", 4)],
+)
+def test_the_number_of_columns(terms, columns):
+    ((_, start, stop),) = ordqr.qrem(f"y ~ {terms}", ages()).design.smooths
+    assert stop - start == columns
+
+
+def test_counts_choose_the_basis_of_repeated_rows():
+    table = ages(24).assign(age=np.arange(24) % 12, n=50)
+    counted = ordqr.qrem("y ~ s(age)", table, freq_weights="n").exog
+    np.testing.assert_allclose(
+        counted, ordqr.qrem("y ~ s(age)", table.loc[table.index.repeat(50)]).exog[::50]
+    )
+
+
+def test_a_formula_saved_before_k_existed_keeps_its_basis():
+    terms = ordqr.qrem("y ~ s(age)", ages()).design.fixed.terms
+    old = Terms(terms.text, terms.columns, terms.required, {}, rows=terms.rows)
+    assert old.build([])[0].shape[1] == 1 + 4
+
+
+@pytest.mark.parametrize("far", [[999], [-999, 999], [200, 500, 999], [99_999_999]])
+def test_far_values_leave_the_curve_and_its_band_as_they_were(far):
+    data = wave(600)
+    moved = data.assign(x=np.r_[far, data.x[len(far) :]])
+    plain, res = (
+        ordqr.qrem("y ~ s(x)", d).fit().get_prediction(GRID).summary_frame() for d in (data, moved)
+    )
+    assert np.abs(res.predicted - plain.predicted).mean() < plain.se.mean()
+    assert res.se.mean() == pytest.approx(plain.se.mean(), rel=0.25)
+
+
+def test_by_takes_a_factor_in_c():
+    data = wave().assign(g=lambda d: 1.0 + (d.g == "a"))
+    bare, wrapped = (ordqr.qrem(f"y ~ C(g) + s(x, by={by})", data).fit() for by in ("g", "C(g)"))
+    np.testing.assert_array_equal(wrapped.predict(GRID.assign(g=2)), bare.predict(GRID.assign(g=2)))
+    assert list(wrapped.smooths.index) == ["s(x, by=C(g))[1]", "s(x, by=C(g))[2]"]
+
+
+@pytest.mark.parametrize("entry", ["qrem", "bqr"])
+def test_a_stiff_smooth_names_a_k_that_works(entry):
+    data, fit = wave(600).eval("y = y + sin(4 * x)"), getattr(ordqr, entry)
+    with pytest.warns(ordqr.ModelWarning, match=r"too stiff.*Write s\(x, k=18\)"):
+        fit("y ~ s(x, k=6)", data).fit(seed=0)
+    fit("y ~ s(x, k=18)", data).fit(seed=0)

@@ -115,6 +115,7 @@ def expand_dot(text: Any, data: Any, reserved: Iterable[Any]) -> Any:
         raise ValueError(f"'.' needs columns that are named by text, unlike {listed(unnamed)}.")
     columns = list(dict.fromkeys(frame.columns))
     used = _mentioned(parsed.response, columns) | {n for n in reserved if isinstance(n, str)}
+    used |= _mentioned(parsed.offset or "", columns)
     used |= {name for bar in parsed.bars for name in bar.factor}
     used |= {name for factor in parsed.absorbed for name in factor}
     right = syntax.split(text, "~")[1]

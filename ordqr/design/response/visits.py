@@ -273,7 +273,8 @@ def from_formula(
         first += "_"
     rows = subjects.frame.take(starters).assign(**{first: subjects.y[starters, 0]})
     reading = replace(incomplete, extra={"dropout": dropout})
-    design = build.from_formula(f"{first} ~ {parsed.fixed}", rows, reading, namespace)
+    offset = f" + offset({parsed.offset})" if parsed.offset else ""
+    design = build.from_formula(f"{first} ~ {parsed.fixed}{offset}", rows, reading, namespace)
     design = _with_dropped(design, starters, len(subjects.y), gaps)
     design = replace(
         design,

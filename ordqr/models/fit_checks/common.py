@@ -1,10 +1,41 @@
 """The fit checks that every model gets."""
 
+import numpy as np
+
+from ordqr._typing import Array
+from ordqr.design.formula.group_means import group_means
 from ordqr.design.record import Design
+from ordqr.models.fit_checks import ties
+from ordqr.models.fit_checks.correlated_effects import check_correlated_effects
+from ordqr.models.fit_checks.heaps import check_heaps
+from ordqr.models.fit_checks.stiffness import check_stiffness
 from ordqr.notes import Note
 from ordqr.results.estimate import Estimate
 
 
+def _fitted(design: Design, estimate: Estimate) -> Array | None:
+    """Return the fitted quantiles of `design.y`, or None if they are on another scale.
+
+    A group's mean residual stands for its effects, which each model keeps in its own way.
+    """
+    if design.levels is not None or design.family is not None:
+        return None
+    if design.y.ndim > 1:
+        return design.X @ estimate.params.reshape(design.y.shape[1], -1).T
+    fitted = design.stored @ estimate.params
+    for term in (*design.absorbed, *design.random):
+        residuals = design.y - fitted
+        residuals -= np.average(residuals, weights=design.case_weights)
+        fitted += group_means(residuals[:, None], term.codes, design.case_weights)[term.codes, 0]
+    return fitted
+
+
 def check_fit(design: Design, estimate: Estimate) -> list[Note]:
     """Return the notes on one quantile's fit that do not depend on the model."""
-    return []
+    fitted = _fitted(design, estimate)
+    return [
+        *ties.check_counts(design, estimate),
+        *([] if fitted is None else check_heaps(design, fitted)),
+        *check_stiffness(design, estimate, fitted),
+        *check_correlated_effects(design),
+    ]

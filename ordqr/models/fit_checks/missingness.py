@@ -3,13 +3,13 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
 
 from ordqr._typing import Array
 from ordqr.design.formula import syntax
 from ordqr.design.messages import listed
 from ordqr.design.record import Design
 from ordqr.design.response.attendance import IN_FORMULA, Steps
+from ordqr.models.fit_checks.scores import new_directions, score_test
 from ordqr.notes import Note
 
 # Higher than in other checks: in a trial of usual size the bias is large and the power is low.
@@ -31,14 +31,6 @@ class Scores(NamedTuple):
     fitted: Array
 
 
-def _new_directions(columns: Array, known: Array) -> Array:
-    """Return an orthonormal basis of what `columns` add to the span of `known`."""
-    columns, known = (m / np.maximum(np.linalg.norm(m, axis=0), 1e-300) for m in (columns, known))
-    rest = columns - known @ np.linalg.lstsq(known, columns, rcond=1e-10)[0]
-    basis, sizes, _ = np.linalg.svd(rest, full_matrices=False)
-    return basis[:, sizes > 1e-7]
-
-
 class _Tests:
     """Tests of further columns, over the steps that follow an observed response."""
 
@@ -56,10 +48,8 @@ class _Tests:
 
     def p_value(self, columns: Array) -> float:
         """Test `columns` by Neyman's C(α), with the scores' own covariance over subjects."""
-        efficient = _new_directions(self._scores(_new_directions(columns, self.W)), self.fitted)
-        if not efficient.size:
-            return 1.0
-        return float(stats.chi2.sf((efficient.sum(axis=0) ** 2).sum(), efficient.shape[1]))
+        scores = self._scores(new_directions(columns, self.W))
+        return score_test(new_directions(scores, self.fitted))
 
     def fixed_and_omitted(self) -> list[int]:
         """Return the columns of X that are fixed for each subject, and that W does not span."""
@@ -69,7 +59,7 @@ class _Tests:
 
     def adds(self, column: Array) -> bool:
         """Tell whether `column` is outside the span of W."""
-        return bool(_new_directions(column, self.W).size)
+        return bool(new_directions(column, self.W).size)
 
 
 def check_omitted_terms(design: Design, scores: Scores, params: Array) -> list[Note]:
