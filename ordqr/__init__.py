@@ -58,6 +58,7 @@ if TYPE_CHECKING:
     from ordqr.results.process import QuantileProcessResults
     from ordqr.results.shared_parameter import SharedParameterResults
     from ordqr.results.summary import QuantileSummary
+    from ordqr.results.tables.paper import table
     from ordqr.results.tipping import SensitivityTable
     from ordqr.sensitivity import Sensitivity
 
@@ -90,6 +91,7 @@ _RESULTS = {
     "process": ["QuantileProcessResults"],
     "shared_parameter": ["SharedParameterResults"],
     "summary": ["QuantileSummary"],
+    "tables.paper": ["table"],
     "tipping": ["SensitivityTable"],
 }
 _HOMES = {

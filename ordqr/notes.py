@@ -49,6 +49,7 @@ def user_frame() -> tuple[Any, int]:
 
 
 _issued: ContextVar[set[Note] | None] = ContextVar("issued", default=None)
+_silent: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 @contextlib.contextmanager
@@ -62,10 +63,20 @@ def each_warning_once() -> Iterator[None]:
         _issued.reset(token)
 
 
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Issue no note within a block. Unlike a warnings filter, it leaves other threads alone."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
 def warn(notes: Iterable[Note]) -> None:
     """Issue a warning, at the user's line, for each note that is more than a remark."""
     issued = _issued.get()
-    for note in notes:
+    for note in () if _silent.get() else notes:
         if note.warns and note not in (issued or ()):
             if issued is not None:
                 issued.add(note)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -48,6 +48,7 @@ class AbsorbedQuantReg(AbsorbingModel[Fit]):
     """
 
     title = "Quantile regression with absorbed effects"
+    _methods: ClassVar = {"auto": "interior point"}
     _results_class = AbsorbedQuantRegResults
     _process_class = AbsorbedProcessResults
     _takes = Takes(

@@ -76,7 +76,8 @@ class QuantileModel(Model, Generic[Fit]):
     title: ClassVar[str]
     _results_class: ClassVar[type[QuantileResults]]
     _process_class: ClassVar[type[QuantileProcessResults]] = QuantileProcessResults
-    _methods: ClassVar[tuple[str, ...]] = ("auto",)
+    # The values of ``fit(method=)``, each with the name that the summary gives to what it runs.
+    _methods: ClassVar[dict[str, str]]
     _takes: ClassVar[Takes]
     # Whether `fit` looks for levels that lie within one cluster.
     _checks_clusters: ClassVar[bool] = True
@@ -270,7 +271,7 @@ class QuantileModel(Model, Generic[Fit]):
         self, method: str, cov_type: str, cov_kwds: Any, work: tuple[Any, Any, Any], **rest: Any
     ) -> RunOptions:
         """Check the arguments of ``fit``; `work` is (seed, n_jobs, progress)."""
-        method = checks.choice("method", method, self._methods)
+        method = checks.choice("method", method, tuple(self._methods))
         # statsmodels spells it in capitals.
         cov_type = "hac" if isinstance(cov_type, str) and cov_type == "HAC" else cov_type
         cov_type = checks.choice("cov_type", cov_type, self._cov_types)
@@ -282,6 +283,9 @@ class QuantileModel(Model, Generic[Fit]):
         extra["tail_floor"] = True
         work_arguments = arguments.work_arguments(*work)
         return RunOptions(method, cov_type, clusters, **work_arguments, **rest, extra=extra)
+
+    def _method_name(self, options: RunOptions) -> str:
+        return self._methods[options.method]
 
     def _sampling(self, options: RunOptions) -> SamplingDesign:
         """Return the design in which the rows of `_influence_values` were sampled."""
@@ -297,8 +301,7 @@ class QuantileModel(Model, Generic[Fit]):
     def _fit(self, options: RunOptions) -> Fit:
         several = isinstance(self.q, tuple)
         with one_blas_thread(), compile_notice(options.progress):
-            estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
-            estimates = estimate(tuple(np.atleast_1d(self.q).tolist()), options)
+            estimates = self._estimates(options)
             confined = self._confined(options) if self._checks_clusters else None
             shared = [] if confined is None else check_single_cluster_terms(self.design, confined)
             estimates = [
@@ -308,6 +311,42 @@ class QuantileModel(Model, Generic[Fit]):
             results = self._wrap(estimates, several)
             warn(results._notes())
         return results
+
+    def _estimates(self, options: RunOptions) -> list[Estimate]:
+        estimate = self._estimate_smooths if self.design.smooths else self._estimate_all
+        return estimate(tuple(np.atleast_1d(self.q).tolist()), options)
+
+    def _bare_design(self) -> Design:
+        """Return the design's arrays alone, from which samples of rows can be taken."""
+        return self.design.take(np.arange(len(self.design.y)))
+
+    def _on_arrays(self, design: Design, q: Any) -> Self:
+        """Return this model on a design that has no formula, such as `Design.take` gives."""
+        return self._rebuild(design, q, self.settings)
+
+    def _free_columns(self) -> Array:
+        """Return the columns whose coefficients the data alone must determine."""
+        has_prior = "prior" in self._used()
+        return self.design.X[:, self.design.fixed.intercept.columns] if has_prior else self.design.X
+
+    def _fit_part(self, shares: Array, options: RunOptions) -> list[Any]:
+        """Fit these shares of the rows at each quantile, for their predictions alone."""
+        design, rows = self.design, np.flatnonzero(shares)
+        if design.counts is not None:
+            design = replace(design, counts=np.round(design.counts * shares, 9))
+        model = self._on_arrays(design.take(rows), self.q)
+        estimates = model._estimates(self._part_options(options, rows))
+        return [model._results_class(model, estimate) for estimate in estimates]
+
+    def _part_options(self, options: RunOptions, rows: IntArray) -> RunOptions:
+        """Return the options for `_fit_part`. Clusters stay, to guide the choice of a penalty."""
+        plain = replace(independent(options), chains=1, n_jobs=1, progress=False)
+        if options.cov_type == "cluster" and options.clusters is not None:
+            clusters = np.unique(options.clusters[rows], return_inverse=True)[1]
+            if clusters.any():
+                return replace(plain, clusters=clusters)
+        is_plain = options.cov_type not in ("cluster", "replicate", "hac")
+        return plain if is_plain else replace(plain, cov_type="robust")
 
     def _confined(self, options: RunOptions) -> BoolArray:
         """Mark the coefficients whose scores cancel within one of the fit's clusters, if any."""
@@ -347,9 +386,7 @@ class QuantileModel(Model, Generic[Fit]):
 
     def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
         """Return the bootstrap's way to refit: by default, `_refit` on each resampled design."""
-        bare = self._rebuild(
-            self.design.take(np.arange(len(self.design.y))), estimate.q, self.settings
-        )
+        bare = self._on_arrays(self._bare_design(), estimate.q)
         return Refit(
             partial(one_by_one, partial(bare._replicate, replace(estimate, draws={}), units))
         )

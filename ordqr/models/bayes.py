@@ -1,6 +1,6 @@
 """Bayesian quantile regression for a continuous response."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtr
@@ -18,7 +18,7 @@ from ordqr.models.bayes_base import BayesianModel
 from ordqr.models.fit_checks import tails, ties
 from ordqr.models.independent_rows import IndependentRowsModel
 from ordqr.models.options import SMOOTHS_WITH_PRIOR, SURVEY, Takes
-from ordqr.priors import InverseGamma, Prior, check_priors
+from ordqr.priors import InverseGamma, Prior, SpikeSlabPrior, check_priors
 from ordqr.results.bayes import BayesQuantRegResults
 from ordqr.results.estimate import Estimate, Extras
 
@@ -49,7 +49,11 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
 
     title = "Bayesian quantile regression"
     _results_class = BayesQuantRegResults
-    _methods = ("auto", "gibbs", "mh")
+    _methods: ClassVar = {
+        "auto": "Metropolis sweeps",
+        "gibbs": "Gibbs sampler",
+        "mh": "Metropolis walk",
+    }
     _takes = Takes(
         ("weights", "freq_weights", "offset", "smooths", "prior", "sigma", *SURVEY),
         cov_types=("robust", "cluster", "replicate", "hac", "posterior"),
@@ -73,6 +77,10 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
         super().__init__(design, q, prior=prior, sigma=sigma)
         check_priors(prior, sigma, design.names)
         self.notes += ties.check_few_values(design)
+
+    def _method_name(self, options: RunOptions) -> str:
+        is_gibbs = options.method == "auto" and isinstance(self.settings["prior"], SpikeSlabPrior)
+        return self._methods["gibbs" if is_gibbs else options.method]
 
     def _estimate(self, q: float, options: RunOptions) -> Estimate:
         design, n = self.design, self.design.nobs

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -67,6 +67,7 @@ class CountQuantReg(QuantileModel[Fit]):
     """
 
     title = "Quantile regression for counts"
+    _methods: ClassVar = {"auto": "averaged jitter"}
     _results_class = CountResults
     _response = "count"
     _takes = Takes(

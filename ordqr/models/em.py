@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -65,7 +65,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     _results_class = EMQuantRegResults
     # `_estimate_from` makes this check itself, to include standard errors that are exactly zero.
     _checks_clusters = False
-    _methods = ("auto", "em")
+    _methods: ClassVar = {"auto": "exact (simplex)", "em": "EM"}
     _takes = Takes(
         ("weights", "freq_weights", "offset", "smooths", *SURVEY),
         cov_types=("robust", "iid", "cluster", "replicate", "hac"),

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, Self, cast
+from typing import Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 
@@ -106,6 +106,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     _results_class = FlexibleResults
     _process_class = FlexibleProcessResults
     _response = "detect"
+    _methods: ClassVar = {"auto": "Hamiltonian MC"}
     _takes = Takes(
         (
             *(

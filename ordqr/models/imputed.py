@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -49,6 +49,7 @@ class ImputedQuantReg(VisitsModel[Fit]):
     _results_class = ImputedResults
     _process_class = PatternMixtureProcessResults
     _allows_gaps = True
+    _methods: ClassVar = {"auto": "multiple imputation"}
     _takes = Takes(
         (),
         cov_types=("robust", "cluster"),
@@ -103,7 +104,7 @@ class ImputedQuantReg(VisitsModel[Fit]):
                 f"With errors='learned', fit has no keyword {next(iter(others))!r}. It takes reps, "
                 "imputations, seed, cov_type, cov_kwds, n_jobs and progress."
             )
-        checks.choice("With errors='learned', method", method, self._methods)
+        checks.choice("With errors='learned', method", method, tuple(self._methods))
         extra = {
             "reps": checks.whole_number("reps, unless it is 0,", reps, 0 if reps == 0 else 2),
             "imputations": checks.whole_number("imputations", imputations, 1),
@@ -111,6 +112,10 @@ class ImputedQuantReg(VisitsModel[Fit]):
         checks.within_limit("reps", extra["reps"], "max_replicates")
         cov_type = "robust" if cov_type is None or cov_type == "bootstrap" else cov_type
         return self._fit_with(method, cov_type, cov_kwds, (seed, n_jobs, progress), extra=extra)
+
+    def _part_options(self, options: RunOptions, rows: IntArray) -> RunOptions:
+        part = super()._part_options(options, rows)
+        return replace(part, extra=part.extra | {"reps": 0})
 
     def _imputer(self, options: RunOptions) -> Imputer:
         return imputer_for(self.design, options)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from scipy.special import gammaln
@@ -14,14 +14,14 @@ from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
 from ordqr.design.data.names import respelled
 from ordqr.design.grid import as_list, suggestion
-from ordqr.design.record import Matrix
+from ordqr.design.record import Design, Matrix
 from ordqr.engines.classical import folds
 from ordqr.engines.classical.lasso import Lasso, validation_losses
 from ordqr.engines.errors.laplace import check_loss
 from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.inference import cross_validation
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.keywords import Missing
-from ordqr.models import cross_validation
 from ordqr.models.base import QuantileModel
 from ordqr.models.fit_checks import ties
 from ordqr.models.missing_levels import with_every_level
@@ -56,6 +56,7 @@ class LassoQuantReg(QuantileModel[Fit]):
     """
 
     title = "Lasso quantile regression"
+    _methods: ClassVar = {"auto": "exact (simplex)"}
     _takes = Takes(
         ("weights", "freq_weights", "offset", "subpop"),
         cov_types=("robust", "cluster"),
@@ -206,7 +207,7 @@ class LassoQuantReg(QuantileModel[Fit]):
             else:
                 clusters = None if options.clusters is None else options.clusters[self._order]
                 free, counts = self._data[0][:, self._scales == 0], self.design.frequencies
-                held = cross_validation.held_out(free, counts[self._order], clusters, FOLDS).held
+                held = cross_validation.held_out([free], counts[self._order], clusters, FOLDS).held
                 scores = validation_losses(*self._data, q, penalties, held)
             best = int(np.argmax(scores <= scores.min() + 1e-10 * abs(scores.min())))
             extras["path"] = np.column_stack([penalties, scores, path])
@@ -228,6 +229,14 @@ class LassoQuantReg(QuantileModel[Fit]):
                 one_by_one, partial(_replicate, data, estimate.q, estimate.extras["penalty"], units)
             )
         )
+
+    def _free_columns(self) -> Array:
+        return self.design.X[:, self._scales == 0]
+
+    def _on_arrays(self, design: Design, q: Any) -> Self:
+        # Without the formula, a term's name finds no columns.
+        names = tuple(np.array(design.names)[self._scales == 0].tolist())
+        return self._rebuild(design, q, self.settings | {"unpenalized": names})
 
     def _least_squares(self) -> None:
         return None

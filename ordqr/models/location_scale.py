@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -92,6 +92,7 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
     """
 
     title = "Location-scale quantile regression"
+    _methods: ClassVar = {"auto": "moments"}
     _results_class = LocationScaleResults
     _process_class = LocationScaleProcessResults
     _takes = Takes(
@@ -215,6 +216,15 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
             if free.size:
                 checks.full_rank(other.columns.values[:, free], [own.names[j] for j in free])
         return model
+
+    def _method_name(self, options: RunOptions) -> str:
+        return "moments, half-panel jackknife" if "later" in options.extra else "moments"
+
+    def _part_options(self, options: RunOptions, rows: IntArray) -> RunOptions:
+        part = super()._part_options(options, rows)
+        if (later := part.extra.get("later")) is None:
+            return part
+        return replace(part, extra=part.extra | {"later": later[rows]})
 
     def _parts(self, fit: moments.Moments, later: Any) -> list[_Part]:
         """Return the fit to all the rows and, for the jackknife, those to its two halves."""

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -80,7 +80,11 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
 
     title = "Bayesian mixed quantile regression"
     _results_class = BayesResults
-    _methods = tuple(SAMPLERS)
+    _methods: ClassVar = {
+        "auto": "collapsed Gibbs",
+        "gibbs": "Gibbs sampler",
+        "mh": "Metropolis walk",
+    }
     _takes = Takes(
         ("weights", "freq_weights", "offset", "smooths", "prior", "sigma", *SURVEY),
         cov_types=("robust", "cluster", "replicate", "posterior"),

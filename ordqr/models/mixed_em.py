@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -87,7 +87,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     title = "Quantile regression with random effects, by EM"
     _results_class = IterativeResults
     _bootstraps_t = True
-    _methods = ("auto", "em")
+    _methods: ClassVar = {"auto": "EM", "em": "EM"}
     _takes = Takes(
         ("weights", "freq_weights", "offset", "subpop", "several_factors", "strata"),
         cov_types=("robust", "cluster"),

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -59,7 +59,7 @@ class MixedOrdinalQuantReg(OrdinalModel[Fit], MixedBayesianModel[Fit]):
 
     title = "Mixed ordinal quantile regression"
     _results_class = OrdinalResults
-    _methods = ("auto", "gibbs")
+    _methods: ClassVar = {"auto": "Hamiltonian MC", "gibbs": "Gibbs sampler"}
     _takes = Takes(
         ("weights", "freq_weights", "smooths", "prior", *SURVEY),
         cov_types=("robust", "cluster", "replicate", "posterior"),

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -239,7 +239,11 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
 
     title = "Ordinal quantile regression"
     _results_class = OrdinalResults
-    _methods = ("auto", "gibbs", "borps")
+    _methods: ClassVar = {
+        "auto": "Metropolis-Hastings",
+        "gibbs": "Gibbs sampler",
+        "borps": "Gibbs (BORPS)",
+    }
     _takes = Takes(
         ("weights", "freq_weights", "smooths", "prior", *SURVEY),
         cov_types=("robust", "cluster", "replicate", "hac", "posterior"),

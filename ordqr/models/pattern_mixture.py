@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -71,7 +71,11 @@ class PatternMixtureQuantReg(VisitsModel[Fit], BayesianModel[Fit], metaclass=ABC
     errors = "normal"
     _results_class = PatternMixtureResults
     _process_class = PatternMixtureProcessResults
-    _methods = ("auto", "mle", "bayes")
+    _methods: ClassVar = {
+        "auto": "maximum likelihood",
+        "mle": "maximum likelihood",
+        "bayes": "Hamiltonian MC",
+    }
     _takes = Takes(
         (),
         cov_types=("robust", "cluster", "iid", "posterior"),
@@ -132,7 +136,7 @@ class PatternMixtureQuantReg(VisitsModel[Fit], BayesianModel[Fit], metaclass=ABC
                 f"{given[0]}= is for pmqr(..., errors='learned'). To bootstrap the normal model, "
                 "call bootstrap() on its results."
             )
-        if checks.choice("method", method, self._methods) != "bayes":
+        if checks.choice("method", method, tuple(self._methods)) != "bayes":
             method = "mle"
             sampling = [
                 f"{key}=" for key in ("draws", "chains", "warmup", "thin") if key in options

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 
@@ -79,6 +79,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
     """
 
     title = "Polya tree quantile regression"
+    _methods: ClassVar = {"auto": "tempered Metropolis"}
     _results_class = PolyaTreeResults
     _process_class = PolyaTreeProcessResults
     _takes = Takes(

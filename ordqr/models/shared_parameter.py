@@ -2,12 +2,12 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from ordqr._typing import Array, Fit, IntArray
+from ordqr._typing import Array, Fit
 from ordqr.design.build import Reading
 from ordqr.design.record import Design
 from ordqr.design.response import attendance
@@ -15,7 +15,6 @@ from ordqr.engines.dropout.shared_parameter import Missingness, SharedChain
 from ordqr.engines.mcmc import priors
 from ordqr.engines.mcmc.chains import Draws, RunOptions
 from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.intercept import find_intercept
 from ordqr.keywords import Missing, Structure
 from ordqr.models.fit_checks.missingness import Scores, check_omitted_terms
@@ -65,7 +64,7 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
 
     title = "Shared-parameter quantile regression"
     _results_class = SharedParameterResults
-    _methods = ("auto",)
+    _methods: ClassVar = {"auto": "Gibbs sampler"}
     _takes = Takes(
         ("prior", "sigma", "strata"),
         cov_types=("robust", "cluster", "posterior"),
@@ -148,11 +147,8 @@ class SharedParameterQuantReg(MixedBayesQuantReg[Fit]):
         notes = check_omitted_terms(self.design, _all_scores(output.means, scores), estimate.params)
         return replace(estimate, draws=draws, notes=(*estimate.notes, *notes))
 
-    def _refitter(self, estimate: Estimate, units: IntArray | None) -> Refit:
-        self._clusters_of_groups(units)
-        bare = self._rebuild(attendance.Resamplable.of(self.design), estimate.q, self.settings)
-        replicate = partial(bare._replicate, replace(estimate, draws={}), units)
-        return Refit(partial(one_by_one, replicate))
+    def _bare_design(self) -> Design:
+        return attendance.Resamplable.of(self.design)
 
 
 def _all_scores(means: Draws, of_coefficients: Array) -> Scores:

@@ -13,9 +13,9 @@ from ordqr.design.record import Design
 from ordqr.engines.classical import exact, folds, smoothing
 from ordqr.engines.numerics import counted
 from ordqr.engines.numerics.parallel import map_tasks
+from ordqr.inference import cross_validation
 from ordqr.inference.bootstrap import Refit, one_by_one
 from ordqr.inference.density import hall_sheather
-from ordqr.models import cross_validation
 from ordqr.priors import NormalPrior
 from ordqr.results.estimate import Estimate
 
@@ -105,7 +105,7 @@ def exact_estimates(design: Design, plain: Sequence[Estimate]) -> list[Estimate]
     )
     free, counts = design.X[:, ~design.penalized_mask][order], design.frequencies[order]
     held, clusters = cross_validation.held_out(
-        free, counts, clusters, 10 if design.nobs < 2000 else 5
+        [free], counts, clusters, 10 if design.nobs < 2000 else 5
     )
     # Held out, a far row is extrapolated so badly that its loss alone would choose a straight line.
     held = held * ~_far_rows(design)[order]

@@ -34,6 +34,7 @@ from ordqr.results.prediction import Prediction
 from ordqr.results.protocols import Model
 from ordqr.results.quantity import LEVELS, PROBABILITIES, Quantity, Transform, design_rows
 from ordqr.results.summary import Blocks, Facts, QuantileSummary, Summarised, interval_labels
+from ordqr.results.tables.columns import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +45,7 @@ DEFAULT_REPS = 200
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-class QuantileResults(Summarised, Results):
+class QuantileResults(Summarised, Tabulated, Results):
     """A fit at one quantile.
 
     The members on categories need an ordinal response, and those on groups need random effects.
@@ -722,7 +723,8 @@ class QuantileResults(Summarised, Results):
 
     def _model_facts(self) -> Facts:
         """Return the header entries, after those on the data, that hold at every quantile."""
-        return [("Method", self._estimate.options.method), ("Intervals", self.cov_type)]
+        method = self.model._method_name(self._estimate.options)
+        return [("Method", method), ("Intervals", self.cov_type)]
 
     def _fit_facts(self) -> Facts:
         """Return the header entries that belong to this quantile."""

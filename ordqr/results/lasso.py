@@ -10,6 +10,7 @@ import pandas as pd
 from ordqr._typing import Array
 from ordqr.graphics import path as path_plots
 from ordqr.graphics.canvas import panels
+from ordqr.results import summary
 from ordqr.results.base import LaplaceCriteria
 from ordqr.results.estimate import Estimate
 from ordqr.results.process import QuantileProcessResults, for_each
@@ -147,7 +148,8 @@ class LassoProcessResults(QuantileProcessResults):
             tables["Selected in the resamples"] = shares.set_axis(names, axis=1)
         facts = [pd.Series(dict(fit._fit_facts()), dtype=object) for fit in self._fits]
         tables["Fit"] = pd.concat(facts, axis=1, keys=names)
-        parts = [frame_table(table, title) for title, table in tables.items() if len(table)]
+        whole = [frame_table(table, title) for title, table in tables.items() if len(table)]
+        parts = [part for t in whole for part in summary.panels(t.rows, ["", *names], t.caption)]
         header = facts_table([*data_facts(first), *first._model_facts()], self.model.title)
         return QuantileSummary(
             [header, *parts], first._interval_text(alpha) + printed(self._notes())

@@ -123,10 +123,6 @@ class LocationScaleResults(AbsorbedResults):
                 warn([Note(text, "negative_spread")])
         return X, index
 
-    def _model_facts(self) -> Facts:
-        method = "moments, half-panel jackknife" if self._is_jackknife else "moments"
-        return [("Method", method), ("Intervals", self.cov_type)]
-
     def _fit_facts(self) -> Facts:
         return [("Error quantile", self.error_quantile), *super()._fit_facts()]
 

@@ -30,12 +30,13 @@ from ordqr.results.prediction import ProcessPrediction
 from ordqr.results.process import QuantileProcessResults
 from ordqr.results.quantity import Transform
 from ordqr.results.summary import QuantileSummary, Summarised, facts_table, frame_table, printed
+from ordqr.results.tables.columns import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class PooledResults(Summarised):
+class PooledResults(Summarised, Tabulated):
     """What `ordqr.pool` returns. For several quantiles, ``pooled[0.5]`` is one of them.
 
     Each of `params`, `bse`, `tvalues`, `pvalues`, `df` and `fmi` is a Series, or for several

@@ -27,6 +27,7 @@ from ordqr.results.prediction import ProcessPrediction
 from ordqr.results.protocols import Model
 from ordqr.results.quantity import PROBABILITIES, Quantity, Transform
 from ordqr.results.summary import QuantileSummary, Summarised
+from ordqr.results.tables.columns import Tabulated
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +43,7 @@ def shared(name: str, doc: str = "The same at every quantile.") -> Any:
     return property(lambda self: getattr(self._fits[0], name), doc=doc)
 
 
-class QuantileProcessResults(Summarised):
+class QuantileProcessResults(Summarised, Tabulated):
     """Fits at several quantiles. ``res[0.25]`` is one of them, and iterating gives each in turn.
 
     Attributes

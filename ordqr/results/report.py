@@ -14,20 +14,18 @@ from ordqr.results.summary import (
     Blocks,
     Facts,
     QuantileSummary,
-    Table,
     disagreement,
     facts_table,
     frame_table,
     interval_labels,
     label,
     number,
+    panels,
     printed,
 )
 
 if TYPE_CHECKING:
     from ordqr.results.base import QuantileResults
-
-SIDE_BY_SIDE = 5
 
 
 def merged_notes(fits: Sequence["QuantileResults"]) -> list[Note]:
@@ -138,15 +136,11 @@ def side_by_side(
     """Return the summary of several quantiles. What they share, if anything, follows once."""
     first, tables = fits[0], []
     shared = dict(_blocks(first, alpha)) if first._shares_draws else {}
-    for start in range(0, len(fits), SIDE_BY_SIDE):
-        part = fits[start : start + SIDE_BY_SIDE]
-        header = ["", *(f"q = {fit.q:g}" for fit in part)]
-        columns = [_column(fit, alpha) for fit in part]
-        for title in [title for title in columns[0] if title not in shared]:
-            rows = [
-                [key[0], *(c[title].get(key, "") for c in columns)] for key in columns[0][title]
-            ]
-            tables.append(Table(rows, header, title))
+    header = ["", *(f"q = {fit.q:g}" for fit in fits)]
+    columns = [_column(fit, alpha) for fit in fits]
+    for title in [title for title in columns[0] if title not in shared]:
+        rows = [[key[0], *(c[title].get(key, "") for c in columns)] for key in columns[0][title]]
+        tables += panels(rows, header, title)
     tables += [frame_table(table, title) for title, table in shared.items() if len(table)]
     facts = facts_table([*data_facts(first), *first._model_facts()], first.model.title)
     return QuantileSummary([facts, *tables], _lines(first, alpha) + printed(notes))

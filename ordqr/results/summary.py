@@ -38,7 +38,8 @@ LATEX = {character: "\\" + character for character in "#$%&_{}"} | {
 }
 
 
-def _latex(text: str) -> str:
+def as_latex(text: str) -> str:
+    """Return text that LaTeX prints as it stands."""
     return "".join(LATEX.get(character, character) for character in text)
 
 
@@ -151,8 +152,8 @@ class Table(SimpleTable):
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
         """Return the table as LaTeX, which needs the booktabs package."""
         options = {"replacements": {}, "data_aligns": "r", "header_align": "r", **options}
-        tabular = SimpleTable(*self._parts(_latex)).as_latex_tabular(False, **options)
-        title = rf"\textbf{{{_latex(self.caption)}}}\par\smallskip" + "\n" if self.caption else ""
+        tabular = SimpleTable(*self._parts(as_latex)).as_latex_tabular(False, **options)
+        title = rf"\textbf{{{as_latex(self.caption)}}}\par\smallskip" + "\n" if self.caption else ""
         return f"\\begin{{center}}\n{title}{tabular}\n\\end{{center}}" if center else tabular
 
     def as_csv(self) -> str:
@@ -175,6 +176,23 @@ def frame_table(frame: pd.DataFrame, title: str = "") -> Table:
             [label(key), *(_cell(c, v, error) for c, v in zip(header, values, strict=True))]
         )
     return Table(rows, ["", *header], title)
+
+
+def panels(rows: list[list[str]], header: list[str], title: str) -> list[Table]:
+    """Split the columns evenly among the fewest tables that fit the page, if any do."""
+    places = np.arange(1, len(header))
+    for count in places:
+        tables = [
+            Table(
+                [[row[k] for k in (0, *part)] for row in rows],
+                [header[k] for k in (0, *part)],
+                title,
+            )
+            for part in np.array_split(places, count)
+        ]
+        if all(sum(table.widths) + 2 * len(table.widths) - 2 <= WIDTH for table in tables):
+            break
+    return tables
 
 
 def facts_table(facts: Sequence[tuple[str, Any]], title: str) -> Table:
@@ -225,7 +243,7 @@ class QuantileSummary(Summary):
 
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs the booktabs package."""
-        return self._join([t.as_latex_tabular() for t in self.tables], lambda n: "\n" + _latex(n))
+        return self._join([t.as_latex_tabular() for t in self.tables], lambda n: "\n" + as_latex(n))
 
     def as_csv(self) -> str:
         """Return the summary as CSV."""

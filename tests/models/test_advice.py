@@ -1,5 +1,6 @@
 """Each warning's advice is followed, and the warning goes."""
 
+import contextlib
 import re
 import warnings
 
@@ -247,11 +248,8 @@ def test_warnings_outside_the_fit():
         "cv=10": (lambda: ordqr.compare(small, large), lambda: ordqr.compare(small, large, cv=10)),
     }
     for words, (before, after) in calls.items():
-        with pytest.warns(ordqr.ModelWarning, match=words):
-            try:
-                before()
-            except ValueError:
-                pass
+        with pytest.warns(ordqr.ModelWarning, match=words), contextlib.suppress(ValueError):
+            before()
         with warnings.catch_warnings(action="error"):
             after()
 

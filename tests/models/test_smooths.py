@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 import ordqr
 from ordqr.design.formula.terms import Terms
 from ordqr.engines.errors.laplace import check_loss
-from ordqr.models import cross_validation
+from ordqr.inference import cross_validation
 from ordqr.results.centiles import centiles
 
 TAKE = ["bayes", "em", "ordinal", "mixed_bayes", "mixed_ordinal", "flexible", "mixed_flexible"]
@@ -200,7 +200,7 @@ def test_folds_are_of_rows_when_each_cluster_has_a_term():
 
 def test_a_row_that_is_alone_in_its_level_is_never_held_out():
     free = np.column_stack([np.ones(40), np.arange(40) != 7, 1e6 + np.arange(40)])
-    held = cross_validation.held_out(free, np.ones(40), None, 5).held
+    held = cross_validation.held_out([free], np.ones(40), None, 5).held
     np.testing.assert_array_equal(held.sum(axis=0), np.arange(40) != 7)
 
 

@@ -326,7 +326,7 @@ def from_arrays(
 
 
 class Resamplable(Design):
-    """A design, stripped for refitting, whose bootstrap samples keep each subject's steps."""
+    """A design, stripped for refitting, whose samples keep each subject's steps."""
 
     @classmethod
     def of(cls, design: Design) -> "Resamplable":
@@ -334,18 +334,17 @@ class Resamplable(Design):
         rows = replace(design, extra={}).take(np.arange(len(design.y)))
         return replace(cls(**vars(rows)), extra=design.extra)
 
-    def resample(self, counts: IntArray, units: IntArray | None = None) -> Design:
-        """Return a bootstrap sample; `units` must be made of whole subjects."""
-        codes = Matrix(self.random[0].codes[:, None].astype(float), ("code",))
-        sample = Design.resample(replace(self, extra={"origin": codes}), counts, units)
+    def take(self, rows: IntArray, copies: IntArray | None = None) -> Design:
+        """Return these rows, which are whole subjects, with their steps."""
+        sample = Design.take(replace(self, extra={}), rows, copies)
         term = sample.random[0]
         origin = np.empty(len(term.labels), np.int64)
-        origin[term.codes] = sample.extra["origin"].values[:, 0]
+        origin[term.codes] = self.random[0].codes[rows]
         # The steps are in the order of their subjects.
         sizes = np.bincount(Steps.of(self).subject, minlength=len(self.random[0].labels))
         subject, step = repeat_rows(sizes[origin])
-        rows = (np.cumsum(sizes) - sizes)[origin][subject] + step
-        extra = {name: matrix.take(rows) for name, matrix in self.extra.items()}
+        steps = (np.cumsum(sizes) - sizes)[origin][subject] + step
+        extra = {name: matrix.take(steps) for name, matrix in self.extra.items()}
         extra["steps"].values[:, 0] = subject
         checks.full_rank(extra["dropout"].values, extra["dropout"].names)
         return replace(sample, extra=extra)

@@ -26,6 +26,8 @@ class Distribution:
     gives more has parameters of its own, on which the loadings of its evaluators are taken.
     """
 
+    has_marginal = False
+
     def __init__(self, fit: "QuantileResults") -> None:
         self.fit, self.model, self.design = fit, fit.model, fit.model.design
         self.draws, self.extras = fit._estimate.draws, fit._estimate.extras

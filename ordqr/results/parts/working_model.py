@@ -176,6 +176,8 @@ class WorkingModel(Distribution):
 
         return evaluate
 
+    has_marginal = True
+
     def marginal(self, newdata: Any) -> Evaluator:
         """Return the evaluator of the quantile over all groups."""
         return self._over_draws(newdata, "marginal", lambda rows: rows.quantile(self.fit.q))

@@ -1,0 +1,1 @@
+"""The table for a paper. Only `formats` imports maketables, which is an extra."""
