@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import shutil
 import subprocess
 import sys
@@ -115,12 +116,15 @@ def markdown(table: pd.DataFrame) -> str:
     return "\n".join("| " + " | ".join(map(_cell, row)) + " |" for row in rows)
 
 
-def report(name: str, title: str, *parts: str | pd.DataFrame, arguments: bool = True) -> None:
-    """Print paragraphs and tables, and write them to docs/benchmarks/`name`.md."""
+def report(page: str, title: str, *parts: str | pd.DataFrame, signed: bool = True) -> None:
+    """Print paragraphs and tables, and make them the section `title` of a page of the manual."""
     spec = sys.modules["__main__"].__spec__
-    given = sys.argv[1:] if arguments else []
-    command = " ".join(["python -m", spec.name if spec else f"benchmarks.{name}", *given])
+    command = " ".join(["python -m", spec.name if spec else "benchmarks", *sys.argv[1:]])
     body = [part if isinstance(part, str) else markdown(part) for part in parts]
-    text = "\n\n".join([f"# {title}", *body, f"`{command}` on {_hardware()}."]) + "\n"
+    text = "\n\n".join([*body, f"`{command}` on {_hardware()}."] if signed else body)
     print(text)
-    (ROOT / "docs" / "benchmarks" / f"{name}.md").write_text(text, encoding="utf-8")
+    path = ROOT / "docs" / "benchmarks" / f"{page}.md"
+    head, *rest = re.split(r"^## (.*)\n", path.read_text(encoding="utf-8"), flags=re.MULTILINE)
+    sections = dict(zip(rest[::2], rest[1::2], strict=True)) | {title: text}
+    blocks = [head.strip(), *(f"## {name}\n\n{own.strip()}" for name, own in sections.items())]
+    path.write_text("\n\n".join(blocks) + "\n", encoding="utf-8")

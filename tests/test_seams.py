@@ -113,6 +113,12 @@ def fit(kind, names, rows, unit=1.0, **arguments):
     terms = dict.fromkeys(["b", "z", *(term for use in uses for term in use.terms)])
     q = [0.37] if "draws" in defaults else [0.37, 0.63]
     formula = f"{response} ~ {' + '.join(terms)}{''.join(use.absorbed for use in uses)}"
+    if "posterior" in names and "bayes" in kind._methods:
+        defaults, q = CHAINS | defaults | {"method": "bayes"}, [0.37]
+    has_copies = "freq_weights" in names or rows.duplicated().any()
+    if kind is ordqr.FlexibleQuantReg and has_copies and "(1 | id)" in terms:
+        # An effect can fit all copies of a row exactly. A learned error then grows a spike.
+        keywords["errors"] = "normal"
     weights = rows.w if "weights" in names else 1.0
     jackknife = {name: weights * (rows.site != k) * 16 / 15 for k, name in enumerate(REPLICATES)}
     model = kind.from_formula(formula, rows.assign(**jackknife), q, **keywords)
@@ -203,8 +209,10 @@ def check_clusters_of_one(kind, pair, res):
         whole[design.kept] = groups
         groups = whole
     clustered = fit(kind, pair, data(), cov_type="cluster", cov_kwds={"groups": groups})
-    if "smooths" in pair and len(res) == 1:
-        # A sampler chooses the smoothness from a covariance, so its draws differ too.
+    if ("smooths" in pair and len(res) == 1) or (
+        "prior" in pair and kind is ordqr.FlexibleQuantReg
+    ):
+        # The smoothness or the weight of the prior comes from a covariance, so the draws differ.
         assert_same_fit(res, clustered)
         return
     np.testing.assert_allclose(clustered.params, res.params, atol=1e-9)

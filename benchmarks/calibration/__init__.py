@@ -53,6 +53,13 @@ def of_coefficients(
     return Trial(np.vstack(rows), [float(fit.wald_test(null).pvalue) for fit in res if null])
 
 
+def of_slopes(res: Any, truth: Callable[[float], Any]) -> Trial:
+    """Read a fit of ``y ~ x + arm``, and test both slopes jointly at their true values."""
+    named = {fit.q: dict(zip(("x", "arm"), truth(fit.q), strict=True)) for fit in res}
+    tests = [fit.wald_test((np.eye(3)[1:], truth(fit.q))).pvalue for fit in res]
+    return of_coefficients(res, named.__getitem__)._replace(pvalues=tests)
+
+
 def _watched(trial: Callable[..., Trial], rng: np.random.Generator) -> tuple[Trial, bool]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

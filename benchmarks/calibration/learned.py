@@ -12,14 +12,8 @@ import numpy as np
 import pandas as pd
 
 import ordqr
-from benchmarks.calibration import CHAIN, Design, Trial, of_coefficients
+from benchmarks.calibration import CHAIN, Design, Trial, of_slopes
 from benchmarks.learned_designs import CUTPOINTS, QUANTILES, Setting
-
-
-def _trial(res: Any, truth: Any) -> Trial:
-    named = {fit.q: dict(zip(("x", "arm"), truth(fit.q), strict=True)) for fit in res}
-    tests = [fit.wald_test((np.eye(3)[1:], truth(fit.q))).pvalue for fit in res]
-    return of_coefficients(res, named.__getitem__)._replace(pvalues=tests)
 
 
 def as_modelled(setting: Setting, rng: np.random.Generator) -> Trial:
@@ -28,7 +22,7 @@ def as_modelled(setting: Setting, rng: np.random.Generator) -> Trial:
     model = ordqr.bqr(
         setting.formula, setting.simulate(rng), QUANTILES, errors="learned", status=status
     )
-    return _trial(model.fit(seed=rng, **CHAIN), setting.truth)
+    return of_slopes(model.fit(seed=rng, **CHAIN), setting.truth)
 
 
 def panel(groups: int, rows: int, rho: float, slope: float, rng: np.random.Generator) -> Trial:
@@ -41,7 +35,7 @@ def panel(groups: int, rows: int, rho: float, slope: float, rng: np.random.Gener
     data = pd.DataFrame({"id": ids, "x": x, "arm": ids % 2})
     data["y"] = (x + data.arm) / 2 + effects + errors.ravel()
     res = ordqr.bqr("y ~ x + arm + (1 | id)", data, QUANTILES, errors="learned")
-    return _trial(res.fit(seed=rng, **CHAIN), lambda q: [0.5, 0.5])
+    return of_slopes(res.fit(seed=rng, **CHAIN), lambda q: [0.5, 0.5])
 
 
 def clustered(kind: str, clusters: int, rng: np.random.Generator) -> Trial:
@@ -61,7 +55,7 @@ def clustered(kind: str, clusters: int, rng: np.random.Generator) -> Trial:
         )
     design = {"groups": "id"} | ({"strata": ids // 4} if kind == "stratified" else {})
     res = model.fit(seed=rng, cov_type="cluster", cov_kwds=design, **CHAIN)
-    return _trial(res, lambda q: [0.5 / span] * 2)
+    return of_slopes(res, lambda q: [0.5 / span] * 2)
 
 
 def _as_modelled(name: str, *setting: Any, **more: Any) -> Design:

@@ -63,8 +63,8 @@ def main() -> None:
     seconds = least_seconds(lambda: ordqr.bqr(formula, data).fit(seed=0, n_jobs=1), 2)
     peer = least_seconds(lambda: QuantReg.from_formula(formula, data).fit(), 1)
     report(
-        "speed_bqr",
-        "`bqr`: speed",
+        "speed",
+        "`bqr`",
         "Least bulk ESS per processor second of a whole warm default `fit()` at q = 0.5 on "
         "simulated data (median of five seeds), against `MCMCquantreg`, which fixes σ and runs one "
         "chain, with a tenth of its draws as burn-in. Both have one core.",

@@ -144,8 +144,8 @@ def main() -> None:
     seconds = least_seconds(lambda: fit.bootstrap(1000, seed=1, n_jobs=1).bse, 7)
     theirs = float(run_r(BOOT_RQ)) if has_r_package("quantreg") else np.nan
     report(
-        "speed_em",
-        "qrem: speed and memory",
+        "speed",
+        "`qrem` with many rows",
         "Processor seconds on one thread, for a fit with robust standard "
         "errors to simulated arrays of 10 columns. ordqr and pyqreg2 run in turns, and each shows "
         "its least time; the others run once. conquer and statsmodels are approximate, conquer's "

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import ordqr
+from benchmarks.calibration.dropout import FORMULA
 from benchmarks.common import report, shared_data
-from benchmarks.studies.learned_dropout import Trial
-from benchmarks.studies.shared_parameter import FORMULA
+from benchmarks.dropout_designs import Trial
 
 RUN: dict[str, Any] = {"seed": 0, "n_jobs": 1, "progress": False}
 
@@ -64,8 +64,8 @@ def main() -> None:
     if (data := shared_data("beat_the_blues.csv")) is None:
         return
     report(
-        "speed_learned_dropout",
-        "Pattern mixture with learned errors: speed",
+        "growth",
+        "Pattern mixture with learned errors",
         "Times are processor time (`time.process_time`) on one core, after "
         "compilation. The data are Beat the Blues (Proudfoot et al., 2003): 97 subjects and four "
         "visits. A default fit has 500 bootstrap replicates.",

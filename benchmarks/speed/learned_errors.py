@@ -132,8 +132,8 @@ def self_check() -> pd.DataFrame:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     report(
-        "speed_learned_errors",
-        "Learned errors: speed",
+        "speed",
+        "Learned errors",
         "Simulated data, one chain, and CPU seconds. The ESS is the least over the working model's "
         "parameters. Our time includes the warm-up and the second stage. NumPyro's NUTS has the "
         "same model and parameterisation, with a dense mass matrix for all but the effects, and "

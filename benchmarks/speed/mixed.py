@@ -80,7 +80,7 @@ def main() -> None:
 
             parts += against_gpboost(data("lme4", "sleepstudy"))
         parts += scaling()
-    report("speed_mixed", "Bayesian mixed models: speed", *parts)
+    report("speed", "Bayesian mixed models", *parts)
 
 
 if __name__ == "__main__":

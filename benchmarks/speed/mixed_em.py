@@ -101,7 +101,7 @@ def main() -> None:
             "lme4's.",
             against_lme4(),
         ]
-    report("speed_mixed_em", "qrem with random effects: speed", *parts)
+    report("speed", "`qrem` with random effects", *parts)
 
 
 if __name__ == "__main__":

@@ -94,7 +94,7 @@ def main() -> None:
     with threadpool_limits(1):
         table = pd.DataFrame([compared(*each, rates) for each in models().items()])
     report(
-        "speed_nuts",
+        "speed",
         "The samplers against NumPyro and nutpie",
         "The least effective sample size for each processor second, among the parameters other "
         "than the groups' own effects. Our times are of whole fits, with their warm-up, robust "

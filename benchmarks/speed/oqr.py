@@ -83,7 +83,7 @@ def main() -> None:
         "A default fit to simulated data with five slopes:",
         pd.DataFrame(rows, columns=["rows", "seconds", "peak MB"]),
     ]
-    report("speed_oqr", "`oqr`: speed", *parts)
+    report("speed", "`oqr`", *parts)
 
 
 if __name__ == "__main__":

@@ -87,8 +87,8 @@ if __name__ == "__main__":
             pd.DataFrame(at_scale(subjects) for subjects in (10_000, 30_000, 100_000)),
         ]
     report(
-        "speed_panels",
-        "qrem: absorbed effects",
+        "speed",
+        "Absorbed effects",
         f"The least processor seconds of several runs on one thread, for simulated panels with "
         f"{ROWS} rows to a subject, at q = {Q}.",
         *parts,

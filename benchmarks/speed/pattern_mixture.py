@@ -124,8 +124,8 @@ def growth() -> pd.DataFrame:
 
 def main() -> None:
     report(
-        "speed_pattern_mixture",
-        "Pattern mixture: speed",
+        "speed",
+        "Pattern mixture",
         "Simulated data: 224 subjects, 2 visits, 3 coefficients, q = 0.5. The SciPy searches use "
         "no derivatives and solve each constraint by bisection, as Liu does, on a compiled "
         "likelihood, from least squares. They give no standard errors.",

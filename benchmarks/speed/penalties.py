@@ -66,7 +66,7 @@ def main() -> None:
             "The path has 50 penalties, and runs on to many more terms than that one fit."
         )
         parts += [text, pd.DataFrame([lasso(1000, 200), lasso(200, 2000)])]
-    report("speed_penalties", "The lasso and smooths: speed", *parts, chart())
+    report("speed", "The lasso and smooths", *parts, chart())
 
 
 if __name__ == "__main__":

@@ -184,8 +184,8 @@ def main() -> None:
     steps["µs per step"] = steps.rows.map(_step_microseconds)
     steps["times the row above"] = steps["µs per step"] / steps["µs per step"].shift()
     report(
-        "speed_polya_tree",
-        "Polya tree: speed",
+        "speed",
+        "Polya tree",
         "The least ESS of the coefficients at q = 0.1, 0.5 and 0.9, per CPU second of sampling, "
         "warm-up included. The source is Liu's component-wise adaptive Metropolis, compiled with "
         "numba and given whitened columns: first with the likelihood computed as its formula "

@@ -57,7 +57,7 @@ def main() -> None:
         "simulated, with 20 columns. Memory is the peak that `tracemalloc` reports."
     )
     table = pd.DataFrame([measure(rows) for rows in (12_500, 50_000)])
-    report("speed_population_quantile", "The population's quantile: speed", text, table)
+    report("growth", "The population's quantile", text, table)
 
 
 if __name__ == "__main__":

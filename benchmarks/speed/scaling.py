@@ -60,7 +60,7 @@ def main() -> None:
         rows.append([f"`{type(usual).__name__}`", f"{sizes[0]:,}", *first, sizes[1], *growth])
     columns = ["model", "rows", "seconds", "peak MB", "rows ×", "time ×", "memory ×"]
     report(
-        "speed_scaling",
+        "growth",
         "Growth with the rows",
         "A warm default `fit()` on simulated data of a usual size, and the factors by which it "
         "grows at ten times that. Memory is the peak that tracemalloc sees during the fit. The "

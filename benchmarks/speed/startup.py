@@ -53,7 +53,7 @@ def main() -> None:
         rows.append([name, cold, 2 * cold / (before + after), warm / after])
         print(name, before, cold, after, warm, flush=True)
     report(
-        "speed_startup",
+        "growth",
         "Start-up",
         "The processor time of a whole process that makes one default fit to a small data set and "
         "prints its summary: first with numba's cache empty, and then again. Each was run once. "

@@ -41,7 +41,7 @@ def main() -> None:
             "Processor seconds for the 72 rows of MASS's `housing`, by the observations that they "
             "stand for. The continuous models have a simulated response."
         )
-        report("speed_weights", "Counts: speed", text, tables())
+        report("growth", "Frequency weights", text, tables())
 
 
 if __name__ == "__main__":

@@ -37,7 +37,7 @@ def dense(n: int = 20_000, p: int = 400) -> list[str | pd.DataFrame]:
     )
     rows = [[peer, seconds, theirs, theirs / seconds] for peer, theirs in peers.items()]
     return [
-        "## Many columns",
+        "### Many columns",
         text,
         pd.DataFrame(rows, columns=["peer", "ordqr", "theirs", "ratio"]),
     ]
@@ -79,15 +79,15 @@ def factor(n: int = 100_000, levels: int = 300) -> list[str | pd.DataFrame]:
         f"With its summary, ordqr's fit peaks at {peak_memory(lambda: fit().summary()) / 1e6:.0f} "
         f"MB beyond the data. The full design matrix would take {8e-6 * n * (levels + 1):.0f} MB."
     )
-    return ["## A large factor", text, table, memory]
+    return ["### A large factor", text, table, memory]
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
         parts = [*dense(), *factor()]
     report(
-        "speed_wide",
-        "qrem: many columns, and large factors",
+        "speed",
+        "`qrem` with many columns",
         "Processor seconds on one thread, for the median of simulated data. "
         "A ratio above 1 favours ordqr. [Another page](speed_em.md) has many rows and few columns.",
         *parts,

@@ -140,7 +140,7 @@ def main() -> None:
             "derives from rank intervals.",
             stability_table(),
         ]
-    report("study_em", "qrem: bias and coverage", *parts)
+    report("bar", "Bias and coverage", *parts)
 
 
 if __name__ == "__main__":

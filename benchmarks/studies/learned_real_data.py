@@ -88,8 +88,8 @@ def main() -> None:
     )
     rows += hidden("test scores (MathAchieve)", scores, "SES + Sex + Minority", rng)
     report(
-        "study_learned_real_data",
-        "Learned errors: real data with a known answer",
+        "real-data",
+        "Responses that were hidden",
         "The rows are real, and their response is then hidden; the effects and the censoring "
         "times are simulated. The entries are the slopes' error against `qrem` on the original "
         "rows, at q = 0.1, 0.5 and 0.9: the SD over the rows of the error in the fitted quantile, "

@@ -184,4 +184,4 @@ if __name__ == "__main__":
         "is `time.process_time` while it traces.",
         scaling(),
     ]
-    report("study_margins", "Margins and pooled imputations", *parts)
+    report("real-data", "Margins and pooled imputations", *parts)

@@ -48,8 +48,8 @@ def main(reps: int = 100) -> None:
     bias, mse = cells.mean(), cells.agg(lambda error: np.mean(error**2))
     table = pd.concat([bias.add_suffix(" bias"), mse.add_suffix(" MSE")], axis=1).round(3)
     report(
-        "study_mixed",
-        "Mixed model: the simulation of Bagwell, Kruse and McCoy (2023)",
+        "bagwell",
+        "Random intercepts and slopes",
         f"{reps} simulated data sets of 20 subjects with 5 rows each, with a random intercept and "
         "slope and normal errors; their priors; one chain of 5,000 steps. The Monte Carlo error of "
         f"a bias is at most {cells.sem().max().max():.2f}. The study took {seconds:.0f} s; they "

@@ -62,8 +62,8 @@ def variance_table() -> pd.DataFrame:
 def main() -> None:
     """Run the study and publish it."""
     report(
-        "study_mixed_em",
-        "qrem with random effects: bias and coverage",
+        "bar",
+        "Random effects",
         f"Simulation 25 of Bar, Booth and Wells: {REPS} simulated data sets of 100 subjects at "
         f"four visits, each with {RESAMPLES} group-bootstrap replicates. The design is "
         "symmetric, so q = 0.7 and 0.9 mirror these. Over the deciles the paper reports a slope "

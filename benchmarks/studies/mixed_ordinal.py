@@ -103,7 +103,7 @@ def main(reps: int = 100) -> None:
             "conditional on the random effects."
         )
         parts += [text, nimh_table(data)]
-    report("study_mixed_ordinal", "Mixed ordinal model: Alhamzawi's studies", *parts)
+    report("alhamzawi", "The mixed ordinal model", *parts)
 
 
 if __name__ == "__main__":

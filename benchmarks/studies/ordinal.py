@@ -83,8 +83,8 @@ def main(reps: int = 400) -> None:
                 )
     names = ["true slopes", "errors", "slope", "q", "bias", "RMSE", "paper: BORPS", "paper: mAM"]
     report(
-        "study_ordinal",
-        "Ordinal model: the simulations of Grabski et al.",
+        "grabski",
+        "The ordinal model",
         f"Default fits to {reps} simulated data sets of 300 rows. Bias and RMSE are of the ratio "
         "that `scale='borps'` reports, whose true value is the slope over 8. The paper's RMSE is "
         "over 15 runs of a sampler, and it mentions no fresh data for each, so it can lie far on "

@@ -129,8 +129,8 @@ def main() -> None:
     parser.add_argument("--reps", type=int, default=500)
     reps = parser.parse_args().reps
     report(
-        "study_pattern_mixture",
-        "Pattern mixture: bias and coverage",
+        "liu",
+        "Pattern mixture",
         f"Simulated data, {N} subjects. Figures are for the last visit; coverage is of 95% robust "
         "intervals for the intercept / a continuous covariate / treatment. MCSE is the Monte Carlo "
         "standard error.",

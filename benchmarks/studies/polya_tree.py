@@ -1,10 +1,10 @@
 """Liu's simulation of the Polya tree model, with interval coverage, convergence and larger n.
 
-Name parts to run only those: homogeneous, heterogeneous, mixture, convergence, size.
+Name parts to run only those: accuracy, size, convergence.
 """
 
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -57,36 +57,29 @@ def _records(name: str, n: int, priors: Iterable[str], draws: int, reps: int) ->
     return pd.DataFrame(rows, columns=columns).set_index(["q", "term", "method"]).sort_index()
 
 
-def _mse(squares: pd.Series) -> str:
-    return f"{100 * squares.mean():.2f} ({100 * squares.sem():.2f})"
-
-
-def accuracy(
-    part: str, title: str, names: Sequence[str], draws: int, remark: str, reps: int = 100
-) -> None:
-    """Report the MSE and the coverage of the three methods on these designs."""
-    errors, coverage = [], []
-    for name in names:
-        records = _records(name, 200, PRIORS, draws, reps)
-        for q, term in records.index.droplevel("method").unique():
-            by = {method: records.loc[q, term, method] for method in ("qrem", *PRIORS)}
-            key = {"design": name, "q": q, "coefficient": term}
-            ratios = {f"{m} / qrem": by[m].square.mean() / by["qrem"].square.mean() for m in PRIORS}
-            errors.append(key | {method: _mse(each.square) for method, each in by.items()} | ratios)
+def accuracy(reps: int = 100) -> None:
+    """Report the MSE and the coverage of the three methods on each design."""
+    rows = []
+    for name in DESIGNS:
+        records = _records(name, 200, PRIORS, 300 if name == "M5" else 1000, reps)
+        for q in QUANTILES:
+            by = {method: records.loc[q, "slope", method] for method in ("qrem", *PRIORS)}
+            row = {"design": name, "q": q}
+            row |= {f"MSE, {m}": by[m].square.mean() / by["qrem"].square.mean() for m in PRIORS}
             shares = {method: each.covered.mean() for method, each in by.items()}
-            shares |= {"PT robust": by["PT"].robust.mean(), "PT warned": by["PT"].warned.mean()}
-            coverage.append(key | {label: f"{share:.0%}" for label, share in shares.items()})
+            shares |= {"PT robust": by["PT"].robust.mean(), "warned": by["PT"].warned.mean()}
+            rows.append(row | {label: f"{share:.0%}" for label, share in shares.items()})
     report(
-        f"study_polya_tree_{part}",
-        f"Polya tree: {title}",
-        f"{reps} simulated data sets of 200 rows for each design. PT has the diffuse prior and "
-        f"PTSS the spike-and-slab. Each fit is one chain of {draws:,} draws, shorter than the "
-        f"default. {remark}",
-        "100 × mean squared error, with its Monte Carlo error:",
-        pd.DataFrame(errors),
-        "Coverage of 95% intervals, good to about 2 to 4 points. PT and PTSS have credible "
-        "intervals. The last column counts fits that warned of errors far from normal.",
-        pd.DataFrame(coverage),
+        "liu",
+        "Polya tree: accuracy",
+        f"{KEY} An H multiplies ε by 1 + 0.2x. M5 is y = ±(2 + x) + N(0, 1), which is no "
+        "location-scale model. Liu finds the tree best in M1, competitive at the median of M3 and "
+        "at q = 0.9 of M4, and in M5 far better at the median but worse at q = 0.9.",
+        f"The table is for the slope, over {reps} simulated data sets of 200 rows. PT has the "
+        "diffuse prior and PTSS the spike-and-slab, each with one chain of 1,000 draws (300 in "
+        "M5). Mean squared errors are multiples of `qrem`'s. Then come the coverage of 95% "
+        "intervals, good to about 3 points, and the fits that warned of errors far from normal.",
+        pd.DataFrame(rows),
     )
 
 
@@ -107,12 +100,11 @@ def convergence(reps: int = 20) -> None:
         rows.append([name, passed, int(quiet.sum()), ess.min(), f"{r_hat.max():.3f}"])
     columns = ["data", "coefficients converged", "all parameters", "least ESS", "largest R-hat"]
     report(
-        "study_polya_tree_convergence",
+        "liu",
         "Polya tree: convergence with the default settings",
         f"Of {reps} fits each (Engel: seeds; M1 to M4: simulated data sets), those with R-hat "
         "below 1.01 and ESS above 400. Any other fit warns. The last two columns are the worst "
         "over all the fits, for the coefficients at q = 0.1, 0.5 and 0.9.",
-        KEY,
         pd.DataFrame(rows, columns=columns),
     )
 
@@ -134,48 +126,17 @@ def size(reps: int = 40) -> None:
         rows.append([name, f"{n:,}", *errors, *shares])
     columns = ["design", "n", "RMSE, qrem", "RMSE, PT", "bootstrap SE", "credible", "robust"]
     report(
-        "study_polya_tree_size",
+        "liu",
         "Polya tree: larger samples",
         f"The slope at q = 0.5 over {reps} simulated data sets, each fitted by one chain of 500 "
         "draws. The bootstrap SE, which should match PT's RMSE, is pooled over 4 data sets of 6 "
         "replicates. Then come the coverage of two kinds of 95% interval, and the fits that warned "
         "of errors far from normal.",
-        KEY,
         pd.DataFrame(rows, columns=[*columns, "warned"]),
     )
 
 
-PARTS = {
-    "homogeneous": partial(
-        accuracy,
-        "homogeneous",
-        "four shapes of error",
-        DESIGNS[:4],
-        1000,
-        f"{KEY} Liu's "
-        "summary has no table: it finds the tree best in M1, and competitive at the median of M3 "
-        "and at q = 0.9 of M4.",
-    ),
-    "heterogeneous": partial(
-        accuracy,
-        "heterogeneous",
-        "a spread that grows with x",
-        DESIGNS[4:8],
-        1000,
-        f"{KEY} An H marks that ε is multiplied by 1 + 0.2x.",
-    ),
-    "mixture": partial(
-        accuracy,
-        "mixture",
-        "a mixture of two lines",
-        DESIGNS[8:],
-        300,
-        "In Liu's design M5, y = ±(2 + x) + N(0, 1), which is not a location-scale model. Liu "
-        "finds a loss at q = 0.9 and a large gain at the median.",
-    ),
-    "convergence": convergence,
-    "size": size,
-}
+PARTS = {"accuracy": accuracy, "size": size, "convergence": convergence}
 
 
 def main() -> None:

@@ -96,7 +96,7 @@ def main(sets: int) -> None:
         rows[-1]["median df"] = np.median(found[:, :, 1])
     means = losses.iloc[:, 3:].mean()
     report(
-        "study_smooths",
+        "real-data",
         "Smooths: prediction and bands",
         f"Check loss in {FOLDS}-fold cross-validation, over that of the best `bs(x, df)` picked "
         "with hindsight on the same folds. quantreg's `rqss` is tuned by AIC, among fits with at "

@@ -125,7 +125,7 @@ def main() -> None:
     if not (has_r_package("survey") and has_r_package("quantreg")):
         return
     report(
-        "study_survey",
+        "real-data",
         "Design-based standard errors",
         "Standard errors from R's survey package, and ours as multiples of them. A total tests the "
         "design alone. For the median's slope, R refits `rq` to each of "

@@ -143,6 +143,12 @@ class FlexibleQuantReg(BayesianModel[Fit]):
                 "scale_formula=.",
             ),
             Conflict(
+                ("two_way",),
+                ("several_factors",),
+                "Two-way clusters cannot be combined with several grouping factors. Leave out "
+                "cov_kwds, or keep the subject's effects alone.",
+            ),
+            Conflict(
                 ("hac",),
                 ("random_effects",),
                 "{first} is for one series. With random effects, the default intervals already "

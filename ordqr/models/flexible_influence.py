@@ -82,7 +82,10 @@ class ScaledInfluence:
             # This makes the percentiles those of a t distribution.
             squares = estimate.options.rng(7).chisquare(sampling.df, self.stretch.shape)
             coef = estimate.params + (coef - estimate.params) * np.sqrt(sampling.df / squares)
-        draws: StoredDraws = estimate.draws | {"coef": coef}
+        # The stretch is not linear, so a new spread moves the mean a little.
+        draws: StoredDraws = estimate.draws | {
+            "coef": coef + estimate.params - coef.mean(axis=(0, 1))
+        }
         return replace(estimate, cov=cov, df=sampling.df, draws=draws)
 
 

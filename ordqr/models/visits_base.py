@@ -162,8 +162,9 @@ class VisitsModel(QuantileModel[Fit]):
     def _read(
         cls, formula: str, data: Any, namespace: Any, keywords: dict[str, Any], response: Any
     ) -> Design:
-        if syntax.parse(formula).bars:
-            cls._takes.check(cls.__name__, {"random_effects": "the bar"})
+        parsed = syntax.parse(formula)
+        bars = {"random_effects": parsed.bars, "absorbed": parsed.absorbed}
+        cls._takes.check(cls.__name__, {name: "the bar" for name, found in bars.items() if found})
         layout = {key: keywords.pop(key, None) for key in ("groups", "time", "dropout")}
         layout |= {"missing": keywords.pop("missing", "drop"), "gaps": cls._allows_gaps}
         design, keywords["visits"] = reader.from_formula(formula, data, namespace, **layout)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -60,14 +60,12 @@ def _pooled(parts: Sequence[Any], df: Df) -> PooledPrediction:
     values, se = _stacked([each.values for each in found]), _stacked([each.se for each in found])
     rules = rubin(values, se**2, own if df[0] is None else np.full(len(own), df[0]))
     marks = [part.extrapolated for part in parts if part.extrapolated is not None]
-    shape, each_df = replace(parts[0], transform=None).predicted, rules.df
+    shape, each_df = parts[0].predicted, rules.df
     return PooledPrediction(
         like(shape, rules.values),
         like(shape, rules.se).rename("se") if shape.ndim == 1 else like(shape, rules.se),
         each_df,  # type: ignore[arg-type]
-        transform=parts[0].transform,
-        extrapolated=np.mean(marks, axis=0) >= 0.5 if marks else None,
-    )
+    )._through(parts[0].transform, np.mean(marks, axis=0) >= 0.5 if marks else None)
 
 
 def with_errors(fits: Sequence[Any], df: Df, newdata: Any, options: dict[str, Any]) -> Any:

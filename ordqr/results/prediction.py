@@ -1,9 +1,9 @@
 """Predictions with their uncertainty, as tables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -34,13 +34,13 @@ def _transformed_ends(transform: Transform, values: Array, ends: Array) -> Array
 class _Predicted:
     """What every kind of prediction offers."""
 
-    @property
-    def predicted(self) -> Any:
-        raise NotImplementedError
+    if TYPE_CHECKING:
 
-    @property
-    def se(self) -> Any:
-        raise NotImplementedError
+        @property
+        def predicted(self) -> Any: ...
+
+        @property
+        def se(self) -> Any: ...
 
     @property
     def predicted_mean(self) -> Any:
@@ -81,6 +81,10 @@ class _AtOneQuantile(_Predicted):
             return found.values, found.se
         values, slope = with_slope(self.transform, found.values)
         return values, slope * found.se
+
+    def _through(self, transform: Transform | None, marks: BoolArray | None) -> Self:
+        """Return the same estimates under another `transform`, with these rows marked."""
+        return replace(self, transform=transform, extrapolated=marks)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``predicted``, ``se``, ``ci_lower`` and ``ci_upper``, by row and any category.
@@ -161,39 +165,42 @@ class NonlinearPrediction(_AtOneQuantile):
     """Predicted probabilities, or quantiles that are not linear in the coefficients.
 
     Probabilities have a column for each category, and intervals that are symmetric in the log odds.
+
+    Attributes
+    ----------
+    predicted, se : Series or DataFrame
+        The estimates and their standard errors.
     """
 
-    _values: Any
-    _errors: Any
+    predicted: Any
+    se: Any
     _df: float
+    _untransformed: Estimates | None = field(default=None, kw_only=True)
 
     @cached_property
     def _estimates(self) -> Estimates:
-        values, se = self._values.to_numpy().ravel(), self._errors.to_numpy().ravel()
+        if self._untransformed is not None:
+            return self._untransformed
+        values, se = self.predicted.to_numpy().ravel(), self.se.to_numpy().ravel()
         return Estimates.of_errors(values, se, self._df)
+
+    def _through(self, transform: Transform | None, marks: BoolArray | None) -> Self:
+        found = replace(super()._through(transform, marks), _untransformed=self._estimates)
+        values, se = found._shown
+        return replace(found, predicted=like(self.predicted, values), se=like(self.se, se))
 
     @property
     def _is_probability(self) -> bool:
-        return self._values.ndim == 2
+        return self.predicted.ndim == 2
 
     @property
     def _index(self) -> pd.Index:
-        index = self._values.index
+        index = self.predicted.index
         if not self._is_probability:
             return index
-        levels = self._values.columns
+        levels = self.predicted.columns
         rows, inner = index.repeat(len(levels)), levels[np.tile(np.arange(len(levels)), len(index))]
         return pd.MultiIndex.from_arrays([*map(rows.get_level_values, range(rows.nlevels)), inner])
-
-    @property
-    def predicted(self) -> Any:
-        """The estimates, as a Series or a DataFrame."""
-        return like(self._values, self._shown[0])
-
-    @property
-    def se(self) -> Any:
-        """Their standard errors."""
-        return like(self._errors, self._shown[1])
 
 
 def like(table: Any, values: Array) -> Any:
@@ -221,7 +228,7 @@ def with_errors(fit: "QuantileResults", newdata: Any, quantity: Quantity, **opti
         # Refuse an unsuitable function now, and not when the table is first read.
         with_slope(quantity.transform, values)
     marks = fit._response.extrapolated_rows(newdata, values)
-    return replace(found, transform=quantity.transform, extrapolated=marks)
+    return found._through(quantity.transform, marks)
 
 
 @dataclass(frozen=True, eq=False)

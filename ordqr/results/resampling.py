@@ -125,7 +125,8 @@ def _finished(fit: "QuantileResults", plan: SamplingDesign) -> "QuantileResults"
         own += fit.model._cluster_notes(plan)
     low, high = fit._coefficients.interval(0.05)
     is_flat = high - low <= 1e-9 * np.maximum(np.abs(low), (high - low).max())
-    if names := np.array(fit.model.param_names)[is_flat].tolist():
+    # A smooth's penalty sets many of its coefficients to zero.
+    if names := np.array(fit.model.param_names)[is_flat & fit._shown()].tolist():
         text = (
             f"Nearly every resample gives the same value of {listed(names)}, because many "
             "responses are tied at this quantile. So the bootstrap's standard errors and "

@@ -79,7 +79,7 @@ def test_a_term_that_fills_missing_values_keeps_their_rows(data):
     ],
 )
 def test_bars_are_cut_out(text, fixed, bars):
-    assert parse(text) == ("y", fixed, tuple(bars), ())
+    assert parse(text) == ("y", fixed, tuple(bars), (), "")
 
 
 def test_groups_argument_equals_a_bar(data):

@@ -91,7 +91,9 @@ def test_strata_remove_the_variance_between_them_and_lags_add_that_along_a_serie
 
     def error(cov_type, **cov_kwds):
         options = {"cov_type": cov_type, "cov_kwds": cov_kwds}
-        return CASES[name].fit(data, "1", options=options).bse.item()
+        # A learned shape leaves a part of the variance to its prior, which no design changes.
+        keywords = {"errors": "normal"} if name == "flexible" else {}
+        return CASES[name].fit(data, "1", options=options, **keywords).bse.item()
 
     assert error("cluster", groups="psu", strata="stratum") < 0.5 * error("cluster", groups="psu")
     assert error("hac") > 2.5 * error("robust")

@@ -10,9 +10,14 @@ import ordqr
 from ordqr.inference import tail_df
 
 
-def by_definition(X, weights, contrasts, q):
+def by_definition(X, weights, contrasts, q, residuals=None):
     a = weights[:, None] * X @ np.linalg.solve(X.T * weights @ X, contrasts.T)
-    return np.maximum(min(q, 1 - q) * (a**2).sum(axis=0) ** 2 / (a**4).sum(axis=0) + 1, 1.5)
+    df = min(q, 1 - q) * (a**2).sum(axis=0) ** 2 / (a**4).sum(axis=0) + 1
+    if residuals is not None:
+        roots = np.sqrt(np.abs(residuals))
+        ratio = np.maximum((roots @ a**2 / (a**2).sum(axis=0) / roots.mean()) ** 2 / 1.25, 1)
+        df = np.maximum(df / np.sqrt(ratio), 8 / ratio**2)
+    return np.maximum(df, 1.5)
 
 
 @pytest.fixture(scope="module")
@@ -23,10 +28,10 @@ def data():
 
 
 def test_few_and_many_combinations_follow_the_definition(data):
-    fit = ordqr.qrem("y ~ x + g", data, 0.2, weights="w").fit()
-    X, weights = fit.model.exog, data.w.to_numpy()
-    np.testing.assert_allclose(fit.summary_frame().df, by_definition(X, weights, np.eye(3), 0.2))
-    np.testing.assert_allclose(fit.get_prediction().df, by_definition(X, weights, X, 0.2))
+    fit = ordqr.qrem("y ~ x + g", data.eval("y = y * (1 + 2 * g)"), 0.2, weights="w").fit()
+    X, weights, residuals = fit.model.exog, data.w.to_numpy(), fit.resid.to_numpy()
+    for found, rows in ((fit.summary_frame().df, np.eye(3)), (fit.get_prediction().df, X)):
+        np.testing.assert_allclose(found, by_definition(X, weights, rows, 0.2, residuals), 1e-6)
 
 
 def test_a_predictor_far_from_zero_changes_no_predictions_degrees_of_freedom():
@@ -53,7 +58,7 @@ def test_a_wide_design_is_sampled_whatever_the_order_of_its_rows():
 def test_intervals_tests_and_bands_agree(data, entry):
     fit = entry("y ~ x + g", data, 0.1).fit(seed=0)
     table, tests = fit.summary_frame(), fit.t_test(np.eye(3))
-    assert table.df["g[T.True]"] < 6 < table.df["Intercept"]
+    assert table.df["g[T.True]"] == tail_df.FLOOR < table.df["Intercept"]
     np.testing.assert_allclose(table.p_value, 2 * stats.t.sf(abs(table.statistic), table.df))
     np.testing.assert_allclose(tests.pvalue, table.p_value)
     np.testing.assert_allclose(tests.conf_int(), fit.conf_int())

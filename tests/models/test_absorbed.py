@@ -190,7 +190,8 @@ def test_perfect_and_tied_fits_are_reported():
     with pytest.warns(ordqr.ModelWarning, match="The fit is perfect"):
         res = ordqr.qrem("y ~ x | id", data.eval("y = 2 * x + id")).fit()
     assert (res.params["x"], res.bse["x"]) == pytest.approx((2, 0))
-    with pytest.warns(ordqr.ModelWarning, match="heavily tied"):
+    heap = pytest.warns(ordqr.ModelWarning, match="limits=")
+    with heap, pytest.warns(ordqr.ModelWarning, match="heavily tied"):
         ordqr.qrem("y ~ x | id", data.assign(y=data.y.clip(lower=2.5))).fit()
 
 

@@ -114,7 +114,10 @@ def test_a_minimiser_that_is_not_unique_is_a_remark():
 def test_ties_and_perfect_fits_warn(method):
     rng = np.random.default_rng(1)
     X = np.column_stack([np.ones(400), rng.normal(size=400)])
-    with pytest.warns(ModelWarning, match="heavily tied"):
+    with (
+        pytest.warns(ModelWarning, match="limits="),
+        pytest.warns(ModelWarning, match="heavily tied"),
+    ):
         EMQuantReg(np.maximum(rng.normal(size=400), 0), X, 0.25).fit(method)
     with pytest.warns(ModelWarning, match="perfect"):
         fit = EMQuantReg(X @ [1, 2], X).fit(method)
@@ -182,6 +185,7 @@ def right_and_wrong(number, seed=0):
     return [qrem(formula, data, np.arange(1, 10) / 10).fit() for formula in formulas]
 
 
+@pytest.mark.filterwarnings("ignore:Away from the median")
 @pytest.mark.parametrize("number", [23, 24])
 def test_g_tells_the_right_model_from_the_wrong(number):
     for right, wrong in zip(*right_and_wrong(number), strict=True):

@@ -159,7 +159,7 @@ def test_marginal_quantiles_hold_over_all_subjects(grouped):
     assert np.mean(y < grouped[0.9].predict(level="population")) < 0.87
 
 
-def test_probabilities_have_the_spread_of_all_the_draws():
+def test_probabilities_have_the_spread_of_all_the_draws(monkeypatch):
     voters = ordqr.datasets.load_anes96()
     model = ordqr.oqr("PID ~ selfLR + educ", voters, scale="unit", **NORMAL)
     new, gaps = voters[:100], []
@@ -170,7 +170,10 @@ def test_probabilities_have_the_spread_of_all_the_draws():
         below = stats.norm.cdf(cuts[:, None] - (beta @ X.T)[..., None])
         every = np.diff(below, prepend=0.0, append=1.0)
         found, mean, sd = res.get_prediction(new, which="prob"), every.mean(0), every.std(0)
-        gaps.append([(found.predicted - mean) / sd, found.se / sd - 1])
+        with monkeypatch.context() as patch:
+            patch.setattr("ordqr.results.parts.working_model.PREDICTION_DRAWS", len(beta))
+            whole = type(res)(res.model, res._estimate).get_prediction(new, which="prob")
+        gaps.append([(found.predicted - mean) / sd, found.se / whole.se - 1])
     # A quarter of 4,000 draws leaves errors of √(0.75/1000) = 0.027 SDs, and 1.9% in an SD.
     errors = np.sqrt(np.mean(np.square(gaps), axis=(0, 2, 3)))
     np.testing.assert_array_less(errors, 1.6 * np.array([0.027, 0.019]))

@@ -91,7 +91,7 @@ def test_a_billion_observations_shrink_the_errors_by_the_root(housing):
 def test_a_billion_observations_of_a_continuous_response(table):
     counts = 1_200_000 * table.n
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The response is heavily tied")
+        warnings.filterwarnings("ignore", "The response is heavily tied|Nearly every resample")
         exact = ordqr.qrem("y ~ x", table, freq_weights=counts).fit()
         sampled = ordqr.bqr("y ~ x", table, freq_weights=counts).fit(seed=0)
         resampled = exact.bootstrap(20, 0)

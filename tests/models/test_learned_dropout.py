@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import ordqr
-from benchmarks.studies.learned_dropout import ASSUMPTIONS, QUANTILES, Trial, truth
+from benchmarks.dropout_designs import ASSUMPTIONS, QUANTILES, Trial, truth
 from ordqr import ModelWarning, NormalPrior, Sensitivity
 from ordqr.engines.classical import exact
 from ordqr.engines.dropout import quantile_process

@@ -202,6 +202,8 @@ def test_slopes_priors_and_several_quantiles(keywords):
     assert fits.test_equal_slopes().pvalue > 0.01
 
 
+# These effects follow x by chance, as they do in one data set in fifty.
+@pytest.mark.filterwarnings("ignore:The random effects of 'id' follow")
 def test_the_bootstrap_resamples_groups():
     res = ordqr.oqr(FORMULA, simulate(100, 3, 3.0)).fit(seed=0)
     boot = res.bootstrap(130, seed=0, n_jobs=1)

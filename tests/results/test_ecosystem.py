@@ -37,7 +37,7 @@ def test_statsmodels_tests_and_tables(name):
     j = len(res.params) - 1
     coefficient = res.model.param_names[j]
     # With learned errors `pvalues` count draws, to match the percentile intervals.
-    wald = 2 * stats.norm.sf(abs(res.tvalues.iloc[j]))
+    wald = 2 * stats.t.sf(abs(res.tvalues.iloc[j]), res.summary_frame().df.iloc[j])
     expected = pytest.approx(wald if "flexible" in name else res.pvalues.iloc[j])
     assert res.t_test(f"{coefficient} = 0").pvalue == expected
     assert res.wald_test(f"{coefficient} = 0").pvalue == expected
@@ -45,7 +45,9 @@ def test_statsmodels_tests_and_tables(name):
     effect, cov = both @ res.params.to_numpy(), both @ res.cov_params().to_numpy() @ both.T
     statistic = res.wald_test(both, use_f=False).statistic
     assert statistic == pytest.approx(effect @ np.linalg.solve(cov, effect))
-    assert res.f_test(both).statistic == pytest.approx(statistic / 2)
+    # With 50 subjects as clusters, Hotelling's factor is (50 − 2)/(50 − 1).
+    factor = 48 / 49 if res.model.design.random or name == "pattern_mixture_learned" else 1
+    assert res.f_test(both).statistic == pytest.approx(factor * statistic / 2)
     assert res.df_model == 4 * len(res.params) // 5
     assert res.wald_test_terms().table.df_constraint["g"] == 2 * len(res.params) // 5
     assert f"{res.params.iloc[j]:.4f}" in str(summary_col([res, res]))
@@ -155,7 +157,9 @@ def test_arviz(name):
 def parallel_work(name, n_jobs):
     res = CASES[name].fit(study(), "x", options={"n_jobs": n_jobs})
     process = CASES[name].fit(study(), "x", [0.3, 0.6], options={"n_jobs": n_jobs})
-    return pd.concat([res.params, process.params, res.bootstrap(6, 0, n_jobs).replicates.T], axis=1)
+    held_out = ordqr.compare(res, CASES[name].fit(study(), "b"), cv=2, n_jobs=n_jobs).cv_loss
+    replicates = res.bootstrap(6, 0, n_jobs).replicates.T
+    return pd.concat([res.params, process.params, replicates], axis=1).assign(cv=held_out.sum())
 
 
 @pytest.fixture(scope="module")

@@ -20,7 +20,7 @@ def test_isinstance_follows_the_parts(name):
 
 
 def test_the_level_may_be_the_second_argument_of_predict():
-    res = CASES["mixed_em"].fit(study())
+    res = CASES["mixed_bayes"].fit(study())
     assert res.predict(None, "population").equals(res.predict(level="population"))
     assert not res.predict(None, "population").equals(res.predict())
 

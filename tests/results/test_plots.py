@@ -39,12 +39,17 @@ def test_a_curve_for_each_level_at_the_named_values(data, fits):
     ax = fits[0.5].plot_fit("x", by="arm", at={"z": 1.5}, transform=np.exp).axes[0]
     assert "Held at z = 1.5" in title(ax) and ax.get_ylabel() == "y"
     assert [entry.get_text() for entry in ax.get_legend().texts] == ["a", "b"]
-    for arm, line, band, dots in zip("ab", ax.lines, bands(ax), ax.collections, strict=False):
+    marks = [each.get_offsets() for each in ax.collections if each not in bands(ax)]
+    # Rows beyond the axis have marks of their own, on its edge.
+    shown = data[data.y <= ax.get_ylim()[1]]
+    assert sum(map(len, marks)) == len(data)
+    for arm, line, band in zip("ab", ax.lines, bands(ax), strict=True):
         new = pd.DataFrame({"x": line.get_xdata(), "arm": arm, "z": 1.5})
         table = np.exp(fits[0.5].get_prediction(new).summary_frame())
         np.testing.assert_allclose(line.get_ydata(), table.predicted)
         assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(table.ci_upper.max())
-        np.testing.assert_allclose(dots.get_offsets(), data[data.arm == arm][["x", "y"]])
+        own = shown[shown.arm == arm][["x", "y"]]
+        assert any(np.array_equal(dots.round(9), own.round(9)) for dots in marks)
     assert f"arm = b, z = {data.z.median():.4g}" in title(fits[0.5].plot_fit("x").axes[0])
     assert len(fits[0.5].plot_fit("x", "arm").axes[0].lines) == 2
     assert len(fits[0.5].plot_fit("x", by="z").axes[0].lines) == 3

@@ -163,6 +163,8 @@ def _stratified(design: Design, factor: tuple, strata: Any, fpc: Any, lonely: st
             "fpc is the number of clusters in the population of each stratum."
         )
     absent = (sizes - present).astype(float)[used]
+    if strata is None and fpc is None and not absent.any():
+        return Sampling(clusters)
     return Sampling(
         clusters,
         (np.cumsum(used) - 1)[of_units],

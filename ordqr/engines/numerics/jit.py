@@ -40,7 +40,10 @@ class _Kernel:
 
     @cached_property
     def _inner(self) -> Any:
-        options: Any = self.options | {"no_cpython_wrapper": True}
+        # LLVM may reorder a fast kernel's sums anew in each caller. Unless it is inlined, the copy
+        # that runs is whichever was loaded first, and a seed's numbers would depend on the cache.
+        is_fast = bool(self.options["fastmath"])
+        options: Any = self.options | {"no_cpython_wrapper": True, "forceinline": is_fast}
         return numba.njit(self.py_func, **options)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
@@ -81,7 +84,7 @@ def fast_kernel(function: Function) -> Function:
 
 def inlined(function: Function) -> Function:
     """Compile a function of numbers that always becomes part of the loop that calls it."""
-    return _compile(function, forceinline=True, fastmath={"contract"})
+    return _compile(function, fastmath={"contract"})
 
 
 def implements(generic: Callable[..., Any], record: type) -> Callable[[Function], Function]:

@@ -158,7 +158,7 @@ def check_on_fit(design: Design, fit: Solution, forced: int, q: float) -> list[N
     text = (
         f"The response is heavily tied: {count:,} of {n:,} rows lie exactly on the fit, where the "
         f"effects and slopes account for {forced:,}. Ties draw slopes to zero, and the standard "
-        "errors, which assume a continuous response, may be far off. Compare them with bootstrap()."
+        "errors, which assume a continuous response, may be far off."
     )
     return [Note(text, "tied_response")]
 

@@ -69,7 +69,7 @@ class Response:
         found = self.fit._effects.prediction(newdata, quantity.level)
         offset = self.design.offset_of(newdata)
         if isinstance(found, NonlinearPrediction):
-            return replace(found, _values=found._values + offset)
+            return replace(found, predicted=found.predicted + offset)
         return replace(found, offset=found.offset + offset)
 
     def averaged(self, quantity: Quantity) -> Quantity:

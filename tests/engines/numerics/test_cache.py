@@ -77,3 +77,12 @@ def test_a_shared_kernel_follows_the_family_that_it_runs_and_no_other(tmp_path, 
         return output(RUN_FAMILY, tmp_path)
 
     assert [run(1, 1), run(1, 2), run(2, 2)] == [["1", "0"], ["1", "1"], ["2", "0"]]
+
+
+def test_a_seed_gives_the_same_bits_whether_kernels_are_compiled_or_loaded(tmp_path):
+    script = (
+        "import ordqr; data = ordqr.datasets.simulate_trial(40, seed=0);"
+        "res = ordqr.qrem('score ~ week + (1 | id)', data).fit().bootstrap(4, 0, 1);"
+        "print(res.replicates.to_numpy().tobytes().hex())"
+    )
+    assert output(script, tmp_path) == output(script, tmp_path)
