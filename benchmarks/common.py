@@ -99,7 +99,7 @@ def _hardware() -> str:
     if (info := Path("/proc/cpuinfo")).exists():
         lines = [line for line in info.read_text().splitlines() if line.startswith("model name")]
         processor = lines[0].split(":")[1].strip() if lines else processor
-    return f"{processor}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    return f"{processor}, {os.cpu_count()} cores"
 
 
 def _cell(value: Any) -> str:

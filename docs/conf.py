@@ -12,7 +12,7 @@ root_doc = "contents"
 exclude_patterns = ["_build"]
 myst_heading_anchors = 3
 
-autodoc_default_options = {"show-inheritance": True}
+autodoc_default_options = {"show-inheritance": True, "members": True}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False

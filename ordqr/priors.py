@@ -32,7 +32,13 @@ class NormalPrior:
     cov: Any = 100.0
 
     def moments(self, names: tuple[str, ...]) -> tuple[Array, Array]:
-        """Return the mean vector and covariance matrix for the coefficients `names`."""
+        """Return the mean vector and covariance matrix for the coefficients `names`.
+
+        Parameters
+        ----------
+        names : sequence of str
+            The coefficients that the prior is on.
+        """
         size = len(names)
         mean, cov = _in_order("mean", self.mean, names), _in_order("cov", self.cov, names)
         listed = f"the model has {size} coefficients: {', '.join(names)}"

@@ -32,6 +32,7 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         As in scikit-learn's ``QuantileRegressor``, the mean check loss gains alpha·Σ|coef|, with
         the columns as they are. The default is no penalty.
     fit_intercept : bool
+        Whether to add a column of ones.
 
     Attributes
     ----------
@@ -50,7 +51,17 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Minimise the check loss; a `sample_weight` of 2 counts a row twice."""
+        """Minimise the check loss; a `sample_weight` of 2 counts a row twice.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            The predictors, a row for each observation.
+        y : array_like
+            The response.
+        sample_weight : array_like, optional
+            What each row counts for in the loss.
+        """
         if isinstance(q := checks.quantiles(self.q), tuple):
             raise ValueError(f"q must be one quantile, not {self.q!r}.")
         if not isinstance(self.alpha, Real) or not 0 <= self.alpha < np.inf:
@@ -80,7 +91,13 @@ class QuantileRegressor(RegressorMixin, BaseEstimator):
         return self
 
     def predict(self, X: Any) -> Array:
-        """Return the fitted quantile for each row."""
+        """Return the fitted quantile for each row.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix
+            The predictors, a row for each observation.
+        """
         check_is_fitted(self)
         return (
             validate_data(self, X, accept_sparse="csr", reset=False) @ self.coef_ + self.intercept_

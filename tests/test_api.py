@@ -130,3 +130,36 @@ def test_an_entry_point_does_not_deny_an_option_that_one_of_its_models_takes():
 def test_a_method_without_penalties_refuses_a_smooth(name, method):
     with pytest.raises(keywords.OptionError, match=f"method='{method}'"):
         EVERY_CASE[name].model(study(), "s(x)").fit(method)
+
+
+def public_callables():
+    """Yield every public function, class and method of ours, each once."""
+    seen, homes = set(), (ordqr, ordqr.datasets, ordqr.sklearn)
+    names = [(home, name) for home in homes for name in getattr(home, "__all__", [])]
+    for top in [*(getattr(*each) for each in names), ordqr.sklearn.QuantileRegressor]:
+        members = [getattr(top, name, None) for name in dir(top) if not name.startswith("_")]
+        for each in [top, *members] if inspect.isclass(top) else [top]:
+            is_ours = str(getattr(each, "__module__", "")).startswith("ordqr")
+            if callable(each) and is_ours and (key := getattr(each, "__func__", each)) not in seen:
+                seen.add(key)
+                yield each
+
+
+def described(function):
+    """Return the names that have some text under them in a docstring's lists."""
+    entries = re.findall(r"^([*\w, ]+?)(?: : .*)?\n    \S", inspect.getdoc(function) or "", re.M)
+    return {name.strip(" *") for entry in entries for name in entry.split(",")}
+
+
+def test_every_public_argument_is_described_in_its_own_docstring():
+    lacking, count = {}, 0
+    for each in public_callables():
+        # Users get results and tables from a fit, and never construct them.
+        if inspect.isclass(each) and each.__module__.startswith(("ordqr.results", "ordqr.exc")):
+            continue
+        names = set(inspect.signature(each).parameters) - {"self", "cls"}
+        count += len(names)
+        if missing := names - described(each):
+            lacking[f"{each.__module__}:{each.__qualname__}"] = sorted(missing)
+    assert count > 500
+    assert not lacking, "\n".join(f"{name} {missing}" for name, missing in lacking.items())

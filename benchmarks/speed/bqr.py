@@ -9,8 +9,7 @@ import pandas as pd
 from statsmodels.regression.quantile_regression import QuantReg
 
 import ordqr
-from benchmarks.common import has_r_package, least_seconds, report, run_r
-from benchmarks.speed.oqr import processor_time
+from benchmarks.common import cpu, has_r_package, least_seconds, report, run_r
 from ordqr.inference.convergence import diagnose
 
 # Rows, coefficients, and MCMCpack's kept draws.
@@ -44,7 +43,7 @@ def our_rate(formula: str, data: pd.DataFrame) -> tuple[float, float]:
     """Return the median seconds and least bulk ESS per second of default fits to five seeds."""
     model = ordqr.bqr(formula, data)
     model.fit(seed=0)
-    runs = [processor_time(partial(model.fit, seed=seed, n_jobs=1)) for seed in range(5)]
+    runs = [cpu(partial(model.fit, seed=seed, n_jobs=1)) for seed in range(5)]
     rates = [fit.diagnostics.ess_bulk.min() / seconds for seconds, fit in runs]
     return float(np.median([seconds for seconds, _ in runs])), float(np.median(rates))
 

@@ -10,7 +10,6 @@ import pandas as pd
 import ordqr
 from benchmarks.common import has_r_package, report, run_r, shared_data, timed
 from benchmarks.em_scenarios import scenario_25
-from benchmarks.speed.em import peak_memory
 
 # Plain reweighting, stopped when the loss changes by under a millionth.
 LME4 = """
@@ -74,27 +73,10 @@ def against_lme4() -> pd.DataFrame:
     return pd.DataFrame(rows, columns=names)
 
 
-def growth() -> pd.DataFrame:
-    """Time 2,000 groups and 20,000."""
-    rows = []
-    for name, bars in [
-        ("one", "(1 | id)"),
-        ("nested", "(1 | b/id)"),
-        ("crossed", "(1 | id) + (1 | b)"),
-    ]:
-        row = {"factors": name}
-        for schools in (400, 4000):
-            work = partial(fit, f"y ~ x + {bars}", two_factors(schools, name == "crossed"), 0.3)
-            row[f"{5 * schools:,} groups, MB"] = peak_memory(work) / 1e6
-            row[f"{5 * schools:,} groups, s"] = timed(work)[0]
-        rows.append(row)
-    return pd.DataFrame(rows)
-
-
 def main() -> None:
     """Time everything and publish it."""
     fit("y ~ x + (1 | id)", two_factors(20, False), 0.3)
-    parts = ["Time and peak memory for simulated groups of five rows:", growth()]
+    parts: list[str | pd.DataFrame] = []
     if has_r_package("lme4"):
         parts += [
             "Against the paper's iteration with an `lmer` call at each step. Estimates are ours / "

@@ -107,8 +107,7 @@ def main() -> None:
         "study includes the effects, at its tuned step size and at one 1.4 times as long. "
         f"nutpie takes {LONG_RUN:,} draws of a PyMC model compiled by numba, with a diagonal and "
         "with a low-rank mass matrix. No time includes compiling. The priors are weak on all "
-        f"sides, but not the same. ordqr and nutpie both run on numba {version('numba')}. "
-        "[GPBoost](speed_mixed.md) is on another page.",
+        f"sides, but not the same. ordqr and nutpie both run on numba {version('numba')}.",
         table,
     )
 

@@ -1,9 +1,6 @@
-"""The ordinal model's speed: against the published sampler, with the rows, and bootstrapped."""
+"""The ordinal model's speed: against the published sampler, and bootstrapped."""
 
-import time
-import tracemalloc
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -11,28 +8,12 @@ import numpy as np
 import pandas as pd
 
 import ordqr
-from benchmarks.common import least_seconds, report, shared_data
+from benchmarks.common import cpu, least_seconds, report, shared_data
 
 
 def least_ess(res: Any) -> float:
     """Return the least bulk ESS of the coefficients and the free cutpoints."""
     return res.diagnostics.ess_bulk.drop("sigma", errors="ignore").min()
-
-
-def processor_time(work: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the processor seconds and the output of one call."""
-    began = time.process_time()
-    output = work()
-    return time.process_time() - began, output
-
-
-def cost(work: Callable[[], Any]) -> tuple[float, float, Any]:
-    """Return the processor seconds, the peak megabytes and the output of one call."""
-    tracemalloc.start()
-    seconds, output = processor_time(work)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return seconds, peak / 1e6, output
 
 
 def against_gibbs(data: pd.DataFrame) -> pd.DataFrame:
@@ -42,8 +23,8 @@ def against_gibbs(data: pd.DataFrame) -> pd.DataFrame:
     model.fit(seed=0)
     model.fit("gibbs", draws=10, warmup=0, seed=0)
     runs = (
-        processor_time(partial(model.fit, seed=0, n_jobs=1)),
-        processor_time(partial(model.fit, "gibbs", draws=5000, seed=0, n_jobs=1)),
+        cpu(partial(model.fit, seed=0, n_jobs=1)),
+        cpu(partial(model.fit, "gibbs", draws=5000, seed=0, n_jobs=1)),
     )
     rows = []
     for scale in ("span", "unit"):
@@ -63,7 +44,7 @@ def simulated(rows: int) -> Any:
 def main() -> None:
     """Run the comparisons and write their tables."""
     warnings.simplefilter("ignore", ordqr.ConvergenceWarning)
-    parts: list[Any] = ["Times are processor seconds, on one core."]
+    parts: list[Any] = []
     if (data := shared_data("education.csv")) is not None:
         text = (
             "A whole default `fit()` on the NLSY79 education data (3,923 rows, 12 coefficients), "
@@ -76,12 +57,8 @@ def main() -> None:
     res = small.fit(seed=0)
     fit = least_seconds(partial(small.fit, seed=0, n_jobs=1))
     bootstrap = least_seconds(partial(res.bootstrap, 100, seed=0, n_jobs=1), 2)
-    sizes = (10**3, 10**4, 10**5)
-    rows = [[f"{n:,}", *cost(partial(simulated(n).fit, seed=0, n_jobs=1))[:2]] for n in sizes]
     parts += [
         f"On 300 simulated rows, 100 bootstrap replicates cost {bootstrap / fit:.1f} default fits.",
-        "A default fit to simulated data with five slopes:",
-        pd.DataFrame(rows, columns=["rows", "seconds", "peak MB"]),
     ]
     report("speed", "`oqr`", *parts)
 

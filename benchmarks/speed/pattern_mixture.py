@@ -1,7 +1,6 @@
 """A pattern-mixture fit against a derivative-free search with bisection, and its growth with n."""
 
 import math
-import tracemalloc
 from functools import partial
 from typing import Any
 
@@ -106,22 +105,6 @@ def against_search() -> pd.DataFrame:
     return table
 
 
-def growth() -> pd.DataFrame:
-    rows = []
-    for visits in (2, 4):
-        for n in (224, 2240, 22_400):
-            work = partial(fit, visits, simulated(visits, n))
-            seconds, _ = timed(work)
-            tracemalloc.start()
-            work()
-            peak = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
-            rows.append((visits, f"{n:,}", seconds, 1e6 * seconds / n, peak))
-    return pd.DataFrame(
-        rows, columns=["visits", "subjects", "seconds", "µs per subject", "peak MB"]
-    )
-
-
 def main() -> None:
     report(
         "speed",
@@ -130,8 +113,6 @@ def main() -> None:
         "no derivatives and solve each constraint by bisection, as Liu does, on a compiled "
         "likelihood, from least squares. They give no standard errors.",
         against_search(),
-        "Whole fits from the formula, as the subjects grow:",
-        growth(),
     )
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 import ordqr
 from benchmarks.common import report
-from benchmarks.polya_designs import KEY, simulate_design
+from benchmarks.polya_designs import simulate_design
 from ordqr._typing import Array, IntArray
 from ordqr.datasets import load_engel
 from ordqr.engines.mcmc.chains import Chain, Draws, RunOptions, run_chains
@@ -157,18 +157,6 @@ def _ess_per_second(chain: Callable, data: pd.DataFrame) -> float:
     return diagnose(by_chain)["ess_bulk"].min() / seconds
 
 
-def _step_microseconds(n: int) -> float:
-    chain = PolyaChain(_posterior(simulate_design("M1", RUN.rng(), n))[1], RUN.rng())
-    chain.advance(1, 1)
-    times = []
-    for _ in range(5):
-        chain.ladder.tried[:] = 0
-        start = time.process_time()
-        chain.advance(1 + 400_000 // n, 1)
-        times.append((time.process_time() - start) / chain.ladder.tried.sum())
-    return 1e6 * float(np.median(times))
-
-
 def main() -> None:
     """Measure and report."""
     plain = partial(SourceChain, _componentwise(_plain_counts, _plain_tree, _no_table))
@@ -180,20 +168,15 @@ def main() -> None:
         ours, source, fast = (_ess_per_second(each, data) for each in (PolyaChain, plain, assisted))
         rows.append([name, ours, source, ours / source, fast, ours / fast])
     columns = ["data", "ordqr", "source", "ratio", "source, our likelihood", "ratio to that"]
-    steps = pd.DataFrame({"rows": [2_000, 20_000, 200_000]})
-    steps["µs per step"] = steps.rows.map(_step_microseconds)
-    steps["times the row above"] = steps["µs per step"] / steps["µs per step"].shift()
     report(
         "speed",
         "Polya tree",
         "The least ESS of the coefficients at q = 0.1, 0.5 and 0.9, per CPU second of sampling, "
         "warm-up included. The source is Liu's component-wise adaptive Metropolis, compiled with "
         "numba and given whitened columns: first with the likelihood computed as its formula "
-        "reads, then with our tabulated one. M1 to M4 are one simulated data set each.",
-        KEY,
+        "reads, then with our tabulated one. M1 to M4 are one data set each of "
+        "[Liu's designs](liu.md).",
         pd.DataFrame(rows, columns=columns),
-        "The cost of one proposal, on simulated data with one predictor:",
-        steps,
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import ordqr
-from benchmarks.common import report, timed
+from benchmarks.common import least_seconds, report
 from benchmarks.speed.bqr import simulated
 from ordqr.datasets import simulate_puberty, simulate_trial
 
@@ -24,46 +24,56 @@ def _trial(entry: Callable[..., Any], formula: str, **keywords: Any) -> Callable
     return lambda times: entry(formula, simulate_trial(240 * times, seed=0), **keywords)
 
 
-MODELS = [
-    _plain(ordqr.bqr, 2000, 5),
-    _plain(ordqr.qrem, 10_000, 5),
-    lambda times: ordqr.oqr("puberty ~ bmi + income", simulate_puberty(1500 * times, seed=0)),
-    _trial(ordqr.bqr, f"score {SLOPES}"),
-    _trial(ordqr.oqr, "rating ~ treatment * week + (1 | id)"),
-    _trial(ordqr.qrem, f"score {SLOPES}"),
-    _plain(ordqr.ptqr, 200, 2),
-    _trial(ordqr.pmqr, "score ~ treatment + baseline", groups="id", time="week"),
-    _trial(ordqr.bqr, f"score {SLOPES}", time="week", dropout="~ treatment"),
-]
+def _puberty(**keywords: Any) -> Callable[[int], Any]:
+    return lambda times: ordqr.oqr(
+        "puberty ~ bmi + income", simulate_puberty(1500 * times, seed=0), **keywords
+    )
+
+
+VISITS: dict[str, Any] = {"groups": "id", "time": "week"}
+MODELS = {
+    "`bqr`": _plain(ordqr.bqr, 2000, 5),
+    "`qrem`": _plain(ordqr.qrem, 10_000, 5),
+    "`oqr`": _puberty(),
+    "`oqr`, learned errors": _puberty(errors="learned"),
+    "`bqr`, random effects": _trial(ordqr.bqr, f"score {SLOPES}"),
+    "the same, learned errors": _trial(ordqr.bqr, f"score {SLOPES}", errors="learned"),
+    "`oqr`, random effects": _trial(ordqr.oqr, "rating ~ treatment * week + (1 | id)"),
+    "`qrem`, random effects": _trial(ordqr.qrem, f"score {SLOPES}"),
+    "`ptqr`": _plain(ordqr.ptqr, 200, 2),
+    "`pmqr`": _trial(ordqr.pmqr, "score ~ treatment + baseline", **VISITS),
+    "`pmqr`, learned errors": _trial(
+        ordqr.pmqr, "score ~ treatment + baseline", errors="learned", **VISITS
+    ),
+    "`bqr`, `dropout=`": _trial(ordqr.bqr, f"score {SLOPES}", time="week", dropout="~ treatment"),
+}
 
 
 def measure(model: Any) -> tuple[float, float]:
     """Return the seconds and the peak megabytes that a default fit takes."""
-    seed = {} if type(model) is ordqr.EMQuantReg else {"seed": 0}
     tracemalloc.start()
-    once = timed(lambda: model.fit(**seed), 1)[0]
+    model.fit(seed=0, n_jobs=1, **({"reps": 2} if type(model) is ordqr.ImputedQuantReg else {}))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return timed(lambda: model.fit(**seed), 5 if once < 1 else 1)[0], peak / 1e6
+    return least_seconds(lambda: model.fit(seed=0, n_jobs=1), 1), peak / 1e6
 
 
 def main() -> None:
     """Run the benchmark."""
     warnings.simplefilter("ignore")
     rows = []
-    for make in MODELS:
+    for name, make in MODELS.items():
         usual, large = make(1), make(10)
         measure(usual)
         first = np.array(measure(usual))
         growth = measure(large) / first
-        sizes = len(usual.endog), len(large.endog) / len(usual.endog)
-        rows.append([f"`{type(usual).__name__}`", f"{sizes[0]:,}", *first, sizes[1], *growth])
-    columns = ["model", "rows", "seconds", "peak MB", "rows ×", "time ×", "memory ×"]
+        rows.append([name, f"{len(usual.endog):,}", *first, *growth])
+    columns = ["model", "rows", "seconds", "peak MB", "time ×", "memory ×"]
     report(
         "growth",
         "Growth with the rows",
-        "A warm default `fit()` on simulated data of a usual size, and the factors by which it "
-        "grows at ten times that. Memory is the peak that tracemalloc sees during the fit. The "
+        "The processor time of a default fit to simulated data, and the factors by which "
+        "it grows with ten times the rows. Memory is the peak that tracemalloc sees. The "
         "mixed EM fit is without its bootstrap.",
         pd.DataFrame(rows, columns=columns),
     )

@@ -37,7 +37,6 @@ def dense(n: int = 20_000, p: int = 400) -> list[str | pd.DataFrame]:
     )
     rows = [[peer, seconds, theirs, theirs / seconds] for peer, theirs in peers.items()]
     return [
-        "### Many columns",
         text,
         pd.DataFrame(rows, columns=["peer", "ordqr", "theirs", "ratio"]),
     ]
@@ -79,7 +78,7 @@ def factor(n: int = 100_000, levels: int = 300) -> list[str | pd.DataFrame]:
         f"With its summary, ordqr's fit peaks at {peak_memory(lambda: fit().summary()) / 1e6:.0f} "
         f"MB beyond the data. The full design matrix would take {8e-6 * n * (levels + 1):.0f} MB."
     )
-    return ["### A large factor", text, table, memory]
+    return [text, table, memory]
 
 
 if __name__ == "__main__":
@@ -88,7 +87,6 @@ if __name__ == "__main__":
     report(
         "speed",
         "`qrem` with many columns",
-        "Processor seconds on one thread, for the median of simulated data. "
-        "A ratio above 1 favours ordqr. [Another page](speed_em.md) has many rows and few columns.",
+        "The median of simulated data.",
         *parts,
     )

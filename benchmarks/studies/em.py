@@ -41,7 +41,7 @@ def one_data_set(truths: dict[int, Array], rng: np.random.Generator) -> Array:
 
 def by_quantile(values: Array, layout: str) -> str:
     """Put one value for each q in a cell."""
-    return " / ".join(format(value, layout) for value in values)
+    return ", ".join(format(value, layout) for value in values)
 
 
 def coverage_table() -> pd.DataFrame:
@@ -51,28 +51,9 @@ def coverage_table() -> pd.DataFrame:
         truths = {k: np.array([SCENARIOS[k].truth(q) for q in QUANTILES]) for k in numbers}
         out = np.array(simulate(partial(one_data_set, truths), REPS, seed=numbers[0]))
         bias = out[..., 0].mean(axis=0) / out[..., 0].std(axis=0)
-        shares = [by_quantile(100 * out[..., k].mean(axis=0), ".1f") for k in (1, 2, 3)]
-        rows.append([name, SCENARIOS[numbers[0]].label, by_quantile(bias, "+.2f"), *shares])
+        shares = [by_quantile(100 * out[..., k].mean(axis=0), ".0f") for k in (1, 2, 3)]
+        rows.append([name, SCENARIOS[numbers[0]].label, f"{np.abs(bias).max():.2f}", *shares])
     return pd.DataFrame(rows, columns=["scenario", "kind", "bias/SD", "robust", "bootstrap", "iid"])
-
-
-def one_clustered_set(groups: int, rng: np.random.Generator) -> Array:
-    """Half the variance of both x and the error is shared within clusters of ten."""
-    ids = np.repeat(np.arange(groups), 10)
-    x, error = (rng.normal(size=(2, groups))[:, ids] + rng.normal(size=(2, ids.size))) / 2**0.5
-    model = ordqr.EMQuantReg(x + error, np.column_stack([np.ones(x.size), x]), QUANTILES)
-    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": ids}, n_jobs=1)
-    kinds = clustered, clustered.bootstrap(RESAMPLES, rng, n_jobs=1), model.fit(n_jobs=1)
-    return np.array([[covers(fit, 1, 1.0) for fit in fits] for fits in kinds])
-
-
-def cluster_table() -> pd.DataFrame:
-    """Run the clustered design."""
-    rows = []
-    for groups in (20, 50):
-        hits = np.mean(simulate(partial(one_clustered_set, groups), REPS, seed=groups), axis=0)
-        rows.append([groups, *(by_quantile(100 * each, ".1f") for each in hits)])
-    return pd.DataFrame(rows, columns=["clusters", "cluster", "cluster bootstrap", "robust"])
 
 
 QUANTREG = """
@@ -92,7 +73,7 @@ for (rows in split(seq_len(nrow(data)), (seq_len(nrow(data)) - 1) %/% {n})) {{
 
 def stability_table(reps: int = 200) -> pd.DataFrame:
     """Compare how much the slope's standard error varies between data sets."""
-    rows, quantiles = [], (0.05, 0.25, 0.5, 0.75, 0.95)
+    rows, quantiles = [], (0.05, 0.5, 0.95)
     for number in (2, 15, 21):
         rng = np.random.default_rng(number)
         samples = [SCENARIOS[number].draw(ROWS, rng) for _ in range(reps)]
@@ -112,7 +93,7 @@ def stability_table(reps: int = 200) -> pd.DataFrame:
             theirs = np.loadtxt(io.StringIO(run_r(code))).reshape(reps, -1, 2)
         for k, q in enumerate(quantiles):
             ratios = [errors[:, k] / actual[k] for errors in (ours, theirs[..., 0], theirs[..., 1])]
-            cells = [f"{each.mean():.2f} ± {each.std():.2f}" for each in ratios]
+            cells = [f"{each.mean():.2f} ({each.std():.2f})" for each in ratios]
             rows.append([number, q, *cells])
     return pd.DataFrame(
         rows, columns=["scenario", "q", "ordqr iid", "quantreg iid", "quantreg rank"]
@@ -124,18 +105,18 @@ def main() -> None:
     error = 100 * (0.95 * 0.05 / REPS) ** 0.5
     parts = [
         f"Scenarios 1–24 of Bar, Booth and Wells: {REPS} simulated data sets of {ROWS} rows each. "
-        "Cells are for the first slope (or the lone intercept) at q = 0.1 / 0.5 / 0.9: the bias "
+        "Cells are for the first slope (or the lone intercept) at q = 0.1, 0.5, 0.9: the "
+        "largest bias "
         f"over the estimate's SD (Monte Carlo error {REPS**-0.5:.2f}), and the coverage of 95% "
         f"intervals in percent (error {error:.1f}). The bootstrap has {RESAMPLES} replicates. "
         "Scenarios 2–11 differ only in units and are pooled. In 17 and 22 the true quantile is "
         "curved, and the target is the best line. Scenario 23 draws x from (0, 1).",
         coverage_table(),
-        "Clusters of ten rows that share half the variance of both x and the error:",
-        cluster_table(),
     ]
     if has_r_package("quantreg"):
         parts += [
-            "The slope's standard error over its actual SD, as mean ± SD across 200 data sets. "
+            "The slope's standard error over its actual SD, as the mean (and SD) across 200 "
+            "data sets. "
             "The paper reports that the kernel estimate varies less than quantreg's, which it "
             "derives from rank intervals.",
             stability_table(),

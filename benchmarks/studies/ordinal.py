@@ -72,20 +72,20 @@ def main(reps: int = 400) -> None:
     """Run the study and write its tables."""
     rows = []
     for number, ((slopes, distribution), published) in enumerate(PAPER.items()):
-        for k, q in enumerate(QUANTILES):
-            task = partial(one_data_set, slopes, distribution, q)
-            errors, covered = np.stack(simulate(task, reps, seed=3 * number + k), axis=1)
-            for j, figures in enumerate(published):
-                ours = [errors[:, j].mean(), np.sqrt(np.mean(errors[:, j] ** 2))]
-                design = [", ".join(map(str, slopes)), distribution, f"x{j + 1}", q]
-                rows.append(
-                    [*design, *np.round(ours, 4), *figures[k::3], 100 * covered[:, j].mean()]
-                )
-    names = ["true slopes", "errors", "slope", "q", "bias", "RMSE", "paper: BORPS", "paper: mAM"]
+        tasks = [partial(one_data_set, slopes, distribution, q) for q in QUANTILES]
+        found = np.array([simulate(task, reps, 3 * number + k) for k, task in enumerate(tasks)])
+        for j, figures in enumerate(published):
+            errors, covered = found[..., 0, j], found[..., 1, j]
+            cells = [np.sqrt(np.mean(errors**2, axis=1)), figures[:3], figures[3:]]
+            row = [", ".join(map(str, slopes)), distribution, f"x{j + 1}"]
+            row += [", ".join(f"{value:.3f}" for value in cell) for cell in cells]
+            rows.append([*row, ", ".join(f"{100 * share:.0f}" for share in covered.mean(axis=1))])
+    names = ["true slopes", "errors", "slope", "RMSE", "paper: BORPS", "paper: mAM"]
     report(
         "grabski",
         "The ordinal model",
-        f"Default fits to {reps} simulated data sets of 300 rows. Bias and RMSE are of the ratio "
+        f"Default fits to {reps} simulated data sets of 300 rows, at q = 0.25, 0.5, 0.75. "
+        "The RMSE is of the ratio "
         "that `scale='borps'` reports, whose true value is the slope over 8. The paper's RMSE is "
         "over 15 runs of a sampler, and it mentions no fresh data for each, so it can lie far on "
         "either side of an RMSE over data sets. The last column is for the default scale and "

@@ -47,7 +47,7 @@ def summarised(outcomes: Array) -> dict[str, str]:
         "intercept bias (MCSE)": f"{bias[0]:.3f} ({error[0]:.3f})",
         "treatment bias (MCSE)": f"{bias[2]:.3f} ({error[2]:.3f})",
         "treatment RMSE": f"{np.sqrt(np.mean(outcomes[:, 0, 2] ** 2)):.3f}",
-        "coverage %": " / ".join(f"{100 * each:.0f}" for each in cover),
+        "coverage %": ", ".join(f"{100 * each:.0f}" for each in cover),
     }
 
 
@@ -62,7 +62,7 @@ def from_the_model(visits: int, mechanism: str, q: float, rng: np.random.Generat
 
 def right_model(reps: int) -> pd.DataFrame:
     rows = []
-    for visits, q in [(2, 0.5), (2, 0.9), (4, 0.1), (4, 0.5)]:
+    for visits, q in [(2, 0.9), (4, 0.5)]:
         for mechanism in MECHANISMS:
             methods = ["pmqr", *["pmqr assuming MAR"] * (mechanism == "MNAR"), "complete-case qrem"]
             task = partial(from_the_model, visits, mechanism, q)
@@ -92,8 +92,8 @@ def with_errors(name: str, q: float, rng: np.random.Generator) -> Array:
 
 def other_errors(reps: int) -> pd.DataFrame:
     rows = []
-    for name in ERRORS:
-        for q in (0.05, 0.5, 0.9, 0.99):
+    for name in list(ERRORS)[1:]:
+        for q in (0.05, 0.5, 0.9):
             outcomes = np.array(simulate(partial(with_errors, name, q), reps, seed=100 + len(rows)))
             ours, theirs = summarised(outcomes[:, 0]), summarised(outcomes[:, 1])
             rows.append(
@@ -132,7 +132,7 @@ def main() -> None:
         "liu",
         "Pattern mixture",
         f"Simulated data, {N} subjects. Figures are for the last visit; coverage is of 95% robust "
-        "intervals for the intercept / a continuous covariate / treatment. MCSE is the Monte Carlo "
+        "intervals for the intercept, a covariate and treatment. MCSE is the Monte Carlo "
         "standard error.",
         f"**Data from the model** ({reps} data sets a row). 40% drop out, and they differ from the "
         "first visit on. Under MNAR a missed visit has shift 0.5 (1 if treated), slope 0.05 and "

@@ -457,6 +457,7 @@ def load(path: str | os.PathLike, namespace: Mapping[str, Any] | None = None) ->
     Parameters
     ----------
     path : str or path
+        A file that ``save`` wrote.
     namespace : dict, optional
         Your own functions or modules that the formula calls, which are not saved. They take the
         place of any that the file would import. The default is the names that the calling line can

@@ -12,7 +12,6 @@ A model refuses an option that it does not take, and says what to use instead. T
 does take can be combined freely, except for the pairs at the end of this page.
 
 `python -m ordqr.api.manual > docs/options.md` writes this page from the models' declarations."""
-SECTIONS = {"Data": DATA_OPTIONS, "Model": MODEL_OPTIONS, "Intervals": FIT_OPTIONS}
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -34,10 +33,10 @@ def _route(row: Row, is_default: bool) -> list[str]:
     return [f"`{row.name}`", entries, " and ".join(filter(None, conditions)) or "the default"]
 
 
-def _cell(takes: Takes, option: str) -> str:
-    if option in takes.required:
-        return "always"
-    return "yes" if option in takes else "no"
+def _taken(takes: Takes, options: Iterable[str]) -> str:
+    return ", ".join(
+        _name(each) for each in options if each in takes and each not in takes.required
+    )
 
 
 def options_page() -> str:
@@ -45,11 +44,11 @@ def options_page() -> str:
     declared = {f"`{row.name}`": row.load()._takes for row in MODELS}
     default_errors = {entry: row.errors for row in reversed(MODELS) for entry in row.entries}
     routes = [_route(row, row.errors == default_errors[row.entries[0]]) for row in MODELS]
-    parts = [INTRODUCTION, "## Which call gives which model"]
-    parts.append(_table(["model", "entry point", "chosen by"], routes))
-    for title, names in SECTIONS.items():
-        rows = [[model, *(_cell(takes, n) for n in names)] for model, takes in declared.items()]
-        parts += [f"## {title}", _table(["model", *map(_name, names)], rows)]
+    rows = [
+        [*route, _taken(takes, [*DATA_OPTIONS, *MODEL_OPTIONS]), _taken(takes, FIT_OPTIONS)]
+        for route, takes in zip(routes, declared.values(), strict=True)
+    ]
+    parts = [INTRODUCTION, _table(["model", "call", "chosen by", "also takes", "intervals"], rows)]
     pairs = [
         [model, ", ".join(map(_name, pair.first)), ", ".join(map(_name, pair.second))]
         for model, takes in declared.items()

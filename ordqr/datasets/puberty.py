@@ -16,7 +16,9 @@ def simulate_puberty(
     Parameters
     ----------
     children : int
+        The number of rows.
     seed : int or Generator, optional
+        The same seed gives the same data.
 
     Returns
     -------

@@ -29,6 +29,7 @@ def simulate_trial(
     dropout : bool
         If False, every subject attends every visit. The same seed gives the same responses.
     seed : int or Generator, optional
+        The same seed gives the same data.
 
     Returns
     -------

@@ -87,10 +87,13 @@ def significance(alpha: Any) -> float:
 
 def not_finite(name: str, count: int) -> ValueError:
     """Return the error for a column or term with infinite or undefined values."""
-    return ValueError(
-        f"{name!r} is infinite or undefined in {counted(count, 'row')}. Fix those values or set "
-        "them to NaN to drop the rows; a term such as np.log(x) needs x in its range."
+    advice = (
+        "Fix those values or set them to NaN to drop the rows; a term such as np.log(x) needs x in "
+        "its range."
     )
+    if ".shift(" in name or ".diff(" in name:
+        advice = "Make the lag a column of the data first, so that those rows are dropped."
+    return ValueError(f"{name!r} is infinite or undefined in {counted(count, 'row')}. {advice}")
 
 
 def finite(values: Array, names: Sequence[str]) -> None:

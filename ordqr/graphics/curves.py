@@ -130,6 +130,7 @@ def _view(chart: Chart, y: Array) -> tuple[float, float]:
     if chart.levels is not None or not core.size or not (span := np.ptp(core)):
         return -np.inf, np.inf
     low, high = core.min(), core.max()
+    y = np.concatenate([y, *(table.to_numpy(float).ravel() for table in tables)])
     return (
         low - MARGIN * span if (y < low - LONG_TAIL * span).any() else -np.inf,
         high + MARGIN * span if (y > high + LONG_TAIL * span).any() else np.inf,

@@ -40,6 +40,7 @@ class AbsorbedQuantReg(AbsorbingModel[Fit]):
     exog : None
         The predictors come from the formula.
     q : float or sequence of float
+        The quantile, or several.
 
     References
     ----------

@@ -135,7 +135,9 @@ class QuantileModel(Model, Generic[Fit]):
             A patsy formula, with lme4's bars for random effects. It is Python code, and sees the
             caller's functions and variables.
         data : DataFrame, dict of columns or polars frame
+            It is never changed.
         q : float or sequence of float
+            The quantile, or several.
         eval_env : dict, optional
             Names for the formula to see in place of the caller's.
         **keywords

@@ -36,11 +36,13 @@ class BayesQuantReg(BayesianModel[Fit], IndependentRowsModel[Fit]):
     exog : array_like
         The design matrix, with a column of ones for an intercept.
     q : float or sequence of float
+        The quantile, or several.
     weights : array_like, optional
         Sampling weights, of which only the ratios matter.
     freq_weights : array_like, optional
         Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
     prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
         On the coefficients. The default is flat.
     sigma : float or InverseGamma, optional

@@ -46,18 +46,18 @@ class BayesianModel(QuantileModel[Fit]):
         draws : int, optional
             Kept draws per chain; 2,000 unless the class says otherwise.
         chains : int
+            The number of independent chains.
         warmup : int, optional
             Steps discarded from each chain. The default suits the engine.
         thin : int
             Keep one step in this many.
         seed : int or Generator, optional
             The same seed gives the same numbers, whatever `n_jobs` is.
-        cov_type : {"robust", "cluster", "hac", "posterior"}, optional
+        cov_type : {"robust", "cluster", "replicate", "hac", "posterior"}, optional
             The kind of standard errors and intervals; robust unless the class says otherwise.
             Under a working likelihood, posterior intervals are too narrow.
         cov_kwds : dict, optional
-            ``"groups"`` and ``"strata"`` for ``cov_type="cluster"``; ``"maxlags"`` and ``"time"``
-            for ``"hac"``. All but the lags are names of columns or arrays.
+            The clusters, strata, replicate weights or lags, as for `EMQuantReg.fit`.
         n_jobs : int, optional
             Workers for joblib. The default uses every core when that pays.
         progress : bool, optional

@@ -49,11 +49,13 @@ class EMQuantReg(IndependentRowsModel[Fit]):
     exog : array_like
         The design matrix, with a column of ones for an intercept.
     q : float or sequence of float
+        The quantile, or several.
     weights : array_like, optional
         Sampling weights, of which only the ratios matter.
     freq_weights : array_like, optional
         Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
 
     References
     ----------
@@ -112,12 +114,17 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         method : {"auto", "em"}
             ``"auto"`` finds the exact minimiser. ``"em"`` is the algorithm of Bar, Booth and
             Wells, which approaches it and keeps a ``history``.
-        cov_type : {"robust", "iid", "cluster", "hac"}
+        cov_type : {"robust", "iid", "cluster", "replicate", "hac"}
             ``"robust"`` lets the errors' spread depend on the predictors, and ``"iid"`` does not.
-            ``"cluster"`` is for clusters and strata, and ``"hac"`` for a series.
+            ``"cluster"`` is for clusters and strata, ``"replicate"`` for a survey's replicate
+            weights, and ``"hac"`` for a series.
         cov_kwds : dict, optional
-            ``"groups"`` and ``"strata"`` for ``cov_type="cluster"``; ``"maxlags"`` and ``"time"``
-            for ``"hac"``. All but the lags are names of columns or arrays.
+            For ``"cluster"``: ``"groups"``, one column or two; ``"strata"``; ``"fpc"``, each
+            stratum's population of clusters; and ``"lonely"``, which says what a stratum with one
+            cluster gets: ``"fail"``, ``"adjust"`` or ``"certainty"``. For ``"replicate"``:
+            ``"weights"``, a list of columns, and either ``"scale"`` or ``"method"``: ``"brr"``,
+            ``"fay"`` (with ``"rho"``), ``"jk1"``, ``"sdr"`` or ``"bootstrap"``. For ``"hac"``:
+            ``"maxlags"`` and ``"time"``. A column is a name or an array.
         maxiter, tol
             EM stops after `maxiter` iterations, or once the loss changes by less than `tol` of
             itself. The exact solver needs neither.

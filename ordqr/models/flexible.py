@@ -63,6 +63,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     exog : array_like
         The design matrix, with a column of ones.
     q : float or sequence of float
+        The quantile, or several.
     errors : {"learned", "normal"}
         Whether the error's shape is estimated. ``"normal"`` gives narrower intervals if it is true.
     levels : sequence, optional
@@ -88,6 +89,7 @@ class FlexibleQuantReg(BayesianModel[Fit]):
     freq_weights : array_like, optional
         How many observations each row stands for.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
     prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
         On each quantile's coefficients; for categories without `cutpoints`, on about the scale
         ``"unit"``.

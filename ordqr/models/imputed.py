@@ -43,6 +43,7 @@ class ImputedQuantReg(VisitsModel[Fit]):
     exog_dropout : array_like, optional
         Further columns to impute from.
     errors : {"learned"}, optional
+        Taken so that the class accepts the keywords of `ordqr.pmqr`.
     """
 
     errors = "learned"
@@ -83,6 +84,7 @@ class ImputedQuantReg(VisitsModel[Fit]):
         Parameters
         ----------
         method : {"auto"}
+            There is only one.
         cov_type : {"robust", "cluster"}, optional
             The default, also called ``"bootstrap"``, resamples subjects.
         cov_kwds : dict, optional
@@ -93,6 +95,8 @@ class ImputedQuantReg(VisitsModel[Fit]):
             Completed paths for each subject who missed a visit.
         seed, n_jobs, progress
             As for `BayesQuantReg.fit`.
+        **others
+            Refused, with a list of the keywords that this model takes.
 
         Returns
         -------

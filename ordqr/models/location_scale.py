@@ -76,6 +76,7 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
     exog : array_like
         The design matrix, with a column of ones for an intercept.
     q : float or sequence of float
+        The quantile, or several.
     exog_scale : array_like, optional
         The columns v, which `exog` must span; the default is all of `exog`. With a formula, pass
         ``scale_formula`` instead, which may have terms of its own.
@@ -84,6 +85,7 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
     freq_weights : array_like, optional
         Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
 
     References
     ----------
@@ -171,6 +173,7 @@ class LocationScaleQuantReg(AbsorbingModel[Fit]):
         Parameters
         ----------
         method : {"auto"}
+            There is only one.
         cov_type : {"robust", "cluster", "replicate", "hac"}, optional
             The default is ``"robust"``, or with absorbed effects ``"cluster"``.
         cov_kwds : dict, optional

@@ -53,6 +53,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     exog : array_like
         The design matrix, with a column of ones for an intercept.
     q : float or sequence of float
+        The quantile, or several.
     groups : array_like
         Each row's group. Rows may come in any order.
     exog_re : array_like, optional
@@ -63,6 +64,7 @@ class MixedBayesQuantReg(MixedBayesianModel[Fit]):
     freq_weights : array_like, optional
         Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
     re_cov : {"full", "diagonal", "isotropic"}
         The form of Ψ.
     prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional

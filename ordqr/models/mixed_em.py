@@ -64,6 +64,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     exog : array_like
         The design matrix, with a column of ones for an intercept.
     q : float or sequence of float
+        The quantile, or several.
     groups : array_like
         Each row's group.
     exog_re : array_like, optional
@@ -76,6 +77,7 @@ class MixedEMQuantReg(QuantileModel[Fit]):
     freq_weights : array_like, optional
         Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
 
     Notes
     -----

@@ -132,7 +132,7 @@ MODEL_OPTIONS = {
     ),
     "absorbed": Option(
         "absorbed effects",
-        "`\\| id`",
+        "absorbed effects",
         "For random effects write (1 | {given}), and for a few fixed ones C({given}). ordqr.qrem "
         "absorbs any number, for a continuous response without random effects or a penalty.",
         find=lambda design: design.absorbed and design.absorbed[0].name,

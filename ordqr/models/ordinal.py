@@ -218,6 +218,7 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
     exog : array_like
         The design matrix, with a column of ones. Without one, the cutpoints take its place.
     q : float or sequence of float
+        The quantile, or several.
     levels : sequence, optional
         The categories from low to high.
     scale : {"span", "unit", "borps"} or a pair of numbers
@@ -230,6 +231,7 @@ class OrdinalQuantReg(OrdinalModel[Fit]):
     freq_weights : array_like, optional
         Counts: each row stands for that many observations.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
     prior : NormalPrior, LassoPrior or SpikeSlabPrior, optional
         On the coefficients of the scale ``"unit"``, whatever `scale` is. The default is a wide
         normal that does not depend on the predictors' units.

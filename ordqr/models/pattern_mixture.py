@@ -49,6 +49,7 @@ class PatternMixtureQuantReg(VisitsModel[Fit], BayesianModel[Fit], metaclass=ABC
     exog : array_like
         A row for each subject, with a column of ones.
     q : float or sequence of float
+        The quantile, or several.
     sensitivity : Sensitivity, optional
         The default is missing at random.
     exog_dropout : array_like, optional

@@ -60,6 +60,7 @@ class PolyaTreeQuantReg(BayesianModel[Fit]):
         default is all. With a formula, pass ``scale_formula`` instead; ``"1"`` gives parallel
         lines.
     missing : {"drop", "raise"}
+        What to do with rows that lack a value.
     prior : SpikeSlabPrior, LassoPrior or NormalPrior, optional
         The first two shrink the slopes in both β and γ. A `NormalPrior` is on β, the coefficients
         of the median. The default is a diffuse normal on both.

@@ -133,7 +133,9 @@ class VisitsModel(QuantileModel[Fit]):
             ``"y1 + y2 + y3 ~ x"``, with the visits in order, or ``"y ~ x"`` for long data.
             Covariates are fixed for each subject; every visit has its own coefficients.
         data : DataFrame, dict of columns or polars frame
+            It is never changed.
         q : float or sequence of float
+            The quantile, or several.
         groups, time : str or array_like, optional
             For long data, the subject and the planned visit. A missed visit is an absent row or
             a missing response. Results then have one row for each subject.

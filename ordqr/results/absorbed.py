@@ -84,7 +84,17 @@ class AbsorbedResults(QuantileResults):
         return rows[rows.any(axis=1)]
 
     def t_test_pairwise(self, term_name: str, *arguments: Any, **options: Any) -> Any:
-        """Test each pair of a factor's levels; see `QuantileResults.t_test_pairwise`."""
+        """Test each pair of a factor's levels; see `QuantileResults.t_test_pairwise`.
+
+        Parameters
+        ----------
+        term_name : str
+            A factor, such as ``"arm"``.
+        *arguments
+            As for `QuantileResults.t_test_pairwise`.
+        **options
+            As for `QuantileResults.t_test_pairwise`.
+        """
         if (term_levels(self.model.design, term_name)[1].any(axis=0) & ~self._reported).any():
             raise ValueError(
                 f"The effects absorb a column of {term_name!r}, so its levels cannot be compared."

@@ -829,7 +829,6 @@ class QuantileResults(Summarised, Tabulated, Results):
     ) -> "Figure":
         """Draw each category's probability, with its interval, along one predictor.
 
-
         Parameters
         ----------
         name : str, optional
@@ -853,7 +852,6 @@ class QuantileResults(Summarised, Tabulated, Results):
         self, names: str | Sequence[str] | None = None, alpha: float = 0.05, ax: Any = None
     ) -> "Figure":
         """Draw the coefficients and their 1 − `alpha` intervals, one above another.
-
 
         Parameters
         ----------

@@ -145,7 +145,13 @@ class BayesResults(QuantileResults):
         return [("Least ESS", f"{ess:.0f}"), ("Largest R-hat", f"{r_hat:.3f}")]
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the coefficient table, with convergence diagnostics, as a DataFrame."""
+        """Return the coefficient table, with convergence diagnostics, as a DataFrame.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         table = super().summary_frame(alpha)
         for column in ("ess_bulk", "r_hat"):
             table[column] = self._diagnostics[column].to_numpy()[: len(table)]
@@ -202,19 +208,49 @@ class BayesResults(QuantileResults):
         return {name: self._monitored[name] for name in names}
 
     def plot_trace(self, names: str | Sequence[str] | None = None, fig: Any = None) -> "Figure":
-        """Draw each chain's draws in order, for `names` or the first 12 parameters."""
+        """Draw each chain's draws in order, for `names` or the first 12 parameters.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The parameters, as `diagnostics` names them.
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
+        """
         return chain_plots.grid(self._chosen(names), [chain_plots.trace], fig)
 
     def plot_acf(self, names: str | Sequence[str] | None = None, fig: Any = None) -> "Figure":
-        """Draw each chain's autocorrelations, for `names` or the first 12 parameters."""
+        """Draw each chain's autocorrelations, for `names` or the first 12 parameters.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The parameters, as `diagnostics` names them.
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
+        """
         return chain_plots.grid(self._chosen(names), [chain_plots.acf], fig)
 
     def plot_posterior(self, names: str | Sequence[str] | None = None, fig: Any = None) -> "Figure":
-        """Draw each chain's posterior density, for `names` or the first 12 parameters."""
+        """Draw each chain's posterior density, for `names` or the first 12 parameters.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            The parameters, as `diagnostics` names them.
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
+        """
         return chain_plots.grid(self._chosen(names), [chain_plots.density], fig)
 
     def plot_diagnostics(self, fig: Any = None) -> "Figure":
-        """Draw traces, densities and autocorrelations of the six parameters with the least ESS."""
+        """Draw traces, densities and autocorrelations of the six parameters with the least ESS.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
+        """
         slowest = set(self._diagnostics.ess_bulk.fillna(0).nsmallest(6).index)
         chosen = {name: draws for name, draws in self._monitored.items() if name in slowest}
         return chain_plots.grid(

@@ -114,7 +114,15 @@ class FlexibleResults(BayesResults):
         return error_density.table(points, density, cdf, alpha)
 
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
-        """Draw `error_density`, a normal of its spread and, for complete data, the residuals."""
+        """Draw `error_density`, a normal of its spread and, for complete data, the residuals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         model, working, errors = self.model, self._distribution, None
         if model._arrays.is_complete and model.design.case_weights is None:
             part = working.spaced(10)
@@ -181,14 +189,36 @@ class FlexibleProcessResults(QuantileProcessResults):
         return all(fit.converged for fit in self._fits)
 
     def rescale(self, scale: Any) -> Self:
-        """Return the same fits on another scale; see `FlexibleResults.rescale`."""
+        """Return the same fits on another scale; see `FlexibleResults.rescale`.
+
+        Parameters
+        ----------
+        scale : {"span", "unit"} or a pair of numbers
+            As for `FlexibleQuantReg`.
+        """
         fits = [fit.rescale(scale) for fit in self._fits]
         return type(self)(fits[0].model, fits)
 
     def error_density(self, points: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the distribution of the error; see `FlexibleResults.error_density`."""
+        """Return the distribution of the error; see `FlexibleResults.error_density`.
+
+        Parameters
+        ----------
+        points : array_like, optional
+            Values of the error. The default is a grid over its distribution.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return self._fits[0].error_density(points, alpha)
 
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
-        """Draw the density of the error."""
+        """Draw the density of the error.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return self._fits[0].plot_error_density(ax, alpha)

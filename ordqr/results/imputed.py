@@ -94,6 +94,11 @@ class ImputedResults(VisitResults):
 
         Points above the diagonal mean that the absent are taken to have higher responses than
         those who attended with the same covariates, through their past or the `Sensitivity`.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
         """
         rows, paths = self._paths
         imputed, samples = paths - self.fittedvalues.to_numpy()[rows, None], {}
@@ -109,5 +114,11 @@ class ImputedResults(VisitResults):
         return dropout_plots.imputed_qq(samples, fig)
 
     def plot_diagnostics(self, fig: Any = None) -> "Figure":
-        """Draw `plot_imputations`, or `plot_residual_qq` if no visit was missed."""
+        """Draw `plot_imputations`, or `plot_residual_qq` if no visit was missed.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
+        """
         return (self.plot_imputations if len(self._paths[0]) else self.plot_residual_qq)(fig)

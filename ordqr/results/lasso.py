@@ -65,7 +65,13 @@ class LassoResults(LaplaceCriteria):
         return pd.DataFrame(self._path[:, 2:], index, self.model.param_index, copy=True)
 
     def plot_path(self, ax: Any = None) -> "Figure":
-        """Draw the standardised slopes against the penalty, and mark this fit's."""
+        """Draw the standardised slopes against the penalty, and mark this fit's.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        """
         scales = self.model._scales
         if not scales.any():
             raise ValueError("No coefficient is penalised, so there is no path.")
@@ -94,7 +100,13 @@ class LassoResults(LaplaceCriteria):
         return max(self._size - bool(self.model.design.fixed.intercept), 0)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return every coefficient, and after ``bootstrap()`` how often it was ``selected``."""
+        """Return every coefficient, and after ``bootstrap()`` how often it was ``selected``.
+
+        Parameters
+        ----------
+        alpha : float
+            Not used, since there are no intervals.
+        """
         table = self.params.to_frame("coef")
         return (
             table if self.replicates is None else table.assign(selected=self.selection_frequencies)
@@ -139,7 +151,13 @@ class LassoProcessResults(QuantileProcessResults):
     selection_frequencies = for_each("selection_frequencies")
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
-        """Return, side by side, the coefficients that any quantile selects."""
+        """Return, side by side, the coefficients that any quantile selects.
+
+        Parameters
+        ----------
+        alpha : float
+            Not used, since there are no intervals.
+        """
         first, shown = self._fits[0], np.any([fit._shown() for fit in self._fits], axis=0)
         names = [f"q = {q:g}" for q in self.q]
         tables = {"": self.params[shown].set_axis(names, axis=1)}
@@ -156,7 +174,13 @@ class LassoProcessResults(QuantileProcessResults):
         )
 
     def plot_path(self, fig: Any = None) -> "Figure":
-        """Draw each quantile's path in a panel."""
+        """Draw each quantile's path in a panel.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
+        """
         figure, axes = panels(len(self), fig)
         for fit, ax in zip(self._fits, axes, strict=True):
             fit.plot_path(ax)

@@ -152,7 +152,13 @@ class LocationScaleProcessResults(AbsorbedProcessResults):
     error_quantile = for_each("error_quantile", "A value for each quantile.")
 
     def equations(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return both equations' coefficients; see `LocationScaleResults.equations`."""
+        """Return both equations' coefficients; see `LocationScaleResults.equations`.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return self._fits[0].equations(alpha)
 
     def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:

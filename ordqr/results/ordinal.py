@@ -40,7 +40,6 @@ class OrdinalResults(BayesResults):
     def rescale(self, scale: Any) -> Self:
         """Return the same fit on another scale, without sampling again.
 
-
         Parameters
         ----------
         scale : {"span", "unit", "borps"} or a pair of numbers

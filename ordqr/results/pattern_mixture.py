@@ -102,6 +102,7 @@ class VisitResults(QuantileResults):
         shift, mean_change : list of float, or dict, optional
             A dict such as ``{"arm[T.drug]": [0, 2, 4]}`` varies one coefficient of it.
         slope, log_scale : list of float, optional
+            As in `Sensitivity`.
         only : dict, optional
             Shift these subjects alone, such as ``{"arm": "drug"}``.
         alpha : float
@@ -157,6 +158,19 @@ class VisitResults(QuantileResults):
         """Draw the quantile along one predictor at one `visit`, by default the last.
 
         `options` are `by`, `at`, `bands` and `transform`; see `QuantileResults.plot_fit`.
+
+        Parameters
+        ----------
+        name : str, optional
+            The predictor along the axis. The default is the first.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        visit : optional
+            The visit to draw. The default is the last.
+        **options
+            For `QuantileResults.plot_fit`, such as ``by=`` or ``at=``.
         """
         return curves.quantiles([self], name, ax, alpha, visit=visit, **options)
 
@@ -164,6 +178,11 @@ class VisitResults(QuantileResults):
         """Draw a normal QQ plot of `resid_standardized` for each visit.
 
         The normal model needs the points on the line, above all at extreme quantiles.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
         """
         residuals = dict(
             zip(self.model.design.responses, self.resid_standardized.to_numpy().T, strict=True)
@@ -218,6 +237,7 @@ class PatternMixtureResults(VisitResults):
         Parameters
         ----------
         seed : int or Generator, optional
+            The same seed gives the same data.
         dropout : bool
             False keeps the responses after dropout, which follow the model's `Sensitivity`.
         """
@@ -255,7 +275,13 @@ class PatternMixtureResults(VisitResults):
         )
 
     def plot_diagnostics(self, fig: Any = None) -> "Figure":
-        """Draw `plot_residual_qq`."""
+        """Draw `plot_residual_qq`.
+
+        Parameters
+        ----------
+        fig : Figure, optional
+            Where to draw. The default is a new figure.
+        """
         return self.plot_residual_qq(fig)
 
 
@@ -293,7 +319,17 @@ class PatternMixtureProcessResults(QuantileProcessResults):
     def sensitivity(
         self, shift: Any = None, *, alpha: float = 0.05, **others: Any
     ) -> SensitivityTable:
-        """Refit every quantile over a range of assumptions; see `PatternMixtureResults`."""
+        """Refit every quantile over a range of assumptions; see `PatternMixtureResults`.
+
+        Parameters
+        ----------
+        shift : sequence of float
+            The shifts to try, one fit for each.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        **others
+            As for `VisitResults.sensitivity`, such as ``only=``.
+        """
         return sweep(self._fits, alpha, shift=shift, **others)
 
     def plot_fit(  # type: ignore[override]
@@ -307,5 +343,18 @@ class PatternMixtureProcessResults(QuantileProcessResults):
         """Draw every quantile along one predictor at one `visit`, by default the last.
 
         `options` are `by`, `at`, `bands` and `transform`; see `QuantileResults.plot_fit`.
+
+        Parameters
+        ----------
+        name : str, optional
+            The predictor along the axis. The default is the first.
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        visit : optional
+            The visit to draw. The default is the last.
+        **options
+            For `QuantileResults.plot_fit`, such as ``by=`` or ``at=``.
         """
         return curves.quantiles(self._fits, name, ax, alpha, visit=visit, **options)

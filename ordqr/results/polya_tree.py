@@ -44,6 +44,11 @@ class PolyaTreeResults(BayesResults):
 
         Draw k belongs with draw k of this fit, and in the same installation the numbers are those
         that ``fit`` would have given with the same seed. A bootstrap is not carried over.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            The quantile, or several.
         """
         return _at([self], q)
 
@@ -164,7 +169,15 @@ class PolyaTreeResults(BayesResults):
         return error_density.table(points, density, cdf / len(density), alpha)
 
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
-        """Draw `error_density` over the scaled residuals, with a normal density for comparison."""
+        """Draw `error_density` over the scaled residuals, with a normal density for comparison.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         table, errors = self.error_density(alpha=alpha), self._mean_errors()
         name, normal = self.model.endog_names, (errors.mean(), errors.std())
         return density_plots.draw(table, errors, name, alpha, ax, "Polya tree", normal)
@@ -197,15 +210,37 @@ class PolyaTreeProcessResults(QuantileProcessResults):
     )
 
     def at(self, q: Any) -> Any:
-        """Return the fit at any quantile, or a sequence of them, without sampling again."""
+        """Return the fit at any quantile, or a sequence of them, without sampling again.
+
+        Parameters
+        ----------
+        q : float or sequence of float
+            The quantile, or several.
+        """
         return _at(self._fits, q)
 
     def error_density(self, points: Any = None, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the distribution of the error; see `PolyaTreeResults.error_density`."""
+        """Return the distribution of the error; see `PolyaTreeResults.error_density`.
+
+        Parameters
+        ----------
+        points : array_like, optional
+            Values of the error. The default is a grid over its distribution.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return self._fits[0].error_density(points, alpha)
 
     def plot_error_density(self, ax: Any = None, alpha: float = 0.05) -> "Figure":
-        """Draw the density of the error over the scaled residuals."""
+        """Draw the density of the error over the scaled residuals.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            Where to draw. The default is a new figure.
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return self._fits[0].plot_error_density(ax, alpha)
 
     def test_equal_slopes(self, names: str | Sequence[str] | None = None) -> Any:

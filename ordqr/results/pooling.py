@@ -107,13 +107,24 @@ class PooledResults(Summarised, Tabulated):
         return pd.DataFrame(found.uncertainty.covariance(found.loadings), self._index, self._index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return 1 − `alpha` t intervals, as columns 0 and 1."""
+        """Return 1 − `alpha` t intervals, as columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         return pd.DataFrame(self._estimates.interval(checks.significance(alpha)).T, self._index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return a fit's coefficient table with ``df``, ``fmi`` and ``riv``.
 
         The last is the relative increase in variance that the missing values cause.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
         """
         found, rules = self._estimates, self._rules
         columns = [
@@ -330,7 +341,19 @@ class PooledResults(Summarised, Tabulated):
         transform: Transform | None = None,
         **options: Any,
     ) -> Margins:
-        """Return ``margins`` of every fit, each over its own imputed rows, pooled."""
+        """Return ``margins`` of every fit, each over its own imputed rows, pooled.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            Predictors to set to each of their levels in turn.
+        at : dict, optional
+            Predictors to set to the given values.
+        transform : callable, optional
+            An increasing function for each row's quantile.
+        **options
+            For each fit's ``margins``, such as ``over=`` or ``unconditional=``.
+        """
         first, *others = tables = [fit.margins(by, at, transform, **options) for fit in self.fits]
         if not all(first._labels.equals(table._labels) for table in others):
             raise ValueError("The values of by differ between imputations. List them in at=.")
@@ -340,13 +363,21 @@ class PooledResults(Summarised, Tabulated):
         )
 
     def get_margeff(self, dummy: bool = False, **options: Any) -> MarginalEffects:
-        """Return ``get_margeff`` of every fit, pooled."""
+        """Return ``get_margeff`` of every fit, pooled.
+
+        Parameters
+        ----------
+        dummy : bool
+            As for `QuantileResults.get_margeff`.
+        **options
+            For each fit's ``get_margeff``, such as ``at=``.
+        """
         first, *others = tables = [fit.get_margeff(dummy, **options) for fit in self.fits]
         if not all(first.margeff.index.equals(table.margeff.index) for table in others):
             raise ValueError("The fits have different marginal effects. Use dummy=False.")
         estimates = pool_estimates([table._estimates for table in tables], *self._df)
         notes = (*first._notes, self._rule_text)
-        return MarginalEffects.of(estimates, first._axes, first._title, notes, "pooled")
+        return MarginalEffects._of(estimates, first._axes, first._title, notes, "pooled")
 
     @cached_property
     def _own_notes(self) -> list[Note]:
@@ -370,7 +401,13 @@ class PooledResults(Summarised, Tabulated):
         return [note.text for note in self._notes()]
 
     def summary(self, alpha: float = 0.05) -> QuantileSummary:
-        """Return the summary, with a table for each quantile."""
+        """Return the summary, with a table for each quantile.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have level 1 − `alpha`.
+        """
         found, index = self._estimates, self.model.param_index
         table = for_printing(found, alpha, found.interval(checks.significance(alpha)), True)
         table = table.rename(columns={"estimate": "coef"}).assign(

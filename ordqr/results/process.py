@@ -245,7 +245,6 @@ class QuantileProcessResults(Summarised, Tabulated):
     def get_prediction(self, newdata: Any = None, **options: Any) -> ProcessPrediction:
         """Return every fit's predictions with standard errors; see their ``summary_frame()``.
 
-
         Parameters
         ----------
         newdata : DataFrame, optional

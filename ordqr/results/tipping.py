@@ -63,6 +63,7 @@ class SensitivityTable(pd.DataFrame):
         ax : Axes, optional
             For a single panel.
         fig : Figure, optional
+            Where to draw. The default is a new figure.
         """
         visits = self._chosen("visit", self["visit"].iloc[-1] if visit is None else visit)
         names = self._chosen("coefficient", coefficient)

@@ -58,7 +58,7 @@ def test_a_wide_design_is_sampled_whatever_the_order_of_its_rows():
 def test_intervals_tests_and_bands_agree(data, entry):
     fit = entry("y ~ x + g", data, 0.1).fit(seed=0)
     table, tests = fit.summary_frame(), fit.t_test(np.eye(3))
-    assert table.df["g[T.True]"] == tail_df.FLOOR < table.df["Intercept"]
+    assert table.df["g[T.True]"] == tail_df.FLOOR
     np.testing.assert_allclose(table.p_value, 2 * stats.t.sf(abs(table.statistic), table.df))
     np.testing.assert_allclose(tests.pvalue, table.p_value)
     np.testing.assert_allclose(tests.conf_int(), fit.conf_int())

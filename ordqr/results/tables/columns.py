@@ -40,7 +40,7 @@ class Column:
     response: str
     absorbed: tuple[str, ...]
     stats: dict[str, Any]
-    measures: dict[str, float] = field(default_factory=dict)
+    measures: dict[str, Any] = field(default_factory=dict)
     heads: tuple[str, str] = ("", "")
     terms: dict[str, list[str]] = field(default_factory=dict)
     notes: tuple[Note, ...] = ()

@@ -103,6 +103,14 @@ def _digits(columns: list[Column], names: list[str]) -> int:
     return min(max(LEAST_DIGITS, -math.floor(math.log10(least))), MOST_DIGITS)
 
 
+def _written(measures: dict[str, float], digits: int) -> dict[str, str]:
+    """Write the further rows. A share of the variation needs no more than three decimals."""
+    return {
+        key: f"{value:z.{min(digits, LEAST_DIGITS) if key.endswith('r2') else digits}f}"
+        for key, value in measures.items()
+    }
+
+
 def _star_levels(stars: Any) -> list[float]:
     """Return the p-values below which there are one, two and three stars."""
     if isinstance(stars, bool) or stars is None:
@@ -212,10 +220,7 @@ def table(
     shown = _shown(columns, keep, drop)
     digits = _digits(columns, shown) if digits is None else checks.whole_number("digits", digits, 0)
     spec = f"z.{digits}f"
-    columns = [
-        replace(each, measures={key: f"{v:{spec}}" for key, v in each.measures.items()})  # type: ignore[misc]
-        for each in columns
-    ]
+    columns = [replace(each, measures=_written(each.measures, digits)) for each in columns]
     below = f"[ci95l:{spec}, ci95u:{spec}]" if intervals else f"(se:{spec})"
     key = "Standard errors in parentheses."
     if intervals:
