@@ -377,7 +377,7 @@ class PooledResults(Summarised, Tabulated):
             raise ValueError("The fits have different marginal effects. Use dummy=False.")
         estimates = pool_estimates([table._estimates for table in tables], *self._df)
         notes = (*first._notes, self._rule_text)
-        return MarginalEffects._of(estimates, first._axes, first._title, notes, "pooled")
+        return MarginalEffects.of(estimates, first._axes, first._title, notes, "pooled")
 
     @cached_property
     def _own_notes(self) -> list[Note]:

@@ -7,7 +7,7 @@ from ordqr.design.formula.group_means import group_means
 from ordqr.design.record import Design
 from ordqr.models.fit_checks import ties
 from ordqr.models.fit_checks.correlated_effects import check_correlated_effects
-from ordqr.models.fit_checks.heaps import check_heaps
+from ordqr.models.fit_checks.heaps import check_heaps, may_have_heap
 from ordqr.models.fit_checks.stiffness import check_stiffness
 from ordqr.notes import Note
 from ordqr.results.estimate import Estimate
@@ -32,7 +32,7 @@ def _fitted(design: Design, estimate: Estimate) -> Array | None:
 
 def check_fit(design: Design, estimate: Estimate) -> list[Note]:
     """Return the notes on one quantile's fit that do not depend on the model."""
-    fitted = _fitted(design, estimate)
+    fitted = _fitted(design, estimate) if design.smooths or may_have_heap(design) else None
     return [
         *ties.check_counts(design, estimate),
         *([] if fitted is None else check_heaps(design, fitted)),

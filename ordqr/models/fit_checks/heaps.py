@@ -25,6 +25,16 @@ def _advice(design: Design, side: int, limit: float) -> str:
     return f"If it is a limit of the scale, use ordqr.bqr with limits={limits}{effects}."
 
 
+def may_have_heap(design: Design) -> bool:
+    """Tell, at little cost, whether enough rows share the largest or the smallest response."""
+    y = design.observed
+    if design.counts is not None or np.isnan(low := y.min()):
+        return True
+    high = y.max()
+    at_ends = (y <= low + 1e-12 * abs(low)) | (y >= high - 1e-12 * abs(high))
+    return bool(np.count_nonzero(at_ends) >= LEAST_SHARE * y.size)
+
+
 def check_heaps(design: Design, fitted: Array) -> list[Note]:
     """Warn of a heap at the largest or smallest response that the `fitted` quantiles reach."""
     rows, notes = ~np.isnan(design.y), []

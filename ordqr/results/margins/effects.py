@@ -140,7 +140,7 @@ def marginal_effects(
         f"Average marginal effects on the {on}",
         table_warnings(fits, found, quantity),
     )
-    table = MarginalEffects._of(found, axes, title, tuple(lines), fit.cov_type, warnings)
+    table = MarginalEffects.of(found, axes, title, tuple(lines), fit.cov_type, warnings)
     return replace(table, _is_repeated=is_repeated(fits, quantity))
 
 
@@ -170,7 +170,7 @@ class MarginalEffects(Summarised):
     _is_repeated: bool = False
 
     @classmethod
-    def _of(
+    def of(
         cls,
         found: Estimates,
         axes: list[pd.Index],
