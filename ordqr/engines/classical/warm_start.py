@@ -8,11 +8,11 @@ from ordqr._typing import Array
 from ordqr.engines.classical.kernels import ZERO, RowArrays, count_sign_violations, gather, screen
 from ordqr.engines.classical.simplex import Program, minimise
 from ordqr.engines.classical.vertex import OPTIMAL, TIE, start_at
-from ordqr.engines.numerics.jit import kernel
+from ordqr.engines.numerics.jit import pasted
 from ordqr.engines.numerics.linalg import dot
 
 
-@kernel
+@pasted
 def solve_from(rows: RowArrays, q: float, cut: float, theta: Array) -> None:
     """Overwrite the guess `theta` with a minimiser, or with NaN if there is none.
 

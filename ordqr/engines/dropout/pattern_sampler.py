@@ -84,7 +84,7 @@ def _advance(
     flats, us = np.empty((draws, flat.size)), np.empty((draws, u.size))
     carried, values = np.zeros((draws, size)), np.empty(draws)
     given, gradient = _at_sensitivity(target, u), np.empty(flat.size)
-    value = _log_density(given, flat, gradient)
+    value = log_density(given, flat, gradient)
     for draw in range(draws):
         for _ in range(thin):
             new, new_gradient = flat.copy(), gradient.copy()
@@ -105,7 +105,7 @@ def _advance(
             before, after = _implied_gamma(given, flat), _implied_gamma(moved, flat)
             for a in range(size):
                 new[a] += after[a] - before[a]
-            new_value = _log_density(moved, new, new_gradient)
+            new_value = log_density(moved, new, new_gradient)
             if math.log(rng.random()) < new_value - value:
                 flat, value, gradient = new, new_value, new_gradient
                 u, given, before = new_u, moved, after

@@ -43,7 +43,7 @@ from ordqr.engines.effects.covariance import CovariancePrior, draw_covariance
 from ordqr.engines.errors.laplace import draw_sigma
 from ordqr.engines.mcmc.chains import Draws
 from ordqr.engines.mcmc.priors import CoefPrior
-from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.jit import fast_kernel, kernel, pasted
 
 
 class Missingness(NamedTuple):
@@ -129,7 +129,7 @@ def _copy_matrix(source: Array, target: Array) -> None:
             target[k, j] = source[k, j]
 
 
-@kernel
+@pasted
 def _move_population(
     rng: np.random.Generator,
     block: Block,
@@ -166,7 +166,7 @@ def _move_population(
     return before
 
 
-@kernel
+@pasted
 def _move_subjects(
     rng: np.random.Generator, block: Block, steps: Transitions, link: Link, before: Array
 ) -> None:

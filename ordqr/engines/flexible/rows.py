@@ -24,7 +24,7 @@ from ordqr.engines.errors.learned import (
 )
 from ordqr.engines.errors.normal import tail_and_density
 from ordqr.engines.numerics.elementary import log
-from ordqr.engines.numerics.jit import fast_kernel, inlined
+from ordqr.engines.numerics.jit import fast_kernel, inlined, pasted
 
 # What is known of the rows of a run: their value, or which ends of their interval.
 EXACT, UPPER, LOWER, BOTH = 0, 1, 2, 3
@@ -133,7 +133,7 @@ def standardise(
     invert(table, eta.size, tile, segments)
 
 
-@fast_kernel
+@pasted
 def log_likelihood(
     rows: Observations, table: Array, work: Array, on_table: Array, on_ends: Array
 ) -> float:

@@ -11,7 +11,6 @@ from ordqr.engines.flexible import terms as random_terms
 from ordqr.engines.flexible.posterior import (
     WorkingDensity,
     coefficient_prior,
-    evaluate,
     fill_scales,
 )
 from ordqr.engines.flexible.terms import Shifts
@@ -23,8 +22,8 @@ from ordqr.engines.mcmc.adaptation import (
     tune_step,
 )
 from ordqr.engines.mcmc.chains import Chain, Draws
-from ordqr.engines.mcmc.hamiltonian import TARGET_ACCEPTANCE, Metric, trajectory
-from ordqr.engines.numerics.jit import kernel
+from ordqr.engines.mcmc.hamiltonian import TARGET_ACCEPTANCE, Metric, log_density, trajectory
+from ordqr.engines.numerics.jit import kernel, pasted
 
 # Paths start this long, and grow as far as the limit when the chain mixes slowly.
 PATH_LENGTH, LONGEST_PATH = 1.9, 5.0
@@ -38,7 +37,7 @@ TARGET_TIME, MOST_SWEEPS = 2.0, 12
 Density = Callable[[Array, Array], float]
 
 
-@kernel
+@pasted
 def _interweave(
     rng: np.random.Generator, target: WorkingDensity, shifts: Shifts, position: Array
 ) -> None:
@@ -83,7 +82,7 @@ def advance(
     moves are not compiled.
     """
     if not sweeps:
-        return evaluate(target, positions[0], gradients[0])
+        return log_density(target, positions[0], gradients[0])
     size, chained = positions.shape[1], len(metric.directions) > 0
     position, gradient, value = positions[0].copy(), np.empty(size), np.nan
     for draw in range(1, len(positions)):
@@ -94,7 +93,7 @@ def advance(
                 _interweave(rng, target, shifts, position)
                 value = np.nan
             if math.isnan(value):
-                value = evaluate(target, position, gradient)
+                value = log_density(target, position, gradient)
             trial, slope = position.copy(), gradient.copy()
             log_ratio, found = trajectory(
                 rng, target, metric, tuning[0], tuning[2], trial, slope, value

@@ -8,9 +8,10 @@ from scipy import sparse
 
 from ordqr._typing import Array, IntArray
 from ordqr.engines.effects.covariance import FULL, ISOTROPIC
-from ordqr.engines.flexible.posterior import WorkingDensity, evaluate
+from ordqr.engines.flexible.posterior import WorkingDensity
 from ordqr.engines.flexible.terms import EFFECTS, GROUPS, ROOT, SIZE, STRUCTURE, Terms
 from ordqr.engines.mcmc.chains import Draws
+from ordqr.engines.mcmc.hamiltonian import log_density
 from ordqr.engines.numerics.jit import kernel
 
 # The step of a forward difference, in parameters whose scale is about 1.
@@ -43,7 +44,7 @@ def _differences(target: WorkingDensity, position: Array, gradient: Array, out: 
     for j in range(len(out)):
         if j < len(out) - 1:
             moved[first + j] += STEP
-        evaluate(target, moved, gradient)
+        log_density(target, moved, gradient)
         for i in range(out.shape[1]):
             out[j, i] = target.work[5, i]
         if j < len(out) - 1:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ordqr._typing import Array
-from ordqr.engines.numerics.jit import fast_kernel, kernel
+from ordqr.engines.numerics.jit import fast_kernel, kernel, pasted
 from ordqr.engines.numerics.linalg import dot, solve_upper
 
 # A quarter of a normal target's period is π/2, which would give independent draws.
@@ -73,7 +73,7 @@ def _update_position(metric: Metric, momentum: Array, step: float, position: Arr
         rest[k] += step * scales[k] * tail[k]
 
 
-@kernel
+@pasted
 def trajectory(
     rng: np.random.Generator,
     target: Any,

@@ -38,13 +38,16 @@ class _Kernel:
                 dispatcher._cache = KernelCache(self.py_func)
         return dispatcher
 
-    @cached_property
-    def _inner(self) -> Any:
+    @property
+    def inner_options(self) -> Any:
         # LLVM may reorder a fast kernel's sums anew in each caller. Unless it is inlined, the copy
         # that runs is whichever was loaded first, and a seed's numbers would depend on the cache.
         is_fast = bool(self.options["fastmath"])
-        options: Any = self.options | {"no_cpython_wrapper": True, "forceinline": is_fast}
-        return numba.njit(self.py_func, **options)
+        return self.options | {"no_cpython_wrapper": True, "forceinline": is_fast}
+
+    @cached_property
+    def _inner(self) -> Any:
+        return numba.njit(self.py_func, **self.inner_options)
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         try:
@@ -87,6 +90,15 @@ def inlined(function: Function) -> Function:
     return _compile(function, fastmath={"contract"})
 
 
+def pasted(function: Function) -> Function:
+    """Have numba copy `function` into each kernel that calls it, whose arithmetic it takes on.
+
+    LLVM optimises and compiles a kernel together with everything beneath it, so a thin layer above
+    much code would cost as much as that code again.
+    """
+    return cast(Function, numba.njit(function, inline="always", error_model="numpy"))
+
+
 def implements(generic: Callable[..., Any], record: type) -> Callable[[Function], Function]:
     """Make the decorated kernel what `generic` runs when its first argument is a `record`.
 
@@ -96,12 +108,14 @@ def implements(generic: Callable[..., Any], record: type) -> Callable[[Function]
     """
 
     def register(chosen: Function) -> Function:
+        source = cast(_Kernel, chosen)
+
         def choose(*arguments: Any) -> Any:
             if getattr(arguments[0], "instance_class", None) is record:
-                return lambda *arguments: chosen(*arguments)
+                return source.py_func
             return None
 
-        overload(generic, {"error_model": "numpy"}, strict=False)(choose)
+        overload(generic, source.inner_options, strict=False)(choose)
         return chosen
 
     return register

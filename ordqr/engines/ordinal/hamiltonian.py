@@ -80,7 +80,7 @@ def _advance(
             update_shrinkage(
                 rng, target, shrinkage, tuning, target.normal, metric.directions, position
             )
-        value, trial = _log_density(target, position, gradient), position.copy()
+        value, trial = log_density(target, position, gradient), position.copy()
         copy_into(target.point, out[step // thin])
         log_ratio = trajectory(rng, target, metric, tuning[0], length, trial, gradient, value)[0]
         tune_step(tuning, log_ratio, TARGET_ACCEPTANCE)

@@ -179,7 +179,23 @@ class MarginalEffects(Summarised):
         cov_type: str,
         warnings: tuple[Note, ...] = (),
     ) -> "MarginalEffects":
-        """Arrange estimates that run over `axes`, one of which is named "predictor"."""
+        """Arrange estimates that run over `axes`, one of which is named "predictor".
+
+        Parameters
+        ----------
+        found : Estimates
+            One for each combination of the axes' labels.
+        axes : list of Index
+            The labels, slowest first.
+        title : str
+            The summary's heading.
+        notes : tuple of str
+            The lines below the table.
+        cov_type : str
+            The kind of intervals, which the caption names.
+        warnings : tuple of Note
+            The fit's warnings that concern the table.
+        """
         k = [axis.name for axis in axes].index("predictor")
         others, tables = axes[:k] + axes[k + 1 :], []
         for values in (found.values, found.se):
