@@ -64,7 +64,8 @@ def main() -> None:
     rows = []
     for name, make in MODELS.items():
         usual, large = make(1), make(10)
-        measure(usual)
+        # Compiling under tracemalloc would take many minutes.
+        usual.fit(seed=0, n_jobs=1)
         first = np.array(measure(usual))
         growth = measure(large) / first
         rows.append([name, f"{len(usual.endog):,}", *first, *growth])

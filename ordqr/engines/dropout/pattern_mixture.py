@@ -218,7 +218,7 @@ class PatternMixture:
         scores = self.scores(start)
         # Adding the identity keeps this invertible when a pattern has only one subject.
         cov = np.linalg.inv(scores.T @ scores + np.eye(start.size))
-        if not curvature and (rough := climb(self.objective, start, cov)).converged:
+        if not curvature and (rough := climb(self.objective, start, cov, 1e-10)).converged:
             return rough
         steps = 1e-4 / np.sqrt(1 + np.mean(scores**2, axis=0))
         return maximise(self.objective, start, cov, steps)
