@@ -25,6 +25,14 @@ def panel(groups, rows, rho, sd=1.0):
     return pd.DataFrame({"id": ids, "t": np.tile(time, groups), "y": y.ravel()})
 
 
+@pytest.mark.parametrize(("draws", "sets"), [(200, 3), (1000, 3), (4000, 12), (16_000, 24)])
+def test_a_longer_run_keeps_more_completed_sets_up_to_a_limit(draws, sets):
+    data = panel(10, 3, 0.0)
+    problem = ordqr.bqr("y ~ t + (1 | id)", data, **NORMAL)._problem()
+    run = RunOptions(draws=draws, chains=1, warmup=100, seed=0)
+    assert len(problem.sample((0.5,), run, data.id.to_numpy()).each[0]["completed"]) == sets
+
+
 def test_the_scores_are_those_of_the_linear_mixed_model():
     data = panel(80, 6, 0.0, sd=3.0)
     problem = ordqr.bqr("y ~ t + (1 | id)", data, **NORMAL)._problem()

@@ -26,6 +26,8 @@ from ordqr.engines.numerics.linalg import dot
 KEPT_SETS = 3
 # About how many draws, over all chains, give the units' scores and the residuals' signs.
 SCORED_DRAWS = 256
+# Both grow with a chain's draws over this range, so that a longer run steadies the errors too.
+GROWTH = 1000, 8000
 # Hamiltonian steps that take weighted groups' effects to their unweighted distribution.
 UNWEIGHTING_SWEEPS = 4
 
@@ -191,8 +193,9 @@ class CompletingChain(WorkingChain):
         self.guesses = np.zeros((data.quantiles.size, self.target.form.p + 1))
         self.guesses[:, -1] = 0.3
         self.keep_effects, self.kept, self.scored = run.extra.get("keep_effects", False), 0, 0
-        self.spacing = math.ceil(run.draws / max(SCORED_DRAWS // run.chains, KEPT_SETS))
-        self.set_spacing = self.spacing * math.ceil(run.draws / KEPT_SETS / self.spacing)
+        span = run.draws * GROWTH[0] / np.clip(run.draws, *GROWTH)
+        self.spacing = math.ceil(span / max(SCORED_DRAWS // run.chains, KEPT_SETS))
+        self.set_spacing = self.spacing * math.ceil(span / KEPT_SETS / self.spacing)
         self.completed: list[Array] = []
         self.totals: Draws = {"effects": np.zeros(size)}
         self.plain = unweighted(self.target)
