@@ -12,7 +12,8 @@ root_doc = "contents"
 exclude_patterns = ["_build"]
 myst_heading_anchors = 3
 
-autodoc_default_options = {"show-inheritance": True, "members": True}
+# An empty string means every member. True would also override the lists that some classes give.
+autodoc_default_options = {"show-inheritance": True, "members": ""}
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
