@@ -106,6 +106,9 @@ def test_every_model_agrees_with_the_repeated_rows(name, tmp_path):
     data, case = study(), CASES[name]
     data["n"] = 1 + (data.index + data.k) % 3
     options = {"draws": 1000, "chains": 4, "warmup": None} if "draws" in case.options else {}
+    if name == "mixed_flexible":
+        # An effect can fit all copies of a row exactly, and a learned error then fails to converge.
+        case = case._replace(keywords=case.keywords | {"errors": "normal"})
     short = case.fit(data, "x", options=options, freq_weights="n")
     long = case.fit(repeated(data), "x", options=options)
     error = 0.2 if options else 1e-3

@@ -196,7 +196,7 @@ def test_the_summary_and_the_conditional_dic(data, res):
 @pytest.mark.filterwarnings("ignore::ordqr.ConvergenceWarning")
 def test_slopes_priors_and_several_quantiles(keywords):
     model = ordqr.oqr("y ~ x + arm + (1 + x | id)", simulate(30, 4, 2.0), [0.4, 0.6], **keywords)
-    fits = model.fit(seed=0, draws=400, chains=1)
+    fits = model.fit(seed=0, draws=2000, chains=1)
     assert (fits.conf_int().xs("x", level=1)[0] > 0).all()
     assert fits[0.4].cov_re.loc["x", "Intercept"] == 0
     assert fits.test_equal_slopes().pvalue > 0.01
