@@ -48,7 +48,7 @@ def test_a_weighted_subject_acts_as_that_many_subjects(name, q):
     assert np.std(weighted.random_effects.to_numpy() - own.to_numpy()) < 0.08 * own.std().item()
     if name != "mixed_em":
         clusters = {"cov_type": "cluster", "cov_kwds": {"groups": copies.id.to_numpy() // 10}}
-        # The ratio of two runs' errors has a Monte Carlo SD of up to 12% with 2,000 draws each.
+        # The ratio of two runs' errors has a Monte Carlo SD of about 8% with 2,000 draws each.
         run = {"draws": 4000, "chains": 2, "seed": 0, "n_jobs": 1}
         clustered = expected.model.fit(**run, **clusters)
         np.testing.assert_allclose(weighted.model.fit(**run).bse, clustered.bse, rtol=0.2)
