@@ -45,7 +45,8 @@ def test_statsmodels_tests_and_tables(name):
     effect, cov = both @ res.params.to_numpy(), both @ res.cov_params().to_numpy() @ both.T
     statistic = res.wald_test(both, use_f=False).statistic
     assert statistic == pytest.approx(effect @ np.linalg.solve(cov, effect))
-    # With 50 subjects as clusters, Hotelling's factor is (50 − 2)/(50 − 1). In `pmqr` they are rows.
+    # With 50 subjects as clusters, Hotelling's factor is (50 − 2)/(50 − 1).
+    # In `pmqr` a subject is one row, and there are no clusters.
     factor = 48 / 49 if res.model.design.random else 1
     assert res.f_test(both).statistic == pytest.approx(factor * statistic / 2)
     assert res.df_model == 4 * len(res.params) // 5
