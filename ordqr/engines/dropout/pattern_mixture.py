@@ -10,7 +10,7 @@ from ordqr._typing import Array, BoolArray, IntArray
 from ordqr.engines.dropout import pattern_likelihood as kernels
 from ordqr.engines.dropout.pattern_likelihood import Panel, Parameters
 from ordqr.engines.numerics.basis import whiten_columns
-from ordqr.engines.numerics.quasi_newton import Maximum, climb, maximise
+from ordqr.engines.numerics.quasi_newton import QUICK, Maximum, climb, maximise
 from ordqr.intercept import find_intercept
 
 # The prior SD of a whitened covariate's effect on a pattern's log odds. It keeps the estimate
@@ -218,7 +218,7 @@ class PatternMixture:
         scores = self.scores(start)
         # Adding the identity keeps this invertible when a pattern has only one subject.
         cov = np.linalg.inv(scores.T @ scores + np.eye(start.size))
-        if not curvature and (rough := climb(self.objective, start, cov, 1e-10)).converged:
+        if not curvature and (rough := climb(self.objective, start, cov, QUICK)).converged:
             return rough
         steps = 1e-4 / np.sqrt(1 + np.mean(scores**2, axis=0))
         return maximise(self.objective, start, cov, steps)
