@@ -50,7 +50,9 @@ USES = {
     "random_effects": Use(terms=("(1 | id)",)),
     "several_factors": Use(terms=("(1 | id)", "(1 | site)"), implies=("random_effects",)),
     "absorbed": Use(absorbed=" | site"),
-    "smooths": Use(terms=("s(x)",)),
+    # A sampler's pilot chains choose the smoothness. With 20 columns on 50 subjects, their noise
+    # would be as large as the Monte Carlo error that the checks allow for.
+    "smooths": Use(terms=("s(x, k=5)",)),
     "penalty": Use({"penalty": 0.02}),
     "prior": Use({"prior": ordqr.LassoPrior()}),
     "sigma": Use({"sigma": lambda unit: 0.5 * unit}),

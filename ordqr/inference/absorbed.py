@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ordqr._typing import Array, IntArray
+from ordqr._typing import Array
 from ordqr.engines.numerics import counted
-from ordqr.engines.panel.factors import Factors, Projection
+from ordqr.engines.panel.factors import Projection
 from ordqr.engines.panel.solver import AbsorbedRows
 from ordqr.inference.density import hall_sheather
 
@@ -64,15 +64,6 @@ def sensitivities(rows: AbsorbedRows, densities: Array, counts: Array | None) ->
     shares[part] = prior / (prior * totals[part] + projection.totals[part])
     means = factors.totals(centred.T, rows.weights) * shares[:, None]
     return np.dot(np.linalg.inv(hessian), factors.fitted(-means, centred.T).T).T
-
-
-def effective_clusters(within: Array, weights: Array, clusters: IntArray) -> Array:
-    """Return how many clusters of equal influence each least-squares slope is as good as."""
-    gram = (within.T * weights) @ within
-    sizes = np.sqrt(np.diag(gram))
-    moves = np.dot(np.linalg.pinv(gram / np.outer(sizes, sizes), hermitian=True) / sizes, within.T)
-    shares = Factors([clusters]).totals(np.square(moves, out=moves).T, weights)
-    return shares.sum(axis=0) ** 2 / (shares**2).sum(axis=0)
 
 
 def shrinkage(rows: AbsorbedRows, counts: Array | None, q: float) -> Array:

@@ -74,6 +74,11 @@ class SamplingDesign:
         """Whether the observations are a simple sample."""
         return self.clusters is None and self.strata is None and self.replicates is None
 
+    @property
+    def each_way(self) -> IntArray:
+        """Each row's cluster, as (way, row): one way, or for two-way clusters both."""
+        return np.array([self.clusters]) if self.ways is None else self.ways[:, self.clusters]
+
     def of_groups(self, codes: IntArray) -> "SamplingDesign | None":
         """Return the design whose rows are these groups; None unless it samples whole groups."""
         first = np.unique(codes, return_index=True)[1]

@@ -53,7 +53,7 @@ class AbsorbedQuantReg(AbsorbingModel[Fit]):
     _results_class = AbsorbedQuantRegResults
     _process_class = AbsorbedProcessResults
     _takes = Takes(
-        ("weights", "freq_weights", *SURVEY),
+        ("weights", "freq_weights", "offset", *SURVEY),
         cov_types=("cluster", "robust", "replicate", "hac"),
         required=("absorbed",),
     )
@@ -132,8 +132,6 @@ class AbsorbedQuantReg(AbsorbingModel[Fit]):
         if errors.all() and not any(note.warns for note in notes):
             biases = problem.rotation @ influence.shrinkage(problem.rows, design.counts, q)
             notes += absorbed_checks.check_shrunken_slopes(design, names, biases / errors)
-        effective, clusters = self._effective_clusters(estimate.options), (estimate.df or 0) + 1
-        notes += absorbed_checks.check_few_clusters(names, effective, int(clusters))
         return notes if estimate.extras["unique"] else [*notes, NOT_UNIQUE]
 
     def _influence_values(self, estimate: Estimate) -> Array:

@@ -14,11 +14,11 @@ import pandas as pd
 
 from ordqr import config
 from ordqr._typing import Array, BoolArray, Fit
+from ordqr.compressed import Stored
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, Matrix
 from ordqr.engines.mcmc.chains import RunOptions
 from ordqr.engines.panel.factors import Factors, Projection
-from ordqr.inference.absorbed import effective_clusters
 from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.inference.tail_df import TailDf
 from ordqr.models.base import QuantileModel
@@ -28,6 +28,8 @@ from ordqr.results.estimate import Estimate
 
 # A column is absorbed if the effects leave this share of its SD: the rounding of single precision.
 ABSORBED = 1e-6
+# A slope that rests on fewer effective clusters than this has no standard error.
+ONE_CLUSTER = 1.5
 
 
 def _identified(centred: Array, within: Array, weights: Array) -> BoolArray:
@@ -150,18 +152,14 @@ class AbsorbingModel(QuantileModel[Fit]):
         if not self.design.absorbed:
             return super()._confined(options)
         marked = np.zeros(len(self.design.names), bool)
-        marked[self._reported] = self._effective_clusters(options) < absorbed_checks.ONE_CLUSTER
+        if (support := self._cluster_support(options)) is not None:
+            marked[self._reported] = support.effective < ONE_CLUSTER
         return marked
 
-    def _effective_clusters(self, options: RunOptions) -> Array:
-        """Return how many of the fit's clusters inform each slope; infinity without clusters."""
-        within, weights = self._absorption.within, self._absorption.projection.weights
-        if options.cov_type != "cluster" or options.clusters is None:
-            return np.full(within.shape[1], np.inf)
-        ways = options.extra.get("ways")
-        each = [options.clusters] if ways is None else ways[:, options.clusters]
-        # A slope that one way cannot judge may still have a standard error from the other.
-        return np.max([effective_clusters(within, weights, way) for way in each], axis=0)
+    def _free_predictors(self) -> tuple[Stored, BoolArray]:
+        if not self.design.absorbed:
+            return super()._free_predictors()
+        return self._absorption.within, self._reported
 
     def _tail_df(self, estimate: Estimate) -> TailDf:
         if not (design := self.design).absorbed:

@@ -13,6 +13,7 @@ from statsmodels.base.model import Model
 
 from ordqr._typing import Array, BoolArray, Fit, IntArray
 from ordqr.compile_notice import compile_notice
+from ordqr.compressed import Stored
 from ordqr.design import arguments, build, checks
 from ordqr.design.data import survey
 from ordqr.design.data.names import name_index, respelled
@@ -26,11 +27,12 @@ from ordqr.engines.numerics.basis import whiten_columns
 from ordqr.engines.numerics.parallel import map_tasks, one_blas_thread
 from ordqr.inference import sandwich
 from ordqr.inference.bootstrap import Refit, one_by_one
+from ordqr.inference.cluster_support import Support
 from ordqr.inference.sampling_design import SamplingDesign, default_lags, independent
 from ordqr.inference.tail_df import TailDf
 from ordqr.intercept import Intercept
 from ordqr.keywords import explains_keywords
-from ordqr.models.fit_checks.clusters import check_single_cluster_terms, confined_columns
+from ordqr.models.fit_checks import clusters as cluster_checks
 from ordqr.models.fit_checks.common import check_fit
 from ordqr.models.missing_levels import with_every_level
 from ordqr.models.options import Takes, Used, of_design, of_fit, of_keywords
@@ -79,8 +81,6 @@ class QuantileModel(Model, Generic[Fit]):
     # The values of ``fit(method=)``, each with the name that the summary gives to what it runs.
     _methods: ClassVar[dict[str, str]]
     _takes: ClassVar[Takes]
-    # Whether `fit` looks for levels that lie within one cluster.
-    _checks_clusters: ClassVar[bool] = True
     # Whether a bootstrap of few groups gives t intervals, since its percentiles are too narrow.
     _bootstraps_t: ClassVar[bool] = False
     # How `from_formula` reads the response.
@@ -304,8 +304,7 @@ class QuantileModel(Model, Generic[Fit]):
         several = isinstance(self.q, tuple)
         with one_blas_thread(), compile_notice(options.progress):
             estimates = self._estimates(options)
-            confined = self._confined(options) if self._checks_clusters else None
-            shared = [] if confined is None else check_single_cluster_terms(self.design, confined)
+            shared = self._check_clusters(options, estimates)
             estimates = [
                 replace(each, notes=(*each.notes, *shared, *check_fit(self.design, each)))
                 for each in estimates
@@ -352,13 +351,42 @@ class QuantileModel(Model, Generic[Fit]):
 
     def _confined(self, options: RunOptions) -> BoolArray:
         """Mark the coefficients whose scores cancel within one of the fit's clusters, if any."""
-        return confined_columns(self.design, SamplingDesign.of(options))
+        return cluster_checks.confined_columns(self.design, SamplingDesign.of(options))
+
+    def _free_predictors(self) -> tuple[Stored, BoolArray]:
+        """Return the columns whose coefficients are fitted freely, and mark them among all."""
+        design = self.design
+        free = ~design.penalized_mask
+        return (design.stored if free.all() else design.X[:, free]), free
+
+    def _cluster_support(self, options: RunOptions) -> Support | None:
+        """Return how well the clusters, or else the random effects' groups, support those."""
+        sampling = SamplingDesign.of(options)
+        if sampling.is_independent and options.cov_type != "posterior":
+            sampling = SamplingDesign(self.design.outer_groups)
+        return cluster_checks.support_of(self.design, self._free_predictors()[0], sampling)
+
+    def _check_clusters(self, options: RunOptions, estimates: Sequence[Estimate]) -> list[Note]:
+        """Warn of the coefficients that rest on one cluster, or on too few."""
+        design = self.design
+        own = [
+            {name for note in each.notes if note.kind == "single_cluster" for name in note.terms}
+            for each in estimates
+        ]
+        named = np.isin(design.names, list(set.intersection(*own)))
+        confined = self._confined(options) & ~named
+        notes = cluster_checks.check_single_cluster_terms(design, confined)
+        if (support := self._cluster_support(options)) is not None:
+            columns = self._free_predictors()[1]
+            notes += cluster_checks.check_few_clusters(design, support, columns, confined | named)
+        return notes
 
     def _cluster_notes(self, plan: SamplingDesign) -> list[Note]:
         """Warn of such coefficients in the clusters that a bootstrap draws."""
         if self.design.absorbed or self.design.y.ndim > 1:
             return []
-        return check_single_cluster_terms(self.design, confined_columns(self.design, plan))
+        confined = cluster_checks.confined_columns(self.design, plan)
+        return cluster_checks.check_single_cluster_terms(self.design, confined)
 
     def _wrap(self, estimates: Sequence[Estimate], several: bool) -> Any:
         fits = [self._results_class(self, estimate) for estimate in estimates]

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ordqr._typing import Array, BoolArray, Fit, IntArray
+from ordqr._typing import Array, Fit, IntArray
 from ordqr.compressed import in_full
 from ordqr.design import checks
 from ordqr.design.build import Reading, as_design
@@ -65,8 +65,6 @@ class EMQuantReg(IndependentRowsModel[Fit]):
 
     title = "Quantile regression"
     _results_class = EMQuantRegResults
-    # `_estimate_from` makes this check itself, to include standard errors that are exactly zero.
-    _checks_clusters = False
     _methods: ClassVar = {"auto": "exact (simplex)", "em": "EM"}
     _takes = Takes(
         ("weights", "freq_weights", "offset", "smooths", *SURVEY),
@@ -154,7 +152,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
             design.stored, design.y, design.case_weights, design.fixed.intercept, few_fits=True
         )
         data = density.Observations.of(problem.rows, self.design.counts)
-        task = partial(self._estimate_from, problem, data, self._confined(options), options)
+        task = partial(self._estimate_from, problem, data, options)
         if len(quantiles) == 1:
             return [task(quantiles[0])]
         cells = len(design.y) * len(design.names)
@@ -175,7 +173,6 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         self,
         problem: exact.Problem,
         data: density.Observations,
-        confined: BoolArray,
         options: RunOptions,
         q: float,
     ) -> Estimate:
@@ -191,7 +188,7 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         if not sampling.is_independent:
             cancelled = density.cancelled(data, q, basis.matrix @ bread, np.diag(cov))
             cov[cancelled], cov[:, cancelled] = 0.0, 0.0
-            notes += check_single_cluster_terms(self.design, cancelled | confined)
+            notes += check_single_cluster_terms(self.design, cancelled)
         extras: Extras = {
             "bread": basis.cov_to_user(bread),
             "tail_df": not (iid or ample),

@@ -402,10 +402,6 @@ class FlexibleQuantReg(BayesianModel[Fit]):
         )
         return [Note(text, "crossed_factors", is_remark=True)]
 
-    def _confined(self, options: RunOptions) -> BoolArray:
-        # Complete data get this check from `qrem`.
-        return super()._confined(options) & (not self._arrays.is_complete)
-
     @property
     def _working_scale(self) -> Any:
         return self.scale if self._is_latent else None

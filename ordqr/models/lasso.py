@@ -67,8 +67,6 @@ class LassoQuantReg(QuantileModel[Fit]):
         },
     )
     _results_class = LassoResults
-    # That check concerns standard errors, and the lasso has none.
-    _checks_clusters = False
     _process_class = LassoProcessResults
 
     def __init__(
@@ -229,6 +227,10 @@ class LassoQuantReg(QuantileModel[Fit]):
                 one_by_one, partial(_replicate, data, estimate.q, estimate.extras["penalty"], units)
             )
         )
+
+    def _check_clusters(self, options: RunOptions, estimates: Sequence[Estimate]) -> list[Note]:
+        # Those checks concern standard errors, and the lasso has none.
+        return []
 
     def _free_columns(self) -> Array:
         return self.design.X[:, self._scales == 0]

@@ -142,7 +142,7 @@ MODEL_OPTIONS = {
         "smooths",
         "`s(x)`",
         "In place of {given} use a spline of fixed size, such as bs(x, df=5). ordqr.bqr, "
-        "ordqr.oqr, and ordqr.qrem without random effects or a penalty, do take s().",
+        "ordqr.oqr, and ordqr.qrem without groups' effects or a penalty, do take s().",
         find=lambda design: design.smooths and design.smooths[0][0],
     ),
     "penalty": Option(

@@ -528,7 +528,8 @@ class QuantileResults(Summarised, Tabulated, Results):
             others keep each row's own value. For a pattern mixture, ``"visit"`` picks visits.
         transform : callable, optional
             An increasing function for each row's quantile, before the average. ``np.exp`` gives
-            the quantiles of y from a model of ``np.log(y)``.
+            the quantiles of y from a model of ``np.log(y)``, with intervals that are symmetric in
+            the logarithm.
         which : {"latent", "prob", "cumprob"}, optional
             For an ordinal response: the latent quantile, which is the default, or the probability
             of each category, or of it or a lower one.

@@ -15,14 +15,20 @@ from ordqr.results.base import QuantileResults
 from ordqr.results.process import QuantileProcessResults
 
 
-def _rows(fit: QuantileResults) -> np.ndarray:
-    """Fingerprint each fitted row's label, response and weight."""
+def _rows(fit: QuantileResults, weighted: bool = True) -> np.ndarray:
+    """Fingerprint each fitted row's label, response and perhaps weight."""
     design = fit.model.design
-    weights = np.ones(len(design.y)) if design.case_weights is None else design.case_weights
+    weights = design.case_weights if weighted else None
+    weights = np.ones(len(design.y)) if weights is None else weights
     rows = pd.DataFrame(
         np.column_stack([design.observed.astype(np.float32), weights]), design.index
     )
     return pd.util.hash_pandas_object(rows).to_numpy()
+
+
+def _have_same_rows(fits: Sequence[QuantileResults], weighted: bool) -> bool:
+    first, *others = (np.sort(_rows(fit, weighted)) for fit in fits)
+    return all(np.array_equal(first, rows) for rows in others)
 
 
 def _measure(fit: QuantileResults, name: str) -> float:
@@ -58,12 +64,16 @@ def _require_comparable(fits: Sequence[Any]) -> None:
             "Some fits take the response as categories and some as a number. A probability cannot "
             "be compared with a density, so compare fits of one kind."
         )
-    first, *others = (np.sort(_rows(fit)) for fit in fits)
-    if not all(np.array_equal(first, rows) for rows in others):
+    if not _have_same_rows(fits, weighted=False):
         raise ValueError(
-            f"The fits have different rows, responses or weights (rows: "
-            f"{[fit.nobs for fit in fits]}), so their losses cannot be compared. If missing values "
-            "are the cause, drop those rows from the data before fitting."
+            f"The fits have different rows or responses (rows: {[fit.nobs for fit in fits]}), so "
+            "their losses cannot be compared. If missing values are the cause, drop those rows "
+            "from the data before fitting."
+        )
+    if not _have_same_rows(fits, weighted=True):
+        raise ValueError(
+            "The fits give the same rows different weights, so their losses cannot be compared. "
+            "Pass the same weights to each."
         )
 
 

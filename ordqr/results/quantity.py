@@ -33,6 +33,11 @@ class Quantity(NamedTuple):
         """Whether it is a function of xᵀβ alone."""
         return self.which == "latent" and self.level == "population"
 
+    @property
+    def undoes_log(self) -> bool:
+        """Whether it is an exponential, and so is positive with a skewed error."""
+        return self.transform is np.exp or self.transform is np.exp2
+
 
 def design_rows(design: Design, newdata: Any) -> tuple[Array, pd.Index]:
     """Return the design matrix and index of `newdata`, or of the fitted rows for None."""
@@ -144,7 +149,8 @@ def transformed_name(name: str, transform: Transform | None) -> str:
     if transform is None:
         return name
     function = getattr(transform, "__name__", "")
-    inner = re.fullmatch(rf"(?:\w+\.)*{INVERSES.get(function, '!')}\(([^()]*)\)", name)
+    argument = r"(?:[^()]|\([^()]*\))*"
+    inner = re.fullmatch(rf"(?:\w+\.)*{INVERSES.get(function, '!')}\(({argument})\)", name)
     if inner:
         return inner[1]
     return f"{function if function.isidentifier() else 'transform'}({name})"

@@ -135,7 +135,11 @@ def side_by_side(
 ) -> QuantileSummary:
     """Return the summary of several quantiles. What they share, if anything, follows once."""
     first, tables = fits[0], []
-    shared = dict(_blocks(first, alpha)) if first._shares_draws else {}
+    shared, *others = (dict(_blocks(fit, alpha)) for fit in fits)
+    if not first._shares_draws:
+        shared = {
+            k: v for k, v in shared.items() if others and all(v.equals(o.get(k)) for o in others)
+        }
     header = ["", *(f"q = {fit.q:g}" for fit in fits)]
     columns = [_column(fit, alpha) for fit in fits]
     for title in [title for title in columns[0] if title not in shared]:

@@ -43,7 +43,7 @@ def _plan(fit: "QuantileResults", groups: Any, strata: Any) -> SamplingDesign:
     if strata is None and own.strata is not None:
         strata = own.strata if own.clusters is None else own.strata[own.clusters]
     if groups is None and own.lags is None:
-        groups = own.clusters if own.ways is None else own.ways[:, own.clusters].T
+        groups = own.clusters if own.ways is None else own.each_way.T
     return SamplingDesign(
         **survey.clustered(design, groups, strata)._asdict(), counts=design.counts
     )
@@ -103,7 +103,7 @@ def _replicates(
     # Each way is resampled alone. Their sum counts the cells twice, so it is shrunk by their part.
     parts = [
         _replicates(model, first, SamplingDesign(each), shape, replace(run, seed=run.seed + k))
-        for k, each in enumerate([*plan.ways[:, units], units])
+        for k, each in enumerate([*plan.each_way, units])
     ]
     (a, b, cells), failures = zip(*parts, strict=True)
     deviations = a + b - np.nanmean(a + b, axis=0)

@@ -114,6 +114,17 @@ def test_standard_errors_hold_with_two_rows_to_a_group(cov_type):
     assert res.bse["x"] == pytest.approx(exact, rel=0.15)
 
 
+def test_an_offset_acts_as_it_does_beside_the_dummies():
+    data = panel()
+    res = ordqr.qrem("y ~ x + offset(z) | id", data, 0.3).fit()
+    dummies = ordqr.qrem("y ~ x + offset(z) + C(id)", data, 0.3).fit()
+    assert res.params["x"] == pytest.approx(dummies.params["x"])
+    np.testing.assert_allclose(res.resid, dummies.resid, atol=1e-8)
+    np.testing.assert_allclose(res.get_prediction(data).predicted, dummies.predict(data), atol=1e-8)
+    tables = [each.margins(at={"z": [0, 2]}).summary_frame() for each in (res, dummies)]
+    np.testing.assert_allclose(tables[0].estimate, tables[1].estimate, atol=1e-8)
+
+
 def test_a_cluster_drawn_twice_counts_as_two():
     data, model = panel(), two_way().model
     drawn = np.random.default_rng(0).multinomial(60, np.full(60, 1 / 60))
@@ -136,7 +147,7 @@ def test_the_bootstrap_agrees_with_the_sandwich():
 
 def test_a_resample_that_absorbs_a_predictor_fails_openly():
     data = panel().eval("treated = 1 * (id < 102) * (year > 4)")
-    with pytest.warns(ordqr.ModelWarning, match="'treated' comes from about 2 of the 60 clusters"):
+    with pytest.warns(ordqr.ModelWarning, match="'treated' comes from about 2 clusters"):
         fit = ordqr.qrem("y ~ x + treated | id + year", data).fit()
     with pytest.warns(ordqr.ModelWarning, match="replicates failed: The effects absorb 'treated'"):
         fit.bootstrap(40, seed=0, n_jobs=1)

@@ -168,6 +168,16 @@ def test_a_transform_acts_on_each_row_before_the_weighted_average(data):
     assert found.se == pytest.approx(res.t_test(gradient).sd.item())
 
 
+def test_the_exponential_of_one_row_has_its_prediction_s_interval(data):
+    res = ordqr.qrem("np.log(np.abs(y)) ~ x", data, 0.1).fit()
+    margins = res.margins(at={"x": 40.0}, transform=np.exp)
+    found, ends = margins.summary_frame(), ["ci_lower", "ci_upper"]
+    assert (found.estimate < 2 * found.se).all()
+    expected = np.exp(res.get_prediction({"x": [40.0]}).summary_frame()[ends])
+    np.testing.assert_allclose(found[ends], expected, rtol=1e-5)
+    assert "quantiles of np.abs(y)" in str(margins.summary())
+
+
 def test_percentile_intervals_follow_the_replicates(data, monkeypatch):
     boot = ordqr.qrem("np.log(y) ~ arm + x", data, [0.25, 0.75]).fit().bootstrap(200, seed=0)
     X = boot[0.25].get_prediction(data.assign(arm="low")).X

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from every_model import CASES, study
 from matplotlib.figure import Figure
 
 import ordqr
@@ -118,3 +119,10 @@ def test_plots_show_the_fits_numbers(res):
     x, y = ax.lines[0].get_data()
     assert np.polyfit(x, y, 1)[0] == pytest.approx(res.params[4, "baseline"])
     assert res.plot_qq("treatment", Figure().subplots()).axes[0].lines
+
+
+def test_several_quantiles_show_the_patterns_once_and_whole():
+    text = str(CASES["pattern_mixture"].fit(study(), "x", [0.3, 0.6]).summary())
+    heading = text.split("Dropout patterns")[1].splitlines()[2]
+    assert "share" in heading
+    assert "q =" not in heading

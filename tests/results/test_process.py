@@ -90,6 +90,7 @@ def test_compare(engel):
         (ordqr.qrem("foodexp ~ income", engel, q=0.4), "different quantiles"),
         (ordqr.qrem("foodexp ~ income", engel[1:]), "different rows"),
         (ordqr.qrem("np.log(foodexp) ~ income", engel), "different rows"),
+        (ordqr.qrem("foodexp ~ income", engel, weights="income"), "different weights"),
         (ordqr.qrem("foodexp ~ income", engel, q=[0.5]), "one quantile each"),
     ]:
         with pytest.raises(ValueError, match=message):

@@ -143,8 +143,10 @@ def _status_name_notes(design: Design, status: Any, cut_short: BoolArray) -> lis
         f"a censored time. If so the fit is wrong: pass status=data[{name!r}] == 0. If 1 is an "
         "event, rename the column."
     )
-    # Several well-known data sets have an event as 1 in a column called cens.
-    return [Note(text, "status_reversed", is_remark=name.lower() == "cens")]
+    # Several well-known data sets have an event as 1 in a column called cens. There the end of
+    # follow-up censors some of the longest times.
+    is_usual = name.lower() == "cens" and cut_short[design.y >= np.quantile(design.y, 0.9)].any()
+    return [Note(text, "status_reversed", is_remark=bool(is_usual))]
 
 
 def _status_side(name: str, y: Array, columns: dict[str, Array]) -> tuple[int, list[Note]]:
@@ -188,8 +190,11 @@ def _limit_notes(
     """Say when the `limits` (side, row) leave no row `beyond` them, or look untransformed."""
     name, y, given = design.responses[0], design.y, np.isfinite(limits).any(axis=1)
     for source, x in columns.items():
-        for limit, end in zip(limits, (x.min(), x.max()), strict=True):
-            if np.sum(np.isclose(x, limit, 1e-6, 0) & (x == end) & ~np.isclose(x, y, 1e-6, 0)) > 2:
+        for limit, end, side in zip(limits, (x.min(), x.max()), (-1, 1), strict=True):
+            at_limit = np.isclose(x, limit, 1e-6, 0) & (x == end) & ~np.isclose(x, y, 1e-6, 0)
+            # Non-detects coded 0 equal the limit log(1) by chance. Then no finite value is past it.
+            is_past = np.isfinite(y) & (at_limit | (side * (y - limit) > 0))
+            if at_limit.sum() > 2 and is_past.any():
                 text = (
                     f"Several rows of {source!r} equal the limit {end:g}, but limits are on the "
                     f"scale of {name}. Transform the limit as the response is."

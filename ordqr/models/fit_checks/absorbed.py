@@ -18,8 +18,6 @@ from ordqr.notes import Note
 SHORT_SHARE = 0.1
 # With a bias of this many standard errors, a 95% interval covers 88% of the time.
 MOST_BIAS = 0.75
-# The effective numbers of clusters below which a standard error is meaningless, and too small.
-ONE_CLUSTER, FEW_CLUSTERS = 1.5, 6
 # From this many dummies on, a fit takes seconds that absorbing them would save.
 MANY_LEVELS = 900
 
@@ -133,19 +131,6 @@ def check_shrunken_slopes(design: Design, names: list[str], biases: Array) -> li
         f"its interval covers too seldom. {_alternatives(term)}"
     )
     return [Note(text, "biased_slopes", terms=tuple(biased))]
-
-
-def check_few_clusters(names: list[str], effective: Array, clusters: int) -> list[Note]:
-    """Warn of the slopes that a few of many clusters inform. One cluster has a note of its own."""
-    few = (effective >= ONE_CLUSTER) & (effective < min(FEW_CLUSTERS, clusters / 2))
-    if not (terms := np.array(names)[few].tolist()):
-        return []
-    text = (
-        f"The variation in {listed(terms)} comes from about {effective[few].min():.0f} of the "
-        f"{clusters:,} clusters, as when few are treated. Such a cluster-robust standard error is "
-        "too small, and the bootstrap does not fix it. Compare it with cov_type='robust'."
-    )
-    return [Note(text, "few_clusters", terms=tuple(terms))]
 
 
 def check_on_fit(design: Design, fit: Solution, forced: int, q: float) -> list[Note]:

@@ -1,14 +1,18 @@
-"""The check for coefficients whose scores cancel within a cluster, and so seem not to vary."""
+"""The checks for coefficients that rest on one cluster, or on too few."""
 
 import numpy as np
 from scipy import sparse
 
 from ordqr._typing import BoolArray, IntArray
-from ordqr.compressed import in_full
+from ordqr.compressed import Stored, in_full, is_compressed
 from ordqr.design.messages import listed
 from ordqr.design.record import Design, RandomTerm
+from ordqr.inference.cluster_support import Support, cluster_support
 from ordqr.inference.sampling_design import SamplingDesign
 from ordqr.notes import Note
+
+# The check warns where it expects a 95% interval to cover less often than this.
+LEAST_COVERAGE = 0.87
 
 
 def single_cluster_columns(design: Design, clusters: IntArray) -> BoolArray:
@@ -31,8 +35,42 @@ def confined_columns(design: Design, sampling: SamplingDesign) -> BoolArray:
     """Mark the `single_cluster_columns` of a sampling design's clusters, if it has any."""
     if sampling.clusters is None or sampling.lags is not None:
         return np.zeros(len(design.names), bool)
-    each = [sampling.clusters] if sampling.ways is None else sampling.ways[:, sampling.clusters]
-    return np.any([single_cluster_columns(design, way) for way in each], axis=0)
+    return np.any([single_cluster_columns(design, way) for way in sampling.each_way], axis=0)
+
+
+def support_of(design: Design, X: Stored, sampling: SamplingDesign) -> Support | None:
+    """Return how well the clusters support these columns' coefficients; None without clusters.
+
+    A matrix that is compressed has too many columns to be judged quickly, and also gets None.
+    """
+    if sampling.clusters is None or sampling.lags is not None or is_compressed(X):
+        return None
+    weights, df = design.relative_weights, float(sampling.df or 1)
+    if (groups := design.outer_groups) is not None:
+        # Random effects make groups count about alike, whatever their sizes.
+        weights = weights / np.bincount(groups, design.frequencies)[groups]
+    each = [cluster_support(X, weights, way, df) for way in sampling.each_way]
+    # A slope that one way cannot judge may still have a standard error from the other.
+    return Support(*np.max(each, axis=0))
+
+
+def check_few_clusters(
+    design: Design, support: Support, columns: BoolArray, confined: BoolArray
+) -> list[Note]:
+    """Warn of the slopes among `columns` that too few clusters inform, unless `confined` to one."""
+    judged = design.fixed.intercept.slopes & ~confined
+    for _, start, stop in design.smooths:
+        judged[start:stop] = False
+    few = (support.coverage < LEAST_COVERAGE) & judged[columns]
+    if not (names := np.array(design.names)[columns][few].tolist()):
+        return []
+    text = (
+        f"The variation in {listed(names)} comes from about {support.effective[few].min():.0f} "
+        "clusters, as when few are treated, a few are large, or many predictors are constant "
+        "within them. Cluster-robust standard errors are then too small, and tests reject too "
+        "often. If those coefficients matter, merge rare levels or use fewer such predictors."
+    )
+    return [Note(text, "few_clusters", terms=tuple(names))]
 
 
 def check_single_cluster_terms(design: Design, marked: BoolArray) -> list[Note]:

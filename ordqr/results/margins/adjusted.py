@@ -162,4 +162,5 @@ def margins(
         _extrapolated=found.extrapolated,
         _kind=kind,
         _is_repeated=is_repeated(fits, quantity),
+        _undoes_log=quantity.undoes_log,
     )

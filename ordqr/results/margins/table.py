@@ -124,6 +124,7 @@ class Margins(Summarised):
     _extrapolated: BoolArray | None = None
     # Whether every q has the same numbers, which are then printed and drawn once.
     _is_repeated: bool = False
+    _undoes_log: bool = False
 
     @property
     def _is_ratio(self) -> bool:
@@ -132,6 +133,14 @@ class Margins(Summarised):
     @cached_property
     def _estimates(self) -> Estimates:
         return _combined(self._source, self._matrix)
+
+    def _interval(self, alpha: float) -> Array:
+        """Return the ends of `_estimates`, which stay within the range of the quantity."""
+        found, is_level = self._estimates, not self._contrasted
+        if is_level and self._undoes_log and not found.has_percentiles and found.values.all():
+            with np.errstate(over="ignore"):
+                return np.exp(_mapped(found, np.log, 1 / found.values).interval(alpha))
+        return found.interval(alpha, is_level and self._is_probability)
 
     @property
     def notes(self) -> list[str]:
@@ -151,9 +160,8 @@ class Margins(Summarised):
         alpha : float
             The intervals have level 1 − `alpha`.
         """
-        found, is_probability = self._estimates, self._is_probability and not self._contrasted
+        found, ends = self._estimates, self._interval(checks.significance(alpha))
         values, se = found.values, found.se
-        ends = found.interval(checks.significance(alpha), is_probability)
         if self._is_ratio:
             with np.errstate(over="ignore"):
                 values, se, ends = np.exp(values), np.exp(values) * se, np.exp(ends)
@@ -244,7 +252,7 @@ class Margins(Summarised):
             )
         else:
             source = _mapped(found, _log, 1 / found.values)
-            if (found.interval(0.05, self._is_probability and not self._contrasted)[0] <= 0).any():
+            if (self._interval(0.05)[0] <= 0).any():
                 text = (
                     "Some of the estimates in these ratios may be zero or negative, by their 95% "
                     "intervals, so the ratios' intervals cannot be trusted. Report differences."
