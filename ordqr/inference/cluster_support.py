@@ -14,8 +14,8 @@ from scipy import stats
 from ordqr._typing import Array, IntArray
 from ordqr.engines.numerics.basis import triangular_factor
 
-# The sums run over this many clusters of highest leverage. The others add next to nothing.
-MOST_CLUSTERS = 100
+# Clusters of less leverage are left out. Together they add less than this to either sum.
+LEAST_LEVERAGE = 0.02
 
 
 class Support(NamedTuple):
@@ -33,11 +33,10 @@ def cluster_support(X: Array, weights: Array, clusters: IntArray, df: float) -> 
     directions = (rotation / np.linalg.norm(rotation, axis=1, keepdims=True)).T
     rows = rows @ (rotation / sizes[:, None])
     leverages = np.bincount(clusters, np.einsum("ij,ij->i", rows, rows))
-    count, chosen = len(leverages), np.argsort(leverages)[-MOST_CLUSTERS:]
-    members = np.flatnonzero(np.isin(clusters, chosen))
-    squares, absorbed = np.zeros((2, X.shape[1]))
-    for cluster in chosen:
-        own = rows[members[clusters[members] == cluster]]
+    count, (squares, absorbed) = len(leverages), np.zeros((2, X.shape[1]))
+    members = np.flatnonzero(leverages[clusters] > LEAST_LEVERAGE)
+    members = members[np.argsort(clusters[members], kind="stable")]
+    for own in np.split(rows[members], np.flatnonzero(np.diff(clusters[members])) + 1):
         moves = own @ directions
         squares += np.sum(moves**2, axis=0) ** 2
         absorbed += np.sum((own.T @ moves) ** 2, axis=0)
