@@ -3,10 +3,13 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PANDAS2 := $(VENV)/pandas2
 
-.PHONY: demo test test-pandas2 lint docs check-install bench studies
+.PHONY: demo precompile test test-pandas2 lint docs check-install bench studies
 
 demo: $(VENV)/installed-base
 	$(BIN)/python docs/demo.py
+
+precompile: $(VENV)/installed-base
+	$(BIN)/python -c "import ordqr; ordqr.precompile()"
 
 test: $(VENV)/installed-test
 	PYTHONDONTWRITEBYTECODE= $(BIN)/python -m pytest -q -n auto --dist loadfile

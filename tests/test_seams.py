@@ -4,10 +4,12 @@ A declaration that refuses an option refuses every pair with it, so those are tr
 To add an option, give it a line in `USES`.
 """
 
+from copy import deepcopy
 from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,7 @@ from scipy import stats
 
 import ordqr
 from ordqr.api.table import MODELS
+from ordqr.engines.mcmc import chains
 from ordqr.keywords import OptionError
 from ordqr.models.options import OPTIONS
 
@@ -70,6 +73,23 @@ KINDS = {row.name: row.load() for row in MODELS}
 CHAINS = {"draws": 500, "chains": 2, "warmup": 300, "seed": 0}
 # The units of the response and of the predictor z in the twin of each fit.
 Y_UNIT, Z_UNIT = 40.0, 0.001
+
+
+@pytest.fixture(scope="module", autouse=True)
+def run_equal_chains_once():
+    """Reuse the draws of chains that are equal bit for bit, as under another kind of covariance."""
+    run_chain, done = chains._run_chain, {}
+
+    def remembered(run, limit_gb, chain):
+        key = joblib.hash((chain, run.draws, run.warmup, run.thin))
+        done[key] = done.pop(key, None) or run_chain(run, limit_gb, chain)
+        if len(done) > 200:
+            del done[next(iter(done))]
+        return deepcopy(done[key])
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chains, "_run_chain", remembered)
+        yield
 
 
 @cache

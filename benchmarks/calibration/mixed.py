@@ -4,6 +4,7 @@ The response is x + arm + effects + an error, at q = 0.1 and 0.5; for `oqr` it i
 categories, and q is 0.25 and 0.5. x varies within subjects and the arm does not. The joint test is
 of both. "Spread" means an error of size 1 + x. Under "weights", subjects with high effects are
 treated four times as often, and the weights undo that. `qrem` has 100 bootstrap replicates.
+"Arm by visit" has five visits and AR(1) errors of 0.5, and tests the four interactions, all zero.
 """
 
 from functools import partial
@@ -13,7 +14,7 @@ import pandas as pd
 from scipy.stats import norm
 
 import ordqr
-from benchmarks.calibration import CHAIN, Design, Trial, of_slopes
+from benchmarks.calibration import CHAIN, Design, Trial, of_coefficients, of_slopes
 
 CUTPOINTS = (0.0, 1.2, 2.5)
 
@@ -48,6 +49,18 @@ def subjects(entry: str, kind: str, count: int, size: int, rng: np.random.Genera
     return of_slopes(res, lambda q: [1 + widening * norm.ppf(q), 1.0])
 
 
+def arm_by_visit(count: int, errors: str, rng: np.random.Generator) -> Trial:
+    """Simulate and fit a trial in which the arms differ alike at every visit."""
+    noise, (ids, visit) = rng.standard_normal((count, 5)), np.divmod(np.arange(5 * count), 5)
+    for j in range(1, 5):
+        noise[:, j] = 0.5 * noise[:, j - 1] + np.sqrt(0.75) * noise[:, j]
+    data = pd.DataFrame({"id": ids, "visit": visit, "arm": ids % 2})
+    data["y"] = data.arm + rng.standard_normal(count)[ids] + noise.ravel()
+    model = ordqr.bqr("y ~ C(visit) * arm + (1 | id)", data, [0.25, 0.5], errors=errors)
+    res = model.fit(seed=rng, **CHAIN | {"warmup": None})
+    return of_coefficients(res, lambda q: {"arm": 1.0}, ", ".join(res.params.index[-4:]))
+
+
 DESIGNS = [
     Design(f"{entry}, {name}", partial(subjects, entry, *setting), 100 if entry == "qrem" else 200)
     for entry, name, *setting in [
@@ -63,4 +76,9 @@ DESIGNS = [
         ("qrem", "10 × 10", "plain", 10, 10),
         ("qrem", "40 × 8, AR(1) errors of 0.7", "serial", 40, 8),
     ]
+]
+DESIGNS += [
+    Design(f"bqr, arm by visit, {count} subjects{more}", partial(arm_by_visit, count, errors), 400)
+    for errors, more in [("laplace", ""), ("learned", ", learned errors")]
+    for count in (16, 50)
 ]

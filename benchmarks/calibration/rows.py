@@ -35,6 +35,8 @@ def independent(kind: str, q: Any, method: str, rng: np.random.Generator) -> Tri
         x, slope = rng.lognormal(size=200), 0.18
     elif kind == "rare":
         x, slope = 1.0 * (np.arange(200) < 20), 1.0
+    elif kind == "rare and skewed":
+        x, slope, noise = 1.0 * (np.arange(200) < 20), 4.0, np.exp(noise)
     elif kind == "wide":
         x, b = 1.0 * (np.arange(200) < 30), 3.0
     elif kind == "skewed errors":
@@ -53,7 +55,11 @@ def dependent(kind: str, method: str, rng: np.random.Generator) -> Trial:
     cluster, other = rows // 30, rows % 30
     if kind == "20 clusters":
         cluster = rows // 45
+    elif kind == "between":
+        cluster = rows // 60
     values = rng.standard_normal((900, 6)) + 0.6 * rng.standard_normal((30, 6))[cluster]
+    if kind == "between":
+        values[:, 1:] = rng.standard_normal((15, 5))[cluster]
     design["cov_kwds"], weights = {"groups": cluster}, {}
     if kind == "strata":
         design["cov_kwds"], weights = (
@@ -78,23 +84,23 @@ INDEPENDENT = [
     ("log-normal errors, q = 0.1 to 0.9", "skewed errors", (0.1, 0.5, 0.9)),
     ("log-normal x, q = 0.9", "skewed x", TAIL),
     ("a group of 20 rows, q = 0.9", "rare", TAIL),
+    ("the same, log-normal errors", "rare and skewed", TAIL),
     ("30 rows with 4 times the spread, q = 0.9, 0.95", "wide", (0.9, 0.95)),
 ]
 DEPENDENT = {
     "20 clusters": "20 clusters",
+    "15 clusters, predictors constant within them": "between",
     "15 strata of 2 clusters, weighted": "strata",
     "30 by 30 two-way clusters": "two-way",
     "AR(1) series of 0.7": "series",
 }
 DESIGNS = [
-    Design(
-        f"{method}, {name}", partial(independent, kind, q, method), 400 if method == "qrem" else 200
-    )
+    Design(f"{method}, {name}", partial(independent, kind, q, method), 1000)
     for name, kind, q in INDEPENDENT
     for method in ("qrem", "bqr", "bootstrap")
     if method != "bootstrap" or q == TAIL
 ] + [
-    Design(f"{method}, {name}", partial(dependent, kind, method))
+    Design(f"{method}, {name}", partial(dependent, kind, method), 1000)
     for name, kind in DEPENDENT.items()
     for method in ("qrem", "bqr")
 ]

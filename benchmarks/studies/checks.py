@@ -1,4 +1,4 @@
-"""How often the checks of smooths, effects, heaps and visits fire, on sound and on faulty data.
+"""How often the checks of smooths, effects, heaps, visits and clusters fire.
 
 Run as ``python -m benchmarks.studies.checks [data sets]``.
 """
@@ -16,6 +16,8 @@ from benchmarks.common import has_python_package, report
 from ordqr.design import build
 from ordqr.design.data.rounding import merged
 from ordqr.design.response.visits import check_unscheduled
+from ordqr.engines.mcmc.chains import RunOptions
+from ordqr.models.fit_checks.clusters import check_few_clusters
 from ordqr.models.fit_checks.correlated_effects import check_correlated_effects
 
 Generator = np.random.Generator
@@ -127,6 +129,24 @@ def heap(rng: Generator, top: float = np.inf, q: float = 0.9, step: float = 1.0)
     return "heap_at_limit" in warned("y ~ x", pd.DataFrame({"x": x, "y": y}), q)
 
 
+def clusters(rng: Generator, count: int, treated: int, between: int = 0, sd: float = 0.0) -> bool:
+    """Check an arm and so many more predictors of clusters, whose log sizes have this SD."""
+    ids = np.repeat(np.arange(count), np.ceil(20 * rng.lognormal(0, sd, count)).astype(int))
+    data = pd.DataFrame(rng.normal(size=(count, between))[ids]).add_prefix("z")
+    data = data.assign(x=rng.normal(size=ids.size), arm=ids < treated)
+    model = ordqr.qrem(f"y ~ {' + '.join(data)}", data.assign(y=rng.normal(size=ids.size)))
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": ids})
+    return any(note.kind == "few_clusters" for note in fit._notes())
+
+
+def rests_on_few(formula: str, data: pd.DataFrame) -> bool:
+    """Tell whether the check of clusters fires on a model with random effects. It needs no fit."""
+    model = ordqr.bqr(formula, data)
+    support = model._cluster_support(RunOptions())
+    every = np.ones(len(model.exog_names), bool)
+    return bool(check_few_clusters(model.design, support, every, ~every))
+
+
 def visits(rng: Generator, subjects: int, hazard: float) -> bool:
     """Check eight planned visits, at each of which a share `hazard` drops out."""
     attended = (rng.geometric(hazard, (subjects, 1)) > np.arange(8)).sum(axis=0)
@@ -159,6 +179,11 @@ SIMULATED: list[tuple[str, str, bool, Callable[[Generator], bool]]] = [
     ("heap", "a ceiling that it passes", False, partial(heap, top=100)),
     ("visits", "200 subjects, 15% leave at each", True, partial(visits, subjects=200, hazard=0.15)),
     ("visits", "40 subjects, 40% leave at each", True, partial(visits, subjects=40, hazard=0.4)),
+    ("clusters", "16, half treated", True, partial(clusters, count=16, treated=8)),
+    ("clusters", "40 of unequal size", True, partial(clusters, count=40, treated=20, sd=0.7)),
+    ("clusters", "30, with 3 predictors", True, partial(clusters, count=30, treated=15, between=2)),
+    ("clusters", "14, with 5", False, partial(clusters, count=14, treated=7, between=4)),
+    ("clusters", "3 of 50 treated", False, partial(clusters, count=50, treated=3)),
 ]
 
 
@@ -169,6 +194,8 @@ def real() -> Iterator[tuple[str, str, dict[str, bool]]]:
     tables = {each[:2]: data(*each[:2]) for each in (*CURVES, *DESIGNED, *OBSERVED, *VISITS)}
     for name, panels in (("designed studies", DESIGNED), ("observational panels", OBSERVED)):
         yield "effects", name, {each[1]: follows(each[2], tables[each[:2]]) for each in panels}
+    few = {each[1]: rests_on_few(each[2], tables[each[:2]]) for each in (*DESIGNED, *OBSERVED)}
+    yield "clusters", "all those panels", few
     kinds = {
         f"{name} {y} at {q}": warned(f"{y} ~ s({x})", tables[package, name], q)
         for package, name, y, x in CURVES

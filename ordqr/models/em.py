@@ -188,7 +188,9 @@ class EMQuantReg(IndependentRowsModel[Fit]):
         if not sampling.is_independent:
             cancelled = density.cancelled(data, q, basis.matrix @ bread, np.diag(cov))
             cov[cancelled], cov[:, cancelled] = 0.0, 0.0
-            notes += check_single_cluster_terms(self.design, cancelled)
+            if cancelled.any():
+                marked = cancelled | self._confined(options)
+                notes += check_single_cluster_terms(self.design, marked)
         extras: Extras = {
             "bread": basis.cov_to_user(bread),
             "tail_df": not (iid or ample),

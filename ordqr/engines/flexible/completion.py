@@ -202,7 +202,7 @@ class CompletingChain(WorkingChain):
         self.plain_tuning = np.array([0.0, 0.0, sampler.PATH_LENGTH])
         scored = self.whole if self.plain is None else self.plain
         factors = whole.rows.weights / scored.rows.weights
-        self.scores = None if units is None else UnitScores(scored, units, factors)
+        self.scores = None if units is None else UnitScores(scored, self.shifts, units, factors)
         self.score_totals: Draws = {}
 
     def advance(self, draws: int, thin: int) -> Draws:
@@ -223,7 +223,8 @@ class CompletingChain(WorkingChain):
         moved = np.vstack([positions[:1], positions])
         self.plain_tuning[0] = min(2 * self.tuning[0], 1.5 * layout[:, GROUPS].sum() ** -0.25, 1.0)
         model = plain, self.shifts, metric, self.plain_tuning
-        sampler.advance(self.rng, *model, UNWEIGHTING_SWEEPS, moved, np.empty_like(moved))
+        unused = np.empty_like(moved), sampler.NO_TERMS
+        sampler.advance(self.rng, *model, UNWEIGHTING_SWEEPS, moved, *unused)
         return moved[1:]
 
     def _keep(self, positions: Array) -> Draws:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ PATH_LENGTH, LONGEST_PATH = 1.9, 5.0
 WIDEST = 5.0
 # The autocorrelation time, in kept draws, at which a default run has R-hat safely below 1.01.
 TARGET_TIME, MOST_SWEEPS = 2.0, 12
+# The `row_terms` of a call to `advance` that wants none.
+NO_TERMS = np.empty((0, 0))
 
 # Takes a position and an array for the gradient there, and returns the log posterior.
 Density = Callable[[Array, Array], float]
@@ -73,27 +76,30 @@ def advance(
     sweeps: int,
     positions: Array,
     gradients: Array,
+    row_terms: Array,
 ) -> float:
     """Fill each row of `positions` after the first with the state `sweeps` sweeps later.
 
     `tuning` ends with the paths' length. A metric with no directions moves the effects alone, and
-    then each row starts from itself. The last log posterior is returned; with no sweeps, it and
-    the gradient are those of the first row. Without random effects `shifts` is None, and their
-    moves are not compiled.
+    then each row starts from itself. With no sweeps, every position is only evaluated, and its
+    rows' log likelihoods go in `row_terms`. The last log posterior is returned. Without random
+    effects `shifts` is None, and their moves are not compiled.
+
+    One kernel does all this, since each place that calls the density compiles it again.
     """
-    if not sweeps:
-        return log_density(target, positions[0], gradients[0])
     size, chained = positions.shape[1], len(metric.directions) > 0
     position, gradient, value = positions[0].copy(), np.empty(size), np.nan
-    for draw in range(1, len(positions)):
+    for draw in range(min(sweeps, 1), len(positions)):
         if not chained:
             position, value = positions[draw].copy(), np.nan
-        for _ in range(sweeps):
+        for _ in range(max(sweeps, 1)):
             if shifts is not None and chained:
                 _interweave(rng, target, shifts, position)
                 value = np.nan
             if math.isnan(value):
                 value = log_density(target, position, gradient)
+            if not sweeps:
+                break
             trial, slope = position.copy(), gradient.copy()
             log_ratio, found = trajectory(
                 rng, target, metric, tuning[0], tuning[2], trial, slope, value
@@ -103,14 +109,21 @@ def advance(
                 position, gradient, value = trial, slope, found
         for j in range(size):
             positions[draw, j], gradients[draw, j] = position[j], gradient[j]
+        for i in range(row_terms.shape[1]):
+            row_terms[draw, i] = target.work[5, i]
     return value
 
 
-def log_posterior(target: WorkingDensity, shifts: Shifts | None) -> Density:
-    """Return `evaluate` for Python's calls. Going through `advance` saves compiling it twice."""
+def evaluator(target: WorkingDensity, shifts: Shifts | None) -> Callable[..., float]:
+    """Return `advance` with no sweeps, as a function of its last three arguments."""
     rng, idle = np.random.default_rng(0), Metric(np.empty((0, 0)), np.empty(0))
-    model = rng, target, shifts, idle, np.empty(0), 0
-    return lambda position, gradient: advance(*model, position[None], gradient[None])
+    return partial(advance, rng, target, shifts, idle, np.empty(0), 0)
+
+
+def log_posterior(target: WorkingDensity, shifts: Shifts | None) -> Density:
+    """Return the log posterior for Python's calls."""
+    evaluate = evaluator(target, shifts)
+    return lambda position, gradient: evaluate(position[None], gradient[None], NO_TERMS)
 
 
 class Start(NamedTuple):
@@ -183,7 +196,7 @@ class WorkingChain(Chain):
         """Take draws × thin steps, each of `sweeps` sweeps."""
         positions, gradients = np.empty((2, draws + 1, self.position.size))
         positions[0], model = self.position, (self.target, self.shifts, self.metric, self.tuning)
-        advance(self.rng, *model, thin * self.sweeps, positions, gradients)
+        advance(self.rng, *model, thin * self.sweeps, positions, gradients, NO_TERMS)
         self.position = positions[-1].copy()
         if not self.warming:
             return self._keep(positions[1:])

@@ -9,10 +9,9 @@ from scipy import sparse
 from ordqr._typing import Array, IntArray
 from ordqr.engines.effects.covariance import FULL, ISOTROPIC
 from ordqr.engines.flexible.posterior import WorkingDensity
-from ordqr.engines.flexible.terms import EFFECTS, GROUPS, ROOT, SIZE, STRUCTURE, Terms
+from ordqr.engines.flexible.sampler import evaluator
+from ordqr.engines.flexible.terms import EFFECTS, GROUPS, ROOT, SIZE, STRUCTURE, Shifts, Terms
 from ordqr.engines.mcmc.chains import Draws
-from ordqr.engines.mcmc.hamiltonian import log_density
-from ordqr.engines.numerics.jit import kernel
 
 # The step of a forward difference, in parameters whose scale is about 1.
 STEP = 1e-6
@@ -34,23 +33,6 @@ def make_roots_positive(terms: Terms, positions: Array) -> None:
         own *= np.repeat(signs, r * groups // signs.shape[1], axis=1)
 
 
-@kernel
-def _differences(target: WorkingDensity, position: Array, gradient: Array, out: Array) -> None:
-    """Fill `out` with the rows' log likelihoods after a step in each parameter beyond θ and γ.
-
-    Its last row has them at `position`, where the target's state and `gradient` are left.
-    """
-    moved, first = position.copy(), target.form.p + target.form.k
-    for j in range(len(out)):
-        if j < len(out) - 1:
-            moved[first + j] += STEP
-        log_density(target, moved, gradient)
-        for i in range(out.shape[1]):
-            out[j, i] = target.work[5, i]
-        if j < len(out) - 1:
-            moved[first + j] = position[first + j]
-
-
 class UnitScores:
     """Finds the units' scores at one draw, and the moments from which `mean_scores` averages them.
 
@@ -58,13 +40,18 @@ class UnitScores:
     ----------
     target : WorkingDensity
         With a state of its own.
+    shifts : Shifts or None
+        The chain's, so that its compiled kernel serves here too.
     units : ndarray
         Each row's unit, which holds whole groups of every term.
     factors : ndarray
         What each row's score is multiplied by.
     """
 
-    def __init__(self, target: WorkingDensity, units: IntArray, factors: Array) -> None:
+    def __init__(
+        self, target: WorkingDensity, shifts: Shifts | None, units: IntArray, factors: Array
+    ) -> None:
+        self.evaluate = evaluator(target, shifts)
         self.target, terms, count = target, target.terms, int(units.max()) + 1
         self.sums = sparse.csr_array((factors, (units, np.arange(len(units)))))
         # Each unit has one control variate for each effect of each term.
@@ -77,16 +64,19 @@ class UnitScores:
 
     def moments(self, position: Array) -> Draws:
         """Return one draw's scores (unit, parameter), control variates, and their products."""
-        target, gradient = self.target, np.empty(position.size)
-        form, dense = target.form, position.size - target.effects.size
-        values = np.empty((dense - form.p - form.k + 1, self.sums.shape[1]))
-        _differences(target, position, gradient, values)
+        target, form = self.target, self.target.form
+        first, dense = form.p + form.k, position.size - target.effects.size
+        # A step in each parameter beyond θ and γ; last `position`, where the state is left.
+        moved = np.tile(position, (dense - first + 1, 1))
+        moved[:-1, first:dense] += STEP * np.eye(dense - first)
+        gradients, values = np.empty_like(moved), np.empty((len(moved), self.sums.shape[1]))
+        self.evaluate(moved, gradients, values)
         on_location = target.columns[: form.p] * target.work[2]
         on_spread = target.columns[form.p :] * target.work[3]
         rows = np.vstack([on_location, on_spread, (values[:-1] - values[-1]) / STEP])
         scores = self.sums @ rows.T
         size = self.shape[0] * self.width
-        controls = np.bincount(self.places, gradient[dense:], size).reshape(self.shape)
+        controls = np.bincount(self.places, gradients[-1, dense:], size).reshape(self.shape)
         return {
             "scores": scores,
             "controls": controls,

@@ -137,7 +137,8 @@ def drift(kind, structure, re_var=None, spoil=0.0):
         else:
             target.rows.bounds[:] = np.clip(y, -2, 2)
             runs[:, 2] = np.where(y > 2, LOWER, np.where(y < -2, UPPER, EXACT))
-        sampler.advance(rng, target, shifts, metric, np.array([0.08, 0.0, 0.6]), 2, state, unused)
+        tuning = np.array([0.08, 0.0, 0.6])
+        sampler.advance(rng, target, shifts, metric, tuning, 2, state, unused, sampler.NO_TERMS)
         position[:] = state[1]
 
     def statistics():
