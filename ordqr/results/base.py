@@ -429,7 +429,7 @@ class QuantileResults(Summarised, Tabulated, Results):
                 "pass which='latent'."
             )
         quantity = Quantity(which, self._effects.checked_level(level, levels), transform)
-        warn(self._effects.doubts(quantity))
+        warn(self._effects.level_warnings(quantity))
         return quantity
 
     def predict(

@@ -68,8 +68,8 @@ def table_warnings(
     fits: Sequence["QuantileResults"], found: Estimates, quantity: Quantity
 ) -> tuple[Note, ...]:
     """Return the warnings that bear on what `stacked` gave."""
-    doubts = (note for fit in fits for note in fit._effects.doubts(quantity))
-    return (*concerning(fits, found if quantity.is_linear else None), *doubts)
+    of_level = (note for fit in fits for note in fit._effects.level_warnings(quantity))
+    return (*concerning(fits, found if quantity.is_linear else None), *of_level)
 
 
 def _linear_sums(

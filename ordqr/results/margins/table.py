@@ -242,7 +242,7 @@ class Margins(Summarised):
 
     def _rescaled(self) -> "Margins":
         """Return the same rows with their logarithms as the source, or for ratios with those."""
-        found, notes, doubts = self._estimates, self._notes, []
+        found, notes, unstable = self._estimates, self._notes, []
         if self._is_ratio:
             source = _mapped(found, np.exp, np.exp(found.values))
         elif (found.values <= 0).any():
@@ -257,11 +257,12 @@ class Margins(Summarised):
                     "Some of the estimates in these ratios may be zero or negative, by their 95% "
                     "intervals, so the ratios' intervals cannot be trusted. Report differences."
                 )
-                doubts.append(Note(text, "unstable_ratio"))
+                unstable.append(Note(text, "unstable_ratio"))
             if re.match(r"(\w+\.)*log\w*\(", self._quantity):
                 notes += ("These divide logarithms. transform=np.exp in margins() undoes np.log.",)
-        warn(doubts)
-        matrix, warnings = sparse.eye_array(len(source), format="csr"), (*self._warnings, *doubts)
+        warn(unstable)
+        matrix = sparse.eye_array(len(source), format="csr")
+        warnings = (*self._warnings, *unstable)
         return replace(self, _source=source, _matrix=matrix, _notes=notes, _warnings=warnings)
 
     def _check_size(self, name: str, count: int) -> None:

@@ -89,7 +89,7 @@ class Effects:
     def _marginal_notes(self) -> list[Note]:
         return check_marginal(self.fit)
 
-    def doubts(self, quantity: Quantity) -> list[Note]:
+    def level_warnings(self, quantity: Quantity) -> list[Note]:
         """Return the warnings on the level at which `quantity` is taken."""
         return self._marginal_notes if quantity.level == "marginal" else []
 
