@@ -55,9 +55,12 @@ def dependent(kind: str, method: str, rng: np.random.Generator) -> Trial:
     cluster, other = rows // 30, rows % 30
     if kind == "20 clusters":
         cluster = rows // 45
+    elif kind == "50 clusters":
+        cluster = rows // 18
     elif kind == "between":
         cluster = rows // 60
-    values = rng.standard_normal((900, 6)) + 0.6 * rng.standard_normal((30, 6))[cluster]
+    values = rng.standard_normal((900, 6))
+    values += 0.6 * rng.standard_normal((max(30, cluster.max() + 1), 6))[cluster]
     if kind == "between":
         values[:, 1:] = rng.standard_normal((15, 5))[cluster]
     design["cov_kwds"], weights = {"groups": cluster}, {}
@@ -89,6 +92,7 @@ INDEPENDENT = [
 ]
 DEPENDENT = {
     "20 clusters": "20 clusters",
+    "50 clusters": "50 clusters",
     "15 clusters, predictors constant within them": "between",
     "15 strata of 2 clusters, weighted": "strata",
     "30 by 30 two-way clusters": "two-way",
