@@ -52,17 +52,11 @@ def independent(kind: str, q: Any, method: str, rng: np.random.Generator) -> Tri
 def dependent(kind: str, method: str, rng: np.random.Generator) -> Trial:
     """Fit 900 dependent rows, and test four idle columns jointly."""
     rows, design = np.arange(900), dict[str, Any](cov_type="cluster")
-    cluster, other = rows // 30, rows % 30
-    if kind == "20 clusters":
-        cluster = rows // 45
-    elif kind == "50 clusters":
-        cluster = rows // 18
-    elif kind == "between":
-        cluster = rows // 60
-    values = rng.standard_normal((900, 6))
-    values += 0.6 * rng.standard_normal((max(30, cluster.max() + 1), 6))[cluster]
+    count = {"20 clusters": 20, "50 clusters": 50, "between": 15}.get(kind, 30)
+    cluster, other = rows * count // 900, rows % 30
+    values = rng.standard_normal((900, 6)) + 0.6 * rng.standard_normal((max(30, count), 6))[cluster]
     if kind == "between":
-        values[:, 1:] = rng.standard_normal((15, 5))[cluster]
+        values[:, 1:] = rng.standard_normal((count, 5))[cluster]
     design["cov_kwds"], weights = {"groups": cluster}, {}
     if kind == "strata":
         design["cov_kwds"], weights = (
